@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_uapd.method import problem
+from torch_uapd.method.subproblem import problem
 
 torch.set_num_threads(1)  # The problems are small, and the test processes share the cores.
 

@@ -7,23 +7,13 @@ import pickle
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from fixtures import format_1
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
-from training import Fit, data, distance, flat, identical, network, run
+from training import Fit, data, flat, identical, network, run
 
 from torch_uapd import UAPD, LinearConstraint, prox
 
 MODES = {"adaptive": {}, "paper": {"method": "paper"}, "mini-batch": {"batches": True}}
-ANSWER = [
-    -0.583333,
-    -0.283333,
-    0.016667,
-    0.316667,
-    0.616667,
-    0.916667,
-    0.022696,
-]  # of Fit("ranges"), by CVXPY
 
 
 def saved(model, opt):
@@ -90,7 +80,7 @@ def test_a_checkpoint_shares_no_memory_with_the_optimizer():
     fit = Fit().run(3)
     before, checkpoint = fit.snapshot(), fit.opt.state_dict()
     fit.opt.load_state_dict(checkpoint)
-    for value in (checkpoint["state"][0]["v"], *state_of(checkpoint).values()):
+    for value in (checkpoint["state"][0]["v"], *state_of(checkpoint)["iterate"].values()):
         if torch.is_tensor(value):
             value.zero_()
     assert identical(fit.snapshot(), before)
@@ -195,7 +185,8 @@ def test_a_checkpoint_of_another_problem_is_refused(other, message):
 
 
 def state_of(checkpoint):
-    return dict(dict(checkpoint["param_groups"][0]["uapd"])["state"])
+    records = dict(checkpoint["param_groups"][0]["uapd"])["state"]
+    return {name: dict(fields) for name, fields in records}
 
 
 def rewrite(checkpoint, **entries):
@@ -203,21 +194,28 @@ def rewrite(checkpoint, **entries):
     group["uapd"] = tuple((dict(group["uapd"]) | entries).items())
 
 
-def rewrite_state(checkpoint, **fields):
-    rewrite(checkpoint, state=tuple((state_of(checkpoint) | fields).items()))
+def rewrite_state(checkpoint, name, change):
+    records = state_of(checkpoint)
+    change(records if name is None else records[name])
+    rewrite(checkpoint, state=tuple((n, tuple(fields.items())) for n, fields in records.items()))
 
 
 DAMAGE = {
-    "newer format": lambda c: rewrite(c, format=2),
+    "newer format": lambda c: rewrite(c, format=99),
     "no groups": lambda c: c.pop("param_groups"),
     "a group less": lambda c: c["param_groups"].pop(),
     "no momenta": lambda c: c["state"].clear(),
     "short momentum": lambda c: c["state"][0].update(v=torch.zeros(2)),
     "no record": lambda c: c["param_groups"][0].update(uapd=()),
     "no fields": lambda c: rewrite(c, state=()),
-    "unknown field": lambda c: rewrite_state(c, surprise=1),
-    "short x": lambda c: rewrite_state(c, x=torch.zeros(2, dtype=torch.float64)),
-    "text for M": lambda c: rewrite_state(c, M="1"),
+    "unknown field": lambda c: rewrite_state(c, "pace", lambda r: r.update(surprise=1)),
+    "missing field": lambda c: rewrite_state(c, "pace", lambda r: r.pop("M")),
+    "no phase": lambda c: rewrite_state(c, None, lambda r: r.popitem()),
+    "ragged": lambda c: rewrite_state(
+        c, "history", lambda r: r.update(moves=r["moves"][1:])
+    ),
+    "short x": lambda c: rewrite_state(c, "iterate", lambda r: r.update(x=r["x"][:2])),
+    "text for M": lambda c: rewrite_state(c, "pace", lambda r: r.update(M="1")),
     "unknown option": lambda c: rewrite(c, options=(("surprise", 1),)),
     "no stats": lambda c: rewrite(c, stats=None),
 }
@@ -233,15 +231,3 @@ def test_what_is_no_checkpoint_of_ours_is_refused():
     fit = Fit()
     for other in (torch.optim.Adam(fit.model.parameters()).state_dict(), "opt.pt", None):
         assert_refused(fit.opt, other, "not a UAPD checkpoint")
-
-
-@pytest.mark.parametrize("written", ["now", "for the first release"])
-def test_format_1_loads_whole_and_goes_on_to_the_answer(written, tmp_path):
-    path = format_1.PATH
-    if written == "now":
-        format_1.write(path := tmp_path / "now.pt")
-    checkpoint = torch.load(path, weights_only=True)
-    fit = resumed(Fit("ranges", seed=1), checkpoint)
-    assert identical(fit.opt.state_dict(), checkpoint["opt"])
-    assert fit.opt.solve(fit.loss).converged
-    assert distance(fit.model, torch.tensor(ANSWER)) < 1e-4

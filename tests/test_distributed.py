@@ -1,4 +1,4 @@
-"""Two gloo ranks on loopback. They run once, in two_ranks.py, and the tests read the outcome."""
+"""Gloo ranks on loopback. They run once, in rank.py, and the tests read the outcome."""
 
 import os
 import subprocess
@@ -12,24 +12,27 @@ from training import Fit, distance, identical
 TESTS = Path(__file__).parent
 
 
-@pytest.fixture(scope="module")
-def seen(tmp_path_factory):
-    """Return what rank 0 and rank 1 saw, by scene."""
-    directory = tmp_path_factory.mktemp("ranks")
+def launch(size, directory):
+    """Return what each rank saw, by scene."""
     environment = os.environ | {
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
         "OMP_NUM_THREADS": "1",
         "PYTHONPATH": str(TESTS.parent),
     }
-    command = [sys.executable, TESTS / "two_ranks.py"]
-    ranks = [subprocess.Popen([*command, rank, directory], env=environment) for rank in "01"]
+    commands = [[sys.executable, TESTS / "rank.py", str(r), str(size)] for r in range(size)]
+    ranks = [subprocess.Popen([*command, directory], env=environment) for command in commands]
     try:
-        assert [rank.wait(timeout=180) for rank in ranks] == [0, 0]
+        assert [rank.wait(timeout=180) for rank in ranks] == [0] * size
     finally:
         for rank in ranks:
             rank.kill()
-    first, second = (torch.load(directory / f"{rank}.pt") for rank in "01")
-    return {scene: (first[scene], second[scene]) for scene in first}
+    saved = [torch.load(directory / f"{rank}.pt") for rank in range(size)]
+    return {scene: tuple(each[scene] for each in saved) for scene in saved[0]}
+
+
+@pytest.fixture(scope="module")
+def seen(tmp_path_factory):
+    return launch(2, tmp_path_factory.mktemp("ranks"))
 
 
 def assert_as_one_process(first, second, kind="equalities"):
@@ -50,8 +53,8 @@ def test_ddp_with_a_closure_that_calls_backward(seen):
     assert_as_one_process(*seen["ddp with backward"])
 
 
-def test_a_process_group_of_ones_own(seen):
-    assert_as_one_process(*seen["own group"])
+def test_a_process_group_of_ones_own(tmp_path):
+    assert_as_one_process(*launch(3, tmp_path)["own group"][1:])
 
 
 def test_process_group_false_solves_alone(seen):

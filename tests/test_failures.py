@@ -9,6 +9,7 @@ import sys
 import pytest
 import torch
 from torch import nn
+from torch.utils._pytree import tree_leaves
 from training import Fit, backward_closure, data, flat, identical, network, run
 
 import torch_uapd
@@ -234,7 +235,7 @@ def soak(term, steps):
         assert (w.detach() - answer).abs().max() < 1e-3
     assert tensors() < before + 30
     assert all(map(math.isfinite, vars(opt.stats).values()))
-    assert all(t.isfinite().all() for t in vars(opt._run.state).values() if torch.is_tensor(t))
+    assert all(t.isfinite().all() for t in tree_leaves(opt.state_dict()) if torch.is_tensor(t))
     return opt.stats, float((w.detach() - answer).abs().max())
 
 

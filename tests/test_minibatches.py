@@ -76,15 +76,18 @@ def test_mini_batches_are_noticed_after_a_full_batch_run():
     assert excess(x, best, X, y) <= 0.01
 
 
-def test_a_closure_that_samples_never_converges():
-    X, y, A, b, _ = least_squares()
-    x = torch.zeros(8, dtype=torch.float64, requires_grad=True)
+@pytest.mark.parametrize("stochastic", [True])
+def test_a_closure_that_samples_never_converges(stochastic):
+    """Most batches are fitted exactly from the start, so each alone would pass the test."""
+    torch.manual_seed(0)
+    x, targets = torch.ones(1, requires_grad=True), torch.tensor([1.0] * 7 + [9.0])
 
     def closure():
-        rows = torch.randint(len(X), (32,))
-        return (X[rows] @ x - y[rows]).square().mean()
+        return (x - targets[torch.randint(8, ())]).square().sum() + torch.rand(())
 
-    assert UAPD([x], A, b).solve(closure, max_steps=100).status == "max_steps"
+    result = UAPD([x], stochastic=stochastic).solve(closure, max_steps=100)
+    assert result.status == "max_steps"
+    assert "random" in result.message
 
 
 def test_softmax_regression_beats_adam_at_its_best_rate():

@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_uapd import UAPD, LinearConstraint, prox
-from torch_uapd.method import bfgs
+from torch_uapd.method.phases import bfgs
 
 
 class LargestTensor(TorchDispatchMode):

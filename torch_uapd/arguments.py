@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .constraints.linear import as_tensor
+from .constraints.registry import Assembly
 from .layout import as_real
-from .method.state import Options
-from .registry import Assembly
+from .method.options import Options
 
 _NOT_FOR_GROUPS = {"A", "b", "lb", "ub", "constraints", "constraint", "dual0", "maximize"}
 _NOT_FOR_GROUPS |= {"method", "mu", "M0", "gamma0", "delta", "A_norm", "stochastic"}

@@ -12,13 +12,15 @@ import torch
 from torch import Tensor
 
 from . import arguments, checkpoint
-from .closure import NO_CLOSURE, NO_LOSS, Closure, SkippedBatch
 from .constraints.linear import LinearConstraint
+from .constraints.registry import Binding, bind, named
+from .evaluation.closure import NO_CLOSURE, NO_LOSS, Closure, SkippedBatch
+from .evaluation.ranks import Ranks
+from .method import driver
+from .problem_setup import Setup
 from .prox.base import Prox
-from .ranks import Ranks
-from .registry import Binding, bind, named
 from .report import Result, Stats
-from .run import Run, Setup, data_versions, structure
+from .run import Run
 from .solve import Limits, solve
 
 _CALLER = 4  # the user's frame, seen from `step` through PyTorch's two wrappers
@@ -58,7 +60,6 @@ class UAPD(torch.optim.Optimizer):
     """
 
     _run: Run
-    _bindings: dict[str, Binding]
 
     def __init__(
         self,
@@ -79,7 +80,7 @@ class UAPD(torch.optim.Optimizer):
         lr: float | None = None,
         process_group: Any = None,
     ) -> None:
-        self._options = arguments.options(
+        options = arguments.options(
             method=method,
             stochastic=stochastic,
             lr=lr,
@@ -89,17 +90,18 @@ class UAPD(torch.optim.Optimizer):
             delta=delta,
             A_norm=A_norm,
         )
-        self._process_group, self._warned = Ranks.checked(process_group), False
-        super().__init__(params, {"lr": 1 / (self._options.M0 or 1.0), "prox": prox})
+        process_group = Ranks.checked(process_group)
+        super().__init__(params, {"lr": 1 / (options.M0 or 1.0), "prox": prox})
 
         bindings: dict[str, Binding] = {}
         if A is not None or b is not None:
             bindings = bind(bindings, LinearConstraint(A, b), "A", self._held())
         for name, constraint in named(constraints):
             bindings = bind(bindings, constraint, name, self._held())
-        self._rebuild(bindings)
+        self._run = run = Run(Setup(self.param_groups, bindings, options), process_group)
+        _tell_constraints(bindings)
         if dual0 is not None:
-            self._run.state.lam = arguments.multipliers(dual0, self._run.setup.assembly)
+            driver.reset(run.state, run.state.x, arguments.multipliers(dual0, run.setup.assembly))
 
     @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Tensor | None:  # type: ignore[override]
@@ -110,15 +112,16 @@ class UAPD(torch.optim.Optimizer):
         """
         if not callable(closure):
             raise TypeError(NO_CLOSURE)
-        run = self._current_run()
+        run = self._run
+        run.refresh(self.param_groups)
         try:
-            run.step(None if closure is _no_loss else closure, self._ranks())
+            run.step(None if closure is _no_loss else closure)
         except SkippedBatch:
             if run.state.k == 0:
                 warnings.warn(NO_LOSS + " This step was skipped.", stacklevel=_CALLER)
             return None
         self._report_lr()
-        return run.state.x.new_full((), run.state.value)
+        return run.state.x.new_full((), run.state.iterate.value)
 
     def solve(
         self,
@@ -143,12 +146,11 @@ class UAPD(torch.optim.Optimizer):
         """
         limits = Limits.checked(tol, max_steps, max_seconds, callback)
 
-        def step() -> Run:
+        def step() -> None:
             if self.step(_no_loss if closure is None else closure) is None:
                 raise TypeError(NO_LOSS)
-            return self._run
 
-        result = solve(step, self._current_run, closure, self._ranks(), limits, progress)
+        result = solve(self._run, self.param_groups, step, closure, limits, progress)
         self._report_lr()
         return result
 
@@ -161,11 +163,11 @@ class UAPD(torch.optim.Optimizer):
 
     def register_constraint(self, constraint: LinearConstraint, name: str | None = None) -> None:
         """Add a constraint, before or during a run. The other multipliers are kept."""
-        self._rebuild(bind(self._bindings, constraint, name, self._held()))
+        self._rebuild(bind(self._run.setup.bindings, constraint, name, self._held()))
 
     def restart(self) -> None:
         """Drop the momentum and keep x and λ: call it after changing the data, b or a penalty."""
-        self._rebuild(self._bindings)
+        self._rebuild(self._run.setup.bindings)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, before or during a run. Existing constraints do not cover them."""
@@ -174,7 +176,7 @@ class UAPD(torch.optim.Optimizer):
         super().add_param_group(param_group)
         if hasattr(self, "_run"):
             try:
-                self._rebuild(self._bindings)
+                self._rebuild(self._run.setup.bindings)
             except BaseException:
                 self.param_groups.pop()
                 raise
@@ -212,7 +214,8 @@ class UAPD(torch.optim.Optimizer):
         """Return a copy of the state, which `torch.load` reads with `weights_only=True`."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        saved = checkpoint.save(self._current_run(), self.param_groups)
+        self._run.refresh(self.param_groups)
+        saved = checkpoint.save(self._run, self.param_groups)
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             saved = post_hook(self, saved) or saved
         return saved
@@ -221,86 +224,82 @@ class UAPD(torch.optim.Optimizer):
         """Resume from a checkpoint. One for other shapes or constraints is refused."""
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, dict(state_dict)) or state_dict
-        self._load(state_dict)
+        setup = self._run.setup
+        self._resume(checkpoint.load(state_dict, self.param_groups, setup.bindings, setup.options))
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        saved = self.state_dict()
-        kept = ("defaults", "param_groups", "_options", "_bindings", "_warned")
-        # A process group cannot be copied, so the copy joins the default one.
-        alone = False if self._process_group is False else None
-        return {name: getattr(self, name) for name in kept} | {
-            "_process_group": alone,
+        saved, run = self.state_dict(), self._run
+        return {
+            "defaults": self.defaults,
+            "param_groups": self.param_groups,
+            "_options": run.setup.options,
+            "_bindings": run.setup.bindings,
+            "_warned": run.has_warned,
+            # A process group cannot be copied, so the copy joins the default one.
+            "_process_group": False if run.process_group is False else None,
             "_saved": saved,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        shared = {name: state[name] for name in ("defaults", "param_groups")}
+        super().__setstate__(shared | {"_pickled": state})
         for hooks in ("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks"):
             self.__dict__.setdefault(hooks, OrderedDict())
         # Within a cycle, a constraint may still be empty. Then the first use sets the copy up.
         with contextlib.suppress(AttributeError):
-            self._load(self._saved)
+            self._unpickle()
 
     def __getattr__(self, name: str) -> Any:
-        if name == "_run" and "_saved" in self.__dict__:
-            self._load(self._saved)
+        if name == "_run" and "_pickled" in self.__dict__:
+            self._unpickle()
             return self._run
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    @torch.no_grad()
-    def _load(self, saved: Mapping[str, Any]) -> None:
-        run, extras = checkpoint.load(saved, self.param_groups, self._bindings, self._options)
-        self._run, self._options = run, run.problem.options
-        self.__dict__.pop("_saved", None)
-        for group, extra in zip(self.param_groups, extras, strict=True):
-            group.update(extra)
+    def _unpickle(self) -> None:
+        state = self._pickled
+        loaded = checkpoint.load(
+            state["_saved"], self.param_groups, state["_bindings"], state["_options"]
+        )
+        self._run = Run(loaded.setup, state["_process_group"], state["_warned"])
+        self._resume(loaded)
+        del self._pickled
+
+    def _resume(self, loaded: checkpoint.Loaded) -> None:
+        self._run.resume(loaded.setup, loaded.state, loaded.stats)
+        for group, options in zip(self.param_groups, loaded.group_options, strict=True):
+            group.update(options)
         self._report_lr()
 
     def _held(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
 
-    def _ranks(self) -> Ranks:
-        return Ranks(self._process_group, self._run.setup.layout.device)
-
-    @torch.no_grad()
-    def _rebuild(self, bindings: dict[str, Binding]) -> None:
+    def _rebuild(self, bindings: Mapping[str, Binding]) -> None:
         """Read the problem again and restart. Nothing changes unless all of it is valid."""
-        setup = Setup(self.param_groups, bindings, self._options)
-        self._run = Run(setup, getattr(self, "_run", None))
-        self._bindings = bindings
-        for constraint, params in bindings.values():
-            constraint._default_params = params
-
-    def _current_run(self) -> Run:
-        """Return the run, restarted if the groups or the constraints' data have changed."""
-        run = self._run
-        if structure(self.param_groups) != run.setup.structure:
-            self.restart()
-        elif (data := data_versions(self._bindings)) != run.setup.data:
-            with torch.no_grad():
-                setup = Setup(self.param_groups, self._bindings, self._options)
-                if run.setup.has_same_rows(setup):  # as after the model's load_state_dict
-                    run.setup.data = data
-                else:
-                    self._run = Run(setup, run)
-        return self._run
+        self._run.restart(Setup(self.param_groups, bindings, self._run.setup.options))
+        _tell_constraints(bindings)
 
     def _report_lr(self) -> None:
         """Show 1/M as the learning rate, also of groups to come, and warn if it was changed."""
-        shown, lr = self.defaults["lr"], 1 / (self._run.state.M or 1.0)
+        shown, lr = self.defaults["lr"], 1 / (self._run.state.pace.M or 1.0)
         scheduled = False
         for group in self.param_groups:
             scheduled = scheduled or "initial_lr" in group or group["lr"] != shown
             group["lr"] = self.defaults["lr"] = lr
-        if scheduled and not self._warned:
-            self._warned = True
+        if scheduled and not self._run.has_warned:
+            self._run.has_warned = True
             warnings.warn(
                 "UAPD finds its own step size, so a learning-rate scheduler or a new group['lr'] "
                 "has no effect. Remove it.",
                 stacklevel=_CALLER + 1,
             )
+
+
+def _tell_constraints(bindings: Mapping[str, Binding]) -> None:
+    """Let a constraint that names no tensors report its violation on those that it now has."""
+    for constraint, params in bindings.values():
+        constraint._default_params = params
 
 
 def _no_loss() -> float:

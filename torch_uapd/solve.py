@@ -7,18 +7,20 @@ import math
 import numbers
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from .arguments import number
-from .closure import Closure
-from .method.referee import Referee, Verdict
+from .evaluation.closure import Closure
+from .method import driver
+from .method.core.tangent import LineSearchError
+from .method.phases.stochastic import Stochastic
 from .method.state import State
-from .method.tangent import LineSearchError
-from .ranks import Ranks
+from .method.termination.monitor import Monitor, Test, Verdict
+from .problem_setup import Group
 from .report import Result, Stats, Status
 from .run import Run
 
@@ -64,45 +66,40 @@ def default_tolerance(eps: float) -> float:
 
 
 def solve(
-    step: Callable[[], Run],
-    current: Callable[[], Run],
+    run: Run,
+    groups: Sequence[Group],
+    step: Callable[[], None],
     closure: Closure | None,
-    ranks: Ranks,
     limits: Limits,
     progress: bool | None,
 ) -> Result:
-    """Call `step` until there is a reason to stop.
-
-    `step` returns the run that it advanced. That is no longer the `current` one if a callback or
-    a step hook has changed the problem.
-    """
-    run, start = current(), time.perf_counter()
+    """Call `step` until there is a reason to stop."""
+    run.refresh(groups)
+    start, ranks = time.perf_counter(), run.ranks
     tol = default_tolerance(run.problem.eps) if limits.tol is None else limits.tol
-    first, referee = run.state, Referee(run.state, tol)
-    status, detail, stationarity = Status.max_steps, "", math.nan
-    with _progress_bar(progress if ranks.is_first else False, limits.max_steps) as tick:
+    first, monitor, watched = run.state.counts, Monitor(run.state, tol), run.setup
+    status, detail = Status.max_steps, ""
+    with _progress_bar(run, progress if ranks.is_first else False, limits.max_steps) as tick:
         for _ in range(limits.max_steps):
             try:
-                tick(stepped := step())
+                step()
             except LineSearchError as error:
                 status, detail = Status.stalled, str(error)
                 break
-            stop = limits.callback is not None and bool(limits.callback(stepped.stats))
-            judged, run = run, current()
-            if run is not judged:
-                referee = Referee(run.state, tol)
-            elif verdict := _consult(referee, run, closure, ranks):
-                status, stationarity = Status(verdict.status), verdict.stationarity
-                detail = _explain(run, verdict)
+            tick()
+            stop = limits.callback is not None and bool(limits.callback(run.stats))
+            run.refresh(groups)
+            if run.setup is not watched:  # A callback or a step hook has changed the problem.
+                monitor, watched = Monitor(run.state, tol), run.setup
+            elif tol and (verdict := _consult(monitor, run, closure)):
+                status, detail = Status(verdict.status), _explain(run, verdict)
                 break
             stop, late = ranks.any_each(stop, time.perf_counter() - start >= limits.max_seconds)
             if stop or late:
                 status = Status.stopped if stop else Status.max_seconds
                 break
-    if run.state.stochastic and status in (Status.max_steps, Status.max_seconds):
+    if isinstance(run.state.phase, Stochastic) and status in (Status.max_steps, Status.max_seconds):
         detail = _MESSAGES[status] + _RANDOM_LOSS
-    if not math.isnan(stationarity):
-        run.resume(run.state, replace(run.stats, stationarity=stationarity))
     return Result(
         status=status,
         message=detail or _MESSAGES[status],
@@ -110,20 +107,41 @@ def solve(
         feasibility=run.stats.feasibility,
         stationarity=run.stats.stationarity,
         steps=run.state.k - first.k,
-        closure_calls=run.state.calls - first.calls,
+        closure_calls=run.state.counts.calls - first.calls,
         seconds=time.perf_counter() - start,
     )
 
 
-def _consult(referee: Referee, run: Run, closure: Closure | None, ranks: Ranks) -> Verdict | None:
+@torch.no_grad()
+def _consult(monitor: Monitor, run: Run, closure: Closure | None) -> Verdict | None:
+    """Ask the monitor for a verdict. The driver measures what it needs, and acts on its answer."""
+    base, h = run.setup.problem, run.setup.evaluator
+
     def look(s: State) -> Verdict | None:
-        verdict = None if s.gradient is None else referee.look(run.problem, run.setup.evaluator, s)
-        run.setup.evaluator.forget()
+        p = s.view(base)
+        s.sizes.measure(p.geometry, s.iterate.point)
+        test = monitor.choose_test(p, s)
+        if test and (s.metric.k_probed is None or test is Test.LENIENT or not p.options.adaptive):
+            driver.probe(p, h, s)
+        verdict = monitor.verdict(p := s.view(base), h, s, test)
+        if verdict and p.options.adaptive:
+            if verdict.certificate:
+                driver.settle(p, s, verdict.certificate.point, verdict.certificate.lam)
+            elif verdict.status == "infeasible":
+                driver.discard_multipliers(s)
         return verdict
 
-    with torch.no_grad():
-        wanted = referee.wants_a_look(run.problem, run.state)
-        return run.attempt(look, closure, ranks) if wanted else None
+    def look_unseen(s: State) -> Verdict | None:
+        verdict = look(s) if s.has_started else None
+        h.forget()
+        return verdict
+
+    monitor.observe(run.problem, run.state)
+    verdict = run.attempt(look_unseen, closure) if monitor.wants_a_look(run.state) else None
+    if verdict and verdict.certificate:
+        stats = replace(run.stats, stationarity=verdict.certificate.stationarity)
+        run.resume(run.setup, run.state, stats)
+    return verdict
 
 
 def _explain(run: Run, verdict: Verdict) -> str:
@@ -137,24 +155,19 @@ def _explain(run: Run, verdict: Verdict) -> str:
 
 
 @contextlib.contextmanager
-def _progress_bar(progress: bool | None, total: int) -> Iterator[Callable[[Run], None]]:
+def _progress_bar(run: Run, progress: bool | None, total: int) -> Iterator[Callable[[], None]]:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
-        yield lambda run: None
+        yield lambda: None
         return
     from tqdm.auto import tqdm
 
-    latest: Run | None = None
-
-    def tick(run: Run) -> None:
-        nonlocal latest
-        latest = run
+    def tick() -> None:
         if bar.update():
             describe(refresh=True)
 
     def describe(refresh: bool) -> None:
-        if latest is not None:
-            bar.set_postfix({name: getattr(latest.stats, name) for name in _SHOWN}, refresh)
+        bar.set_postfix({name: getattr(run.stats, name) for name in _SHOWN}, refresh)
 
     delay = 0 if progress else _PROGRESS_DELAY
     with tqdm(total=total, desc="UAPD", unit="step", delay=delay) as bar:

@@ -48,7 +48,7 @@ class TensorBoardLogger:
 
     def _log(self, opt: Any, *_: object) -> None:
         step = opt._run.state.k
-        if step == self._last or step % self._every or not opt._ranks().is_first:
+        if step == self._last or step % self._every or not opt._run.ranks.is_first:
             return
         if self._writer is None:  # Made here, so that the other ranks leave no empty files.
             from torch.utils.tensorboard import SummaryWriter

@@ -3,50 +3,63 @@
 from __future__ import annotations
 
 import warnings
+from enum import Enum, auto
 
-from . import bfgs
-from .problem import Problem
-from .state import Oracle, State, begin_at
-from .tangent import differs
+from .core.tangent import differs
+from .oracle import Oracle, finite_point
+from .phases.quasi_newton import QuasiNewton
+from .phases.stochastic import Stochastic
+from .state import State
+from .subproblem.problem import Problem
 
 # Two changes within this many steps mean mini-batches; as many steps without one mean the end.
 _WINDOW = 10
 _CHECK_EVERY = 32  # once the closure has been the same in two steps
 
 
-def is_check_due(p: Problem, s: State) -> bool:
+class Change(Enum):
+    NONE = auto()  # or another batch, on mini-batches
+    NEW_LOSS = auto()
+    BATCHES_BEGAN = auto()
+    BATCHES_ENDED = auto()
+
+
+def check_if_due(p: Problem, h: Oracle, s: State) -> Change:
+    return check(p, h, s) if _is_due(s) else Change.NONE
+
+
+def _is_due(s: State) -> bool:
     if s.k % _CHECK_EVERY == 0:
         return True
-    if s.stochastic:
-        return s.unchanged > 0
-    return s.unchanged < 2 or (s.j == 0 and not s.leaping)
+    if isinstance(s.phase, Stochastic):
+        return s.checks.unchanged > 0
+    return s.checks.unchanged < 2 or (s.pace.j == 0 and not isinstance(s.phase, QuasiNewton))
 
 
-def closure_has_changed(p: Problem, h: Oracle, s: State) -> bool:
-    """Evaluate x again, and decide whether the run is on mini-batches."""
-    old = s.value
-    begin_at(h, s, s.x)
-    if not differs(p, s.value, old):
-        s.unchanged += 1
-        if s.stochastic and s.unchanged >= _WINDOW and p.options.stochastic is None:
-            s.stochastic, s.variance = False, None
-            return True
-        return False
-    if not s.stochastic and s.k - s.k_changed <= _WINDOW and p.options.stochastic is None:
-        enter_mini_batches(p, h, s)
-    s.unchanged, s.k_changed = 0, s.k
-    return not s.stochastic or s.j == 0
+def check(p: Problem, h: Oracle, s: State) -> Change:
+    """Evaluate x again, and say what has become of the loss."""
+    old, checks = s.iterate.value, s.checks
+    on_batches, detects = isinstance(s.phase, Stochastic), p.options.stochastic is None
+    s.iterate.move_to(finite_point(h, s.x))
+    if not differs(p, s.iterate.value, old):
+        checks.note_same()
+        ended = on_batches and detects and checks.unchanged >= _WINDOW
+        return Change.BATCHES_ENDED if ended else Change.NONE
+    again = s.k - checks.k_changed <= _WINDOW
+    checks.note_change(s.k)
+    if on_batches:
+        return Change.NONE
+    return Change.BATCHES_BEGAN if again and detects else Change.NEW_LOSS
 
 
-def enter_mini_batches(p: Problem, h: Oracle, s: State) -> None:
-    s.stochastic, s.leaping, s.j, s.noise, s.radius = True, False, 0, 0.0, 0.0
-    s.k_probed, s.variance = -1, None
-    bfgs.forget(s)
-    s.repeatable = not differs(p, h(s.x).value, s.value)
-    if not s.repeatable:
-        warnings.warn(
-            "The closure gives different losses at one point within one step, so UAPD cannot "
-            "search for M and will be slow. Draw the batch outside the closure, or use torch's "
-            "default generator, which UAPD replays.",
-            stacklevel=2,
-        )
+def check_repeatable(p: Problem, h: Oracle, s: State) -> bool:
+    """Return whether two calls within one step agree, and warn if they do not."""
+    if not differs(p, h(s.x).value, s.iterate.value):
+        return True
+    warnings.warn(
+        "The closure gives different losses at one point within one step, so UAPD cannot "
+        "search for M and will be slow. Draw the batch outside the closure, or use torch's "
+        "default generator, which UAPD replays.",
+        stacklevel=2,
+    )
+    return False

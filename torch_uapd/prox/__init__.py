@@ -1,5 +1,6 @@
 """Penalties g and sets Q, which the optimizer handles by a proximal step."""
 
+from . import sums  # noqa: F401  It tells `Prox.__add__` which sums are exact.
 from .base import Prox
 from .entrywise import L1, Box, ElasticNet, NonNegative
 from .penalties import GroupL1, NuclearNorm, SquaredL1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -50,13 +51,15 @@ class Prox(ABC):
 
     def __add__(self, other: Prox) -> Prox:
         """Return the sum of two terms, or raise ValueError if it has no exact prox."""
-        from .sums import add  # Here, because the terms that it combines import this module.
-
         return add(self, other) if isinstance(other, Prox) else NotImplemented
 
     def __repr__(self) -> str:
         fields = (f"{k}={_brief(v)}" for k, v in vars(self).items() if not k.startswith("_"))
         return f"{type(self).__name__}({', '.join(fields)})"
+
+    @property
+    def _summands(self) -> tuple[Prox, ...]:
+        return (self,)
 
     @property
     def _is_builtin(self) -> bool:
@@ -87,6 +90,34 @@ class Prox(ABC):
 
     def _check(self, x: Tensor) -> None:  # noqa: B027
         """Raise ValueError if this term cannot apply to a tensor like `x`."""
+
+
+# The sums that have an exact prox, filled in by the module that defines them. The key is the terms
+# other than entrywise ones, in the order in which they apply. The value makes the sum from all
+# its terms and from those.
+EXACT_SUMS: dict[tuple[type[Prox], ...], Callable[[list[Prox], list[Prox]], Prox]] = {}
+
+
+def add(*summands: Prox) -> Prox:
+    """Return the sum, however it is ordered or nested, or raise if it has no exact prox."""
+    terms = [term for summand in summands for term in summand._summands]
+    name = " + ".join(map(repr, terms))
+    for term in terms:
+        if not term._is_builtin:
+            raise inexact(name, f" that is known, as {type(term).__name__} defines its own maps")
+    others = [term for term in terms if not term._is_entrywise]
+    for kinds, rule in EXACT_SUMS.items():
+        matches = [[term for term in others if isinstance(term, kind)] for kind in kinds]
+        if len(kinds) == len(others) and all(matches):
+            return rule(terms, [term for (term,) in matches])
+    raise inexact(name)
+
+
+def inexact(name: Prox | str, condition: str = "") -> ValueError:
+    return ValueError(
+        f"The sum {name} has no exact prox{condition}. Write a linear set as a LinearConstraint, "
+        "or add a penalty to the loss in the closure."
+    )
 
 
 def _brief(value: Any) -> str:

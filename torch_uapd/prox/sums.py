@@ -1,6 +1,6 @@
 """Sums of terms, where the sum has an exact prox.
 
-The entrywise terms merge into one. What else may join them is listed in `EXACT`.
+The entrywise terms merge into one. What else may join them is listed at the end.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .arguments import FLOAT64
-from .base import Prox
+from .base import EXACT_SUMS, Prox, add, inexact
 from .entrywise import Entrywise, Parts, check_compatible, merge
 from .penalties import GroupL1, NuclearNorm, SquaredL1
 from .sets import L1Ball, L2Ball, PSDCone
@@ -36,6 +36,10 @@ class Sum(Prox):
     def value(self, x: Tensor) -> Tensor | float:
         return sum(term.value(x) for term in self.terms)
 
+    @property
+    def _summands(self) -> tuple[Prox, ...]:
+        return self.terms
+
     def _parts(self, x: Tensor) -> Parts:
         return merge([term._parts(x) for term in self._entrywise])
 
@@ -46,7 +50,7 @@ class Sum(Prox):
         check_compatible(self, self._entrywise)
         l2 = self._parts(FLOAT64).l2
         if self._coupled and isinstance(l2, Tensor) and l2.numel() != 1:
-            raise _inexact(self, " unless l2 is a single number")
+            raise inexact(self, " unless l2 is a single number")
 
 
 class EntrywiseSum(Sum, Entrywise):
@@ -76,7 +80,7 @@ class Chain(Sum):
     def _check(self, x: Tensor | None) -> None:
         super()._check(x)
         if not all((b.isinf() | (b == 0)).all() for b in self._parts(FLOAT64).bounds(FLOAT64)):
-            raise _inexact(self, " unless each bound is zero or infinite")
+            raise inexact(self, " unless each bound is zero or infinite")
 
 
 class MatrixChain(Chain):
@@ -97,7 +101,7 @@ class MatrixChain(Chain):
         Sum._check(self, x)  # Not a chain's check, whose advice on bounds does not apply.
         l1, _, lb, ub = self._parts(FLOAT64)
         if any(part is not None for part in (l1, lb, ub)):
-            raise _inexact(self)
+            raise inexact(self)
 
 
 class SimplexSum(Sum):
@@ -137,7 +141,7 @@ class SimplexSum(Sum):
         parts = self._parts(FLOAT64)
         lb, ub = parts.bounds(FLOAT64)
         if self._is_bregman and (parts.l2 is not None or (lb > 0).any() or ub.isfinite().any()):
-            raise _inexact(self, " unless the geometry is 'euclidean'")
+            raise inexact(self, " unless the geometry is 'euclidean'")
         if x is not None and x.numel():
             self._check_reachable(lb.clamp(min=0).expand(x.shape), ub.expand(x.shape))
 
@@ -154,8 +158,7 @@ class SimplexSum(Sum):
             )
 
 
-# The terms other than entrywise ones that a sum may hold, in the order in which they apply.
-EXACT: dict[tuple[type[Prox], ...], type[Sum]] = {
+EXACT_SUMS |= {
     (): EntrywiseSum,
     (SquaredL1,): Chain,
     (L1Ball,): Chain,
@@ -170,25 +173,3 @@ EXACT: dict[tuple[type[Prox], ...], type[Sum]] = {
     (PSDCone, L2Ball): MatrixChain,
     (Simplex,): SimplexSum,
 }
-
-
-def add(*summands: Prox) -> Prox:
-    """Return the sum, however it is ordered or nested, or raise if it has no exact prox."""
-    terms = [term for s in summands for term in (s.terms if isinstance(s, Sum) else [s])]
-    name = " + ".join(map(repr, terms))
-    for term in terms:
-        if not term._is_builtin:
-            raise _inexact(name, f" that is known, as {type(term).__name__} defines its own maps")
-    others = [term for term in terms if not isinstance(term, Entrywise)]
-    for kinds, rule in EXACT.items():
-        matches = [[term for term in others if isinstance(term, kind)] for kind in kinds]
-        if len(kinds) == len(others) and all(matches):
-            return rule(terms, [term for (term,) in matches])
-    raise _inexact(name)
-
-
-def _inexact(name: Sum | str, condition: str = "") -> ValueError:
-    return ValueError(
-        f"The sum {name} has no exact prox{condition}. Write a linear set as a LinearConstraint, "
-        "or add a penalty to the loss in the closure."
-    )

@@ -1,0 +1,97 @@
+"""Checkpoints and pickles of released versions open whole, and go on to the right answer."""
+
+import dataclasses
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from fixtures.released import DIFFERENCES, HERE, SCENES, Scene, X, y
+from training import Fit, distance, identical
+
+from torch_uapd.checkpoint import schema
+
+FORMATS = pytest.mark.parametrize("folder", sorted(HERE.glob("format_*")), ids=lambda f: f.name)
+
+
+def resumed(name, saved):
+    scene = Scene(name)
+    scene.load_state_dict(saved["model"])
+    scene.opt.load_state_dict(saved["opt"])
+    return scene
+
+
+def saved_in(folder, name):
+    return torch.load(folder / "scenes.pt", weights_only=True)[name]
+
+
+def answer(name):
+    w = cp.Variable(6)
+    loss = (cp.norm1 if name == "kinks" else cp.sum_squares)(X @ w - y) / len(y)
+    penalty = 0.05 * cp.norm1(w) if name.endswith("steps") else 0
+    rows = {
+        "exact steps": [DIFFERENCES @ w >= 0, DIFFERENCES @ w <= 0.3, w >= -1, w <= 0.8],
+        "dual steps": [cp.norm2(w) <= 1],
+        "entropy": [w >= 0],
+    }.get(name, [])
+    cp.Problem(cp.Minimize(loss + penalty), [cp.sum(w) == 1, *rows]).solve(cp.CLARABEL)
+    return w.value
+
+
+def assert_goes_on_to_the_answer(scene):
+    result = scene.run(3).opt.solve(scene.loss, max_steps=500)
+    assert result.converged or scene.name == "kinks"
+    np.testing.assert_allclose(scene.w.detach(), answer(scene.name), atol=1e-4)
+
+
+@FORMATS
+@pytest.mark.parametrize("name", SCENES)
+def test_a_checkpoint_loads_whole_and_goes_on(folder, name):
+    scene = resumed(name, saved := saved_in(folder, name))
+    assert identical(scene.visible(), saved["visible"])
+    assert scene.opt.param_groups[0]["lr"] == saved["opt"]["param_groups"][0]["lr"]
+    if name == "paper":
+        for expected in saved["next"]:
+            torch.testing.assert_close(scene.run(1).visible(), expected, rtol=1e-9, atol=1e-12)
+    else:
+        assert_goes_on_to_the_answer(scene)
+
+
+@FORMATS
+@pytest.mark.parametrize(
+    ("name", "phase"),
+    [("exact steps", "quasi-Newton"), ("kinks", "accelerated"), ("mini-batches", "stochastic")],
+)
+def test_a_checkpoint_keeps_its_phase(folder, name, phase):
+    assert phase in schema.encode(resumed(name, saved_in(folder, name)).opt._run.state)
+
+
+@FORMATS
+@pytest.mark.parametrize("name", ["exact steps", "dual steps"])
+def test_a_pickled_model_with_its_constraints_and_optimizer(folder, name):
+    scene = pickle.loads((folder / f"{name.replace(' ', '_')}.pickle").read_bytes())
+    assert identical(scene.visible(), saved_in(folder, name)["visible"])
+    assert_goes_on_to_the_answer(scene)
+
+
+def test_a_format_1_checkpoint_with_two_groups():
+    saved, fit = torch.load(HERE / "format_1" / "two_groups.pt", weights_only=True), Fit("ranges")
+    fit.model.load_state_dict(saved["model"])
+    fit.opt.load_state_dict(saved["opt"])
+    assert fit.opt.stats.step == 3
+    assert fit.opt.solve(fit.loss).converged
+    by_cvxpy = [-0.583333, -0.283333, 0.016667, 0.316667, 0.616667, 0.916667, 0.022696]
+    assert distance(fit.model, torch.tensor(by_cvxpy)) < 1e-4
+
+
+def test_a_field_added_to_a_phase_goes_unnoticed_by_old_checkpoints(monkeypatch):
+    cls, kinds = schema.PHASES["stochastic"]
+    wider = dataclasses.make_dataclass("Wider", [("drift", str, 0.5)], bases=(cls,))
+    monkeypatch.setitem(schema.PHASES, "stochastic", (wider, {**kinds, "float?": "drift"}))
+    saved = saved_in(HERE / "format_1", "mini-batches")
+    with pytest.raises(ValueError, match="drift"):
+        resumed("mini-batches", saved)
+    monkeypatch.setattr(schema, "ADDED", schema.ADDED | {("stochastic", "drift")})
+    state = resumed("mini-batches", saved).run(1).opt._run.state
+    assert schema.encode(state)["stochastic"]["drift"] == 0.5

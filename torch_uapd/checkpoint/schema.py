@@ -1,0 +1,132 @@
+"""What a checkpoint holds of the state, by name and kind, whatever the records' classes hold.
+
+A field that is added after a release goes into `ADDED` too: a checkpoint that lacks it then gets
+its class's default. Any other change is a new `FORMAT`, with a migration.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from ..method.phases.accelerated import Accelerated
+from ..method.phases.paper import Paper
+from ..method.phases.quasi_newton import QuasiNewton
+from ..method.phases.stochastic import Stochastic
+from ..method.state import State, Unstarted
+from ..method.state.counts import Checks, Counts, Schedule
+from ..method.state.history import History
+from ..method.state.iterate import Iterate
+from ..method.state.pace import Pace
+from ..method.state.record import Record
+from ..method.state.scales import Metric, Sizes
+
+FORMAT = 2
+
+# For each record, its class and its fields by kind. A kind is a type of number, or a tensor's
+# shape in parameters (n), rows (m) and the history's pairs (p). With "?" it may be None.
+Table = Mapping[str, tuple[type[Record], Mapping[str, str]]]
+RECORDS: Table = {
+    "iterate": (
+        Iterate,
+        {
+            "n": "x v",
+            "m": "lam lam_mean",
+            "n?": "gradient",
+            "m?": "Av",
+            "float": "value",
+            "bool": "is_v_step",
+        },
+    ),
+    "pace": (
+        Pace,
+        {
+            "float": "M N beta gamma alpha delta omega distance D beta_start tau_start",
+            "int": "j",
+            "bool": "M_is_tested has_poles",
+        },
+    ),
+    "metric": (Metric, {"n?": "T", "float": "L softest", "int?": "k_probed", "bool": "convex"}),
+    "sizes": (Sizes, {"float": "residual G R R_max"}),
+    "history": (History, {"pn?": "moves changes", "pp?": "products"}),
+    "counts": (Counts, {"int": "k trials calls restarts barrier_solves"}),
+    "schedule": (Schedule, {"int": "k_start k_exact k_quasi_newton pause", "bool": "exact"}),
+    "checks": (Checks, {"int": "k_changed unchanged k_audit"}),
+}
+PHASES: Table = {
+    "unstarted": (Unstarted, {}),
+    "paper": (Paper, {"n?": "mean_slope", "float": "mean_value"}),
+    "accelerated": (
+        Accelerated,
+        {
+            "n": "x_start",
+            "m": "lam_start",
+            "n?": "mean_slope",
+            "float": "mean_value kkt_start kkt",
+            "int": "kinks",
+            "bool": "averages_tangents",
+        },
+    ),
+    "quasi-Newton": (QuasiNewton, {"float": "M_start kkt_start kkt value", "int": "k_progress"}),
+    "stochastic": (
+        Stochastic,
+        {"n": "x_start", "n?": "variance", "float": "noise radius", "bool": "repeatable"},
+    ),
+}
+ADDED: frozenset[tuple[str, str]] = frozenset()  # (record, field)
+
+_NUMBERS: Mapping[str, tuple[type, ...]] = {"float": (float, int), "int": (int,), "bool": (bool,)}
+Fields = dict[str, dict[str, Any]]  # by record, with the phase under its own name
+
+
+def encode(s: State) -> Fields:
+    phase = next(name for name, (cls, _) in PHASES.items() if type(s.phase) is cls)
+    records = {name: getattr(s, name) for name in RECORDS} | {phase: s.phase}
+    return {
+        name: {field: getattr(record, field) for field in _kinds(name)}
+        for name, record in records.items()
+    }
+
+
+def decode(saved: Fields, n: int, m: int) -> State:
+    """Return the state, or raise LookupError or TypeError if this is not a whole one."""
+    phases = saved.keys() - RECORDS.keys()
+    if len(phases) != 1:
+        raise KeyError(f"the phase, among {sorted(phases)}")
+    sizes = {"n": n, "m": m}
+    records: dict[str, Any] = {name: _record(name, saved[name], sizes) for name in saved}
+    return State(**{name: records[name] for name in RECORDS}, phase=records[phases.pop()])
+
+
+def _entry(name: str) -> tuple[type[Record], Mapping[str, str]]:
+    return RECORDS[name] if name in RECORDS else PHASES[name]
+
+
+def _kinds(name: str) -> dict[str, str]:
+    return {field: kind for kind, fields in _entry(name)[1].items() for field in fields.split()}
+
+
+def _record(name: str, fields: Mapping[str, Any], sizes: dict[str, int]) -> Record:
+    kinds = _kinds(name)
+    if missing := [field for field in kinds.keys() - fields.keys() if (name, field) not in ADDED]:
+        raise KeyError(f"{name} lacks {sorted(missing)}")
+    for field, value in fields.items():
+        if not _is_of_kind(value, kinds[field], sizes):
+            raise TypeError(f"{name}.{field}")
+    return _entry(name)[0](**fields)
+
+
+def _is_of_kind(value: Any, kind: str, sizes: dict[str, int]) -> bool:
+    """Whether the value fits. The first tensor with pairs settles their number, in `sizes`."""
+    if value is None:
+        return kind.endswith("?")
+    kind = kind.removesuffix("?")
+    if kind in _NUMBERS:
+        return isinstance(value, _NUMBERS[kind])
+    return (
+        isinstance(value, Tensor)
+        and value.ndim == len(kind)
+        and all(sizes.setdefault(axis, n) == n for axis, n in zip(kind, value.shape, strict=True))
+    )

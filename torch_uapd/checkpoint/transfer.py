@@ -1,0 +1,170 @@
+"""Saving and loading: plain numbers, strings, tuples and tensors, for `weights_only=True`.
+
+A checkpoint is PyTorch's usual dictionary. Each trainable parameter's state holds its "v". The
+first group holds the rest under "uapd", as one tuple of (name, value) pairs: distributed
+checkpointing drops other top-level keys, and expects every dictionary to keep its shape.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..constraints.registry import Binding
+from ..layout import as_real, shaped_like
+from ..method import driver
+from ..method.options import Options
+from ..method.state import State
+from ..problem_setup import Group, Setup
+from ..report import Stats
+from ..run import Run, dual
+from . import migrations, schema
+
+_OWN_KEYS = ("params", "prox", "uapd", "lr")  # A group's other keys are the user's, and are loaded.
+
+
+class Loaded(NamedTuple):
+    setup: Setup
+    state: State
+    stats: Stats
+    group_options: list[dict[str, Any]]  # the user's own keys
+
+
+def momenta(run: Run) -> dict[Tensor, dict[str, Tensor]]:
+    spans = run.setup.layout.spans
+    return {p: {"v": shaped_like(run.state.iterate.v[span], p)} for p, span in spans.items()}
+
+
+def save(run: Run, groups: Sequence[Group]) -> dict[str, Any]:
+    params = [p for group in groups for p in group["params"]]
+    index = {p: i for i, p in reversed(list(enumerate(params)))}
+    now, fields = run.state.iterate, schema.encode(run.state)
+    del fields["iterate"]["v"]
+    record = {
+        "format": schema.FORMAT,
+        "options": tuple(asdict(run.problem.options).items()),
+        "shapes": _shapes(run.setup),
+        "constraints": _constraints(run.setup),
+        "prox": _terms(run.setup),
+        "fingerprint": run.setup.fingerprint,
+        "state": tuple((name, tuple(values.items())) for name, values in fields.items()),
+        "v_is_x": now.v is now.x,
+        "stats": tuple(asdict(run.stats).items()),
+    }
+    saved_groups = [
+        {
+            **{key: value for key, value in group.items() if key != "prox"},
+            "params": [index[p] for p in group["params"]],
+        }
+        for group in groups
+    ]
+    saved_groups[0]["uapd"] = tuple(record.items())
+    state = {index[p]: entry for p, entry in momenta(run).items()}
+    return copy.deepcopy({"state": state, "param_groups": saved_groups})
+
+
+@torch.no_grad()
+def load(
+    checkpoint: Any, groups: Sequence[Group], bindings: Mapping[str, Binding], own: Options
+) -> Loaded:
+    """Read a checkpoint, and check it against this problem. This changes nothing."""
+    with _reading():
+        record = _record(checkpoint)
+        options = Options(**dict(record["options"]))
+    if options.adaptive != own.adaptive:
+        method = "adaptive" if options.adaptive else "paper"
+        raise ValueError(f"The checkpoint is for method={method!r}. Pass that to UAPD to load it.")
+    setup = Setup(groups, bindings, options)
+    with _reading():
+        saved_groups = checkpoint["param_groups"]
+        sizes = [[len(group["params"]) for group in side] for side in (saved_groups, groups)]
+        _require_same("parameter groups of sizes", *sizes)
+        _require_same("trainable parameters of shapes", record["shapes"], _shapes(setup))
+        _require_same("constraints (name, rows)", record["constraints"], _constraints(setup))
+        _require_same("prox terms (kind, first entry)", record["prox"], _terms(setup))
+        _require_same_rows(setup, record["fingerprint"])
+        keys = {
+            p: key
+            for group, saved in zip(groups, saved_groups, strict=True)
+            for p, key in zip(group["params"], saved["params"], strict=True)
+        }
+        pieces = [as_real(checkpoint["state"][keys[p]]["v"]) for p in setup.layout.params]
+        _require_same("momenta of shapes", [v.shape for v in pieces], setup.layout.shapes)
+        state = _state(setup, record, torch.cat([v.reshape(-1) for v in pieces]))
+        extras = [{k: g[k] for k in g if k not in _OWN_KEYS} for g in saved_groups]
+        return Loaded(setup, state, Stats(**dict(record["stats"])), extras)
+
+
+def _state(setup: Setup, record: Mapping[str, Any], v: Tensor) -> State:
+    layout = setup.layout
+
+    def own(value: Any) -> Any:
+        return value.to(layout.device, copy=True) if isinstance(value, Tensor) else value
+
+    fields = {name: {k: own(value) for k, value in pairs} for name, pairs in record["state"]}
+    fields["iterate"]["v"] = fields["iterate"]["x"] if record["v_is_x"] else own(v)
+    s = schema.decode(fields, len(v), setup.assembly.system.rows)
+    if s.x.dtype == layout.dtype:
+        return s
+    warm = s.transplant(layout.read())  # The scales were measured for another precision.
+    driver.reset(warm, warm.x, dual(setup, s).to(layout.dtype))
+    return warm
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
+        raise ValueError(
+            f"The checkpoint is damaged ({error!r}). Pass what UAPD.state_dict() returned, whole."
+        ) from error
+
+
+def _record(checkpoint: Any) -> dict[str, Any]:
+    groups = checkpoint.get("param_groups") if isinstance(checkpoint, Mapping) else None
+    if not groups or "uapd" not in groups[0]:
+        raise ValueError("This is not a UAPD checkpoint. Pass what UAPD.state_dict() returned.")
+    return migrations.upgrade(dict(groups[0]["uapd"]))
+
+
+def _shapes(setup: Setup) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple(shape) for shape in setup.layout.shapes)
+
+
+def _constraints(setup: Setup) -> tuple[tuple[str, int], ...]:
+    return tuple((name, rows.stop - rows.start) for name, rows in setup.assembly.rows.items())
+
+
+def _terms(setup: Setup) -> tuple[tuple[str, int], ...]:
+    return tuple((type(t.prox).__name__, t.span.start) for t in setup.problem.geometry.terms)
+
+
+def _require_same(what: str, saved: Sequence[Any], own: Sequence[Any]) -> None:
+    if list(saved) != list(own):
+        raise ValueError(
+            f"The checkpoint has {what} {list(saved)}, but this optimizer has {list(own)}. Build "
+            "the optimizer as it was when it was saved, or load only the model."
+        )
+
+
+def _require_same_rows(setup: Setup, saved: Sequence[Tensor]) -> None:
+    precision = math.sqrt(torch.finfo(torch.float32).eps)
+    image, lb, ub = setup.fingerprint
+    saved = [part.to(image) for part in saved]
+    same = (saved[0] - image).abs() <= precision * setup.assembly.system.row_weights(None).rsqrt()
+    for old, new in zip(saved[1:], (lb, ub), strict=True):
+        same &= old.isclose(new, rtol=1e-6, atol=0)
+    if not same.all():
+        row = setup.assembly.describe(int((~same).nonzero()[0]))
+        raise ValueError(
+            f"The checkpoint is for other constraints: {row} differs. Load it with the "
+            "constraints that it was saved with; then change them and call restart()."
+        )

@@ -1,0 +1,1 @@
+"""PyTorch's side of a step: parameters, closures, random state and ranks."""

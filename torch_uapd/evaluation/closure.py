@@ -1,0 +1,161 @@
+"""Turns a user's closure into h and its gradient at a point."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..layout import Layout
+from ..method.core.tangent import CAUSES
+from ..method.oracle import Point
+from .ranks import Ranks
+from .replay import Replay
+
+Closure = Callable[[], Any]
+
+NO_CLOSURE = """UAPD evaluates the loss several times in a step, so step() needs a closure:
+
+    def closure():
+        opt.zero_grad()
+        loss = loss_fn(model(X), y)
+        loss.backward()
+        return loss
+
+    opt.step(closure)
+
+A framework omits the closure when it uses a gradient scaler: use full precision or bfloat16."""
+NO_LOSS = "The closure returned None. End it with `return loss`."
+
+# A step notes this on each gradient that it leaves behind, to tell them from accumulated ones.
+_STAMP = "_uapd_version"
+
+
+class SkippedBatch(Exception):
+    """The closure returned None and did nothing, which is how Lightning skips a batch."""
+
+
+class Evaluator:
+    """Calls the closure at points of the optimizer's choice, within one step at a time."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self.replay = layout, Replay(layout.device)
+
+    def open(self, closure: Closure | None, ranks: Ranks, x: Tensor) -> None:
+        """Begin a step, with the parameters at x."""
+        if torch.is_autocast_enabled(self._layout.device.type):
+            raise RuntimeError(f"step() was called under autocast. {CAUSES}")
+        self._closure, self._ranks, self._loaded = closure, ranks, x
+        self.calls = 0
+        self.replay.mark()
+        self._inherited = closure is not None and ranks.any(self._has_foreign_gradients())
+
+    def close(self, x: Tensor) -> None:
+        """End a step, leaving x in the parameters."""
+        self._load(x)
+        self._closure = None
+        for param in self._layout.params:
+            if (grad := param.grad) is not None:
+                setattr(grad, _STAMP, grad._version)
+
+    def forget(self) -> None:
+        """Let the calls so far leave no trace in the random state or the running statistics."""
+        self.replay.rewind()
+
+    @torch.no_grad()
+    def abandon(self, x: Tensor, redraw: bool) -> None:
+        """Undo a step, even one cut short in mid-write. With `redraw`, its draws come again."""
+        self._layout.write(x)
+        self.replay.rewind(generators=redraw)
+        self._clear_gradients()
+        self._closure = None
+
+    def __call__(self, x: Tensor) -> Point:
+        if self._closure is None:
+            return Point(x, 0.0, x.new_zeros(()).expand_as(x))
+        self._load(x)
+        if self._inherited:
+            return self._check_inherited(x)
+        self._clear_gradients()
+        return self._evaluate(x)
+
+    def _evaluate(self, x: Tensor) -> Point:
+        assert self._closure is not None
+        if self.calls:
+            self.replay.rewind()
+        self.calls += 1
+        with torch.enable_grad():
+            value = self._differentiate(self.replay.call(self._closure))
+        value, gradient = self._ranks.mean(value, self._layout.gradient())
+        finite = math.isfinite(value) and math.isfinite(gradient.sum())
+        return Point(x, value if finite else math.inf, gradient)
+
+    def _differentiate(self, loss: Any) -> float:
+        """Return the loss as a number, after a backward pass if the closure made none."""
+        has_gradients = self._has_gradients()
+        if loss is None and not has_gradients:
+            if self._ranks.size > 1:  # Under DDP the others wait in backward, and cannot be told.
+                raise RuntimeError(
+                    "The closure returned None, but a data-parallel rank cannot skip a batch: the "
+                    "others would wait for it. Return 0 * loss, or skip step() on every rank."
+                )
+            raise SkippedBatch
+        if isinstance(loss, Tensor):
+            if loss.numel() != 1 or loss.is_complex():
+                raise ValueError(
+                    f"The loss must be a real scalar, but it has shape {tuple(loss.shape)} and "
+                    f"dtype {loss.dtype}. Reduce it, with .mean() or .abs().sum() for example."
+                )
+            if loss.requires_grad and not has_gradients:
+                loss.backward()
+                has_gradients = self._has_gradients()
+            value = float(loss.item())
+        elif isinstance(loss, numbers.Real):
+            value = float(loss)
+        else:
+            raise TypeError(
+                f"The closure returned {type(loss).__name__}. End it with `return loss`."
+            )
+        if not has_gradients and value and math.isfinite(value):
+            raise RuntimeError(
+                "The closure gave no parameter a gradient. Compute the loss from this optimizer's "
+                "parameters, and return it as a tensor or call backward(). For no loss, return 0."
+            )
+        return value
+
+    def _check_inherited(self, x: Tensor) -> Point:
+        """Refuse gradients that were accumulated before the step, rather than drop them."""
+        self._inherited = False
+        before = self._layout.gradient()
+        kept = self._evaluate(x)
+        untouched = self._layout.gradient().equal(before)
+        point = self(x)
+        difference = float((kept.gradient - point.gradient).norm())
+        if self._ranks.any(not untouched and difference > 1e-2 * float(before.norm()) > 0):
+            raise RuntimeError(
+                "The closure adds its gradient to one from before the step, so the gradient "
+                f"disagrees with the loss. Begin it with opt.zero_grad(). {CAUSES}"
+            )
+        return point
+
+    def _has_foreign_gradients(self) -> bool:
+        for param in self._layout.params:
+            if (grad := param.grad) is not None and getattr(grad, _STAMP, None) != grad._version:
+                return bool(self._layout.gradient().any())
+        return False
+
+    def _has_gradients(self) -> bool:
+        return any(p.grad is not None for p in self._layout.params)
+
+    def _clear_gradients(self) -> None:
+        for param in self._layout.params:
+            param.grad = None
+
+    def _load(self, x: Tensor) -> None:
+        if x is not self._loaded:
+            self._layout.write(x)
+            self._loaded = x

@@ -1,0 +1,194 @@
+"""Chooses the phase, and starts again when the problem, the metric or the closure has changed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from . import changes
+from .changes import Change
+from .core.local import least_M
+from .oracle import Oracle, Point, finite_point
+from .phases import quasi_newton
+from .phases.accelerated import Accelerated
+from .phases.paper import Paper
+from .phases.quasi_newton import QuasiNewton
+from .phases.stochastic import Stochastic
+from .scaling import probes
+from .scaling.residuals import guess_constants, measure
+from .state import Outcome, State, Unstarted
+from .subproblem.problem import Problem
+
+# The metric is learnt at this step, and checked each time the run has grown by this factor.
+_FIRST_PROBE, _PROBE_FACTOR = 4, 8
+
+
+def step(p: Problem, h: Oracle, s: State) -> None:
+    """Make one accepted iteration."""
+    s.counts.open_step()
+    if p.options.adaptive:
+        _prepare(s.view(p), h, s)
+    elif not s.has_started:
+        s.phase = Paper.begin(p, h, s)
+    while (outcome := s.phase.step(s.view(p), h, s)) is not Outcome.STEPPED:
+        if outcome is Outcome.STEPPED_OFF_ROWS:
+            s.schedule.postpone_exact_steps(s.k)
+            break
+        _hand_over(s.view(p), h, s, outcome)
+    s.counts.close_step()
+
+
+def follow(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
+    """Go on from an x that the user has set. On mini-batches, v moves with it."""
+    if not (s.has_started and p.options.adaptive):
+        reset(s, x, s.iterate.lam)
+        return
+    change = changes.check_if_due(p, h, s)
+    old = s.copy()
+    _begin(p, h, s, x, change)
+    if isinstance(old.phase, Stochastic) and change is Change.NONE:
+        p, now, before = s.view(p), s.iterate, old.iterate
+        s.phase = old.phase
+        s.pace.continue_from(old.pace.j)
+        # The noise is measured against the last batch.
+        now.move_to(now.point._replace(gradient=before.point.gradient))
+        now.set_momentum(p, p.geometry.start(now.x + (before.v - before.x)))
+
+
+def reset(s: State, x: Tensor, lam: Tensor) -> None:
+    """Let the next step start afresh from x and λ, keeping what is known about the scales."""
+    s.iterate.place(x)
+    s.iterate.set_multipliers(lam)
+    s.phase = Unstarted()
+
+
+def discard_multipliers(s: State) -> None:
+    """Forget a λ that has been running off, and would spoil a warm start."""
+    reset(s, s.x, 0 * s.iterate.lam)
+    s.pace.balance(0.0)
+
+
+def settle(p: Problem, s: State, point: Point, lam: Tensor) -> None:
+    """Let the run go on from a point that no phase has produced."""
+    s.iterate.move_to(point)
+    s.iterate.set_multipliers(lam)
+    _restart(p, s)
+
+
+def probe(p: Problem, h: Oracle, s: State) -> None:
+    """Measure h's curvature. The default restarts in a new metric if that is clearly better."""
+    s.sizes.measure(p.geometry, s.iterate.point)
+    if not p.options.adaptive:
+        response = probes.probe(p, h, s, p.geometry, s.sizes.R)
+        s.metric.probed(response.L if response else 0.0, s.k)
+        return
+    T, L = probes.learn(p, h, s)
+    s.metric.probed(L, s.k)
+    if T is s.metric.T:
+        return
+    s.metric.adopt(T)
+    p = s.view(p)
+    s.sizes.change_units(p.geometry.norm(s.x))
+    s.pace.change_units(L)
+    if p.is_plane and p.system.rows:  # Its changes were projected in the old metric.
+        s.history.forget()
+    s.schedule.allow_quasi_newton(s.k)
+    guess_constants(p, s)
+    s.counts.add(restarts=1)
+    _restart(p, s)
+
+
+def _prepare(p: Problem, h: Oracle, s: State) -> None:
+    change = changes.check_if_due(p, h, s) if s.has_started else Change.NEW_LOSS
+    if change is not Change.NONE or s.schedule.exact != _may_be_exact(p, s):
+        _begin(p, h, s, s.x, change)
+    elif _is_probe_due(s):
+        probe(p, h, s)
+
+
+def _hand_over(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
+    """Choose what follows a phase that has ended without a step."""
+    if isinstance(phase := s.phase, QuasiNewton):
+        if outcome is Outcome.SLOW:
+            s.schedule.allow_quasi_newton(s.k + quasi_newton.patience(s))
+        else:
+            s.schedule.pause_quasi_newton(s.k, phase.has_helped(p, s))
+        if (change := changes.check(p, h, s)) is not Change.NONE:
+            _begin(p, h, s, s.x, change, wait=1)
+            return
+    s.counts.add(restarts=1)
+    _restart(p, s)
+
+
+def _is_probe_due(s: State) -> bool:
+    phase, k_probed = s.phase, s.metric.k_probed
+    if isinstance(phase, Stochastic):
+        return False
+    if k_probed is not None and isinstance(phase, QuasiNewton) and phase.is_going_well(s):
+        return False
+    return s.k >= max(_FIRST_PROBE, _PROBE_FACTOR * (k_probed or 0))
+
+
+def _may_be_exact(p: Problem, s: State) -> bool:
+    return s.k >= max(s.schedule.k_exact, p.steps_before_exact)
+
+
+def _begin(p: Problem, h: Oracle, s: State, x: Tensor, change: Change, wait: int = 0) -> None:
+    """Start afresh from x and λ. Quasi-Newton steps wait for so many others."""
+    if not s.has_started:
+        s.checks.note_first_call(s.k)
+        s.schedule.allow_exact_steps()
+        s.pace.doubt()
+    _enter_at(p, h, s, x)
+    p = s.view(p)
+    if change is Change.BATCHES_ENDED:
+        s.phase = Unstarted()
+    elif change is Change.BATCHES_BEGAN or (p.options.stochastic and not s.has_started):
+        s.metric.expire()
+        s.history.forget()
+        s.phase = Stochastic(s.x, changes.check_repeatable(p, h, s))
+    s.schedule.start(s.k)
+    s.schedule.allow_quasi_newton(s.k + wait)
+    s.checks.allow_audit(s.k)
+    s.metric.forget_moves()
+    s.pace.expect(0.0)
+    guess_constants(p, s)
+    _restart(p, s)
+    if s.k == 0:
+        s.pace.override(p.options.gamma0, p.options.delta)
+
+
+def _enter_at(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
+    """Project x. If there is no such point, or h is not finite there, take dual steps for now."""
+    exact, point = _may_be_exact(p, s), None
+    if exact and p.system.rows:
+        feasible = p.nearest_feasible(x)
+        point = h(p.geometry.start(feasible.v)) if feasible.solved else None
+        if point is None or not point.finite:
+            exact, point = False, None
+            s.schedule.postpone_exact_steps(s.k)
+    s.iterate.move_to(point or finite_point(h, p.geometry.start(x)))
+    if exact != s.schedule.exact:
+        s.metric.expire()  # The two kinds of step want different metrics.
+    s.schedule.choose_v_step(exact)
+
+
+def _restart(p: Problem, s: State) -> None:
+    """Open a cycle at (x, λ̄), in the phase that suits it."""
+    now, pace, old = s.iterate, s.pace, s.phase
+    is_smooth = isinstance(old, Accelerated) and pace.j > 0 and not old.kinks
+    pace.assume(M=max(pace.M, least_M(p, s)))
+    if p.has_dual_steps:
+        pace.open_with_dual_steps(s.metric.L, s.steps_since_start)
+    else:
+        pace.open_without_dual_steps()
+    now.set_multipliers(now.lam_mean)
+    now.set_momentum(p, p.geometry.start(now.x) if p.geometry.is_bregman else now.x)
+    kkt = measure(p, s)
+    if isinstance(old, Stochastic):
+        s.phase = replace(old, x_start=now.x)
+    elif s.k >= s.schedule.k_quasi_newton and quasi_newton.is_possible(p, s):
+        s.phase = QuasiNewton.begin(s, kkt)
+    else:
+        s.phase = Accelerated.begin(s, kkt, is_smooth)

@@ -1,0 +1,1 @@
+"""The kinds of step. Each has a record that ends with it."""

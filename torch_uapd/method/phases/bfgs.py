@@ -1,0 +1,127 @@
+"""A limited-memory BFGS model of h, and its minimiser under g, Q and the constraints.
+
+The model's matrix is B = M·D − Fᵀ K⁻¹ F, with D the diagonal metric: the compact form of Byrd,
+Nocedal and Schnabel. Its minimiser is the ordinary v step with the gradient corrected by −Fᵀa, for
+a short vector a that Newton's method finds. So it meets g, Q and the constraints exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..state import State
+from ..subproblem.problem import Problem
+
+# The history holds at most this many pairs of vectors, and this many numbers in each half.
+MAX_PAIRS, MAX_ENTRIES = 100, 2**20
+LEAST_PAIRS = 4
+# With prox terms or ranges a step costs about 12·pairs²·n multiplications; this bounds pairs²·n.
+_MAX_WORK = 2**21
+# Newton's method on the model usually needs one v step, and many if B is ill-conditioned.
+_MODEL_ITERATIONS, _CUTS = 30, 6
+_BARRIER_COST = 12  # A v step that takes the barrier method counts as this many.
+
+
+class Proposal(NamedTuple):
+    v: Tensor
+    lam: Tensor
+    gain: float  # the decrease that the linearised objective promises, at least
+    bend: float  # ⟨v − x, B (v − x)⟩
+
+    @property
+    def reach(self) -> float:
+        """The share of the way to v that is best in the model."""
+        return 1.0 if self.bend <= 1.1 * self.gain else self.gain / self.bend
+
+    @property
+    def worth(self) -> float:
+        t = self.reach
+        return t * self.gain - t * t * self.bend / 2 if self.gain > 0 < self.bend else 0.0
+
+
+class Search(NamedTuple):
+    """The model's minimiser, and what finding it has measured and cost."""
+
+    proposal: Proposal
+    residual: float  # at x
+    barrier_solves: int = 0
+
+
+def propose(p: Problem, s: State) -> Search:
+    return _on_plane(p, s) if p.is_plane else _in_general(p, s)
+
+
+def capacity(p: Problem, n: int) -> int:
+    """Return how many pairs the history may hold, for n parameters."""
+    pairs = min(MAX_PAIRS, MAX_ENTRIES // n)
+    return pairs if p.is_plane else min(pairs, max(LEAST_PAIRS, math.isqrt(_MAX_WORK // n)))
+
+
+def _on_plane(p: Problem, s: State) -> Search:
+    """With only equalities the minimiser is explicit: the two-loop recursion, in matrix form."""
+    r, lam = p.along_plane(s.iterate.point.gradient)
+    S, Y, R = s.history.moves, s.history.changes, s.history.products
+    if S is None or Y is None or R is None:
+        back = p.geometry.raised(r) / s.pace.M
+    else:
+        a = torch.linalg.solve_triangular(R, S.mv(r)[:, None], upper=True)[:, 0]
+        back = p.geometry.raised(torch.addmv(r, Y.T, a, beta=1 / s.pace.M, alpha=-1 / s.pace.M))
+        b = torch.linalg.solve_triangular(
+            R.T, torch.addmv(a, Y, back, alpha=-1)[:, None], upper=False
+        )
+        back = torch.addmv(back, S.T, b[:, 0])
+    gain = float(r.dot(back))
+    return Search(Proposal(p.onto_plane(s.x - back), lam, gain, gain), p.geometry.dual_norm(r))
+
+
+def _in_general(p: Problem, s: State) -> Search:
+    """Find a by Newton's method, in float64 because B may be very ill-conditioned."""
+    geometry, tau = p.geometry, 1 / s.pace.M
+    x, gradient = s.x.double(), s.iterate.point.gradient.double()
+    step, _, residual = p.residual(x, gradient, s.iterate.lam.double(), tau)
+    if s.history.moves is None or s.history.changes is None or not step.solved:
+        gain = tau * residual * residual if step.solved else 0.0
+        return Search(Proposal(step.v.to(s.x), step.lam.to(s.x), gain, gain), residual)
+
+    F, K = _compact_form(p, s.history.moves.double(), s.history.changes.double(), s.pace.M)
+    K_factor = torch.linalg.lu_factor_ex(K)[:2]
+    a = base = update = K.new_zeros(len(K))
+    proposals, least, t, barrier_solves = [], math.inf, 1.0, 0
+    while True:
+        move = step.v - x
+        image, length = F @ move, s.pace.M * geometry.norm(move) ** 2
+        wanted = torch.linalg.lu_solve(*K_factor, image[:, None])[:, 0]
+        gain, bend = length - float(a.dot(image)), length - float(wanted.dot(image))
+        proposals.append(Proposal(step.v.to(s.x), step.lam.to(s.x), gain, bend))
+        settled = len(proposals) > 1 and abs(gain - bend) <= 0.1 * bend
+        barrier_solves += step.took_barrier
+        effort = len(proposals) + (_BARRIER_COST - 1) * barrier_solves
+        if settled or (effort > _MODEL_ITERATIONS and len(proposals) > 1):
+            break
+        error = geometry.dual_norm((a - wanted) @ F)
+        t /= 4  # A step that made things worse has crossed too many bounds.
+        if error < least or t < 4.0**-_CUTS:
+            jacobian = torch.add(K, p.response(step, tau, F), alpha=-tau)
+            update = torch.linalg.solve_ex(jacobian, image - K @ a)[0]
+            base, least, t = a, error, 1.0
+        a = torch.add(base, update, alpha=t)
+        if not math.isfinite(float(a.sum())):
+            break
+        step = p.minimise(x, torch.addmv(gradient, F.T, a, alpha=-1), step.lam, tau)
+        if not step.solved:
+            break
+    return Search(max(proposals, key=lambda proposal: proposal.worth), residual, barrier_solves)
+
+
+def _compact_form(p: Problem, S: Tensor, Y: Tensor, M: float) -> tuple[Tensor, Tensor]:
+    k = len(S)
+    F = torch.cat([Y, p.geometry.lowered(S) * M])
+    K = F.new_zeros(2 * k, 2 * k)
+    K[k:] = S @ F.T
+    K[:k, k:] = K[k:, :k].tril_(-1).T
+    K.diagonal()[:k] = -1
+    return F, K

@@ -1,0 +1,130 @@
+"""Quasi-Newton steps, which replace the paper's iteration for as long as they make progress."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..core.local import least_M
+from ..core.tangent import Secant, audit, differs, rounding, secant
+from ..oracle import Oracle
+from ..scaling.residuals import MEASURE_EVERY, share_left
+from ..state import Outcome, Phase, State
+from ..subproblem.problem import Problem
+from . import bfgs
+
+_MAX_TRIALS = 8
+# On a non-convex h a step is at most this share of ‖x‖: a longer one can saturate a network.
+_LONGEST = 0.25
+# The phase goes on while, within this many steps or a quarter of the run, it halves the residual
+# or lowers h by this share.
+_PATIENCE, _FALL = 40, 0.01
+
+
+def is_possible(p: Problem, s: State) -> bool:
+    return (
+        not p.has_dual_steps
+        and bfgs.LEAST_PAIRS * len(s.x) <= bfgs.MAX_ENTRIES
+        and s.x.device.type != "mps"  # It has no float64.
+        and all(term.prox._has_derivative for term in p.geometry.terms)
+    )
+
+
+def patience(s: State) -> int:
+    return max(_PATIENCE, s.steps_since_start // 4)
+
+
+@dataclass
+class QuasiNewton(Phase):
+    M_start: float
+    kkt_start: float
+    # As they were at the last progress:
+    kkt: float
+    value: float
+    k_progress: int
+
+    @classmethod
+    def begin(cls, s: State, kkt: float) -> QuasiNewton:
+        return cls(s.pace.M, kkt, kkt, s.iterate.value, s.k)
+
+    def step(self, p: Problem, h: Oracle, s: State) -> Outcome:
+        if s.k - self.k_progress > patience(s):
+            return self._leave(s, Outcome.SLOW)
+        if not _search(p, h, s):
+            s.history.forget()
+            return self._leave(s, Outcome.FAILED)
+        residual, value = s.sizes.residual, s.iterate.value
+        if residual <= self.kkt / 2 or value < self.value - _FALL * abs(value):
+            self.kkt, self.value, self.k_progress = min(self.kkt, residual), value, s.k
+        # β stands for the share of the cycle's error that is left. Here it is measured.
+        s.pace.contract(max(residual / (self.kkt_start or math.inf), p.eps**2))
+        return Outcome.STEPPED
+
+    def is_going_well(self, s: State) -> bool:
+        return s.k - self.k_progress < 2 * MEASURE_EVERY
+
+    def has_helped(self, p: Problem, s: State) -> bool:
+        """Whether the residual has halved, and is still above its rounding."""
+        noise = 16 * p.eps * (s.sizes.G + s.metric.L * s.sizes.R)
+        return noise < self.kkt < self.kkt_start / 2
+
+    def _leave(self, s: State, outcome: Outcome) -> Outcome:
+        s.pace.assume(M=min(s.pace.M, self.M_start))
+        s.pace.expect(s.pace.distance * share_left(self.kkt, self.kkt_start))
+        return outcome
+
+
+def _search(p: Problem, h: Oracle, s: State) -> bool:
+    """Try to move x towards the minimiser of the model. Return whether it worked."""
+    now = s.iterate
+    s.sizes.measure(p.geometry, start := now.point)
+    proposal, residual, barrier_solves = bfgs.propose(p, s)
+    s.sizes.note_residual(residual)
+    s.counts.add(barrier_solves=barrier_solves)
+    if not proposal.worth > 0:
+        return False
+    t, noise, R = proposal.reach, rounding(p, s), s.sizes.R
+    if (length := p.geometry.distance(proposal.v, now.x)) <= p.eps * R:
+        return False
+    if not s.metric.convex and length > _LONGEST * R > 0:
+        t = min(t, _LONGEST * R / length)
+    for _ in range(_MAX_TRIALS):
+        s.counts.add(trials=1)
+        end = h(proposal.v if t == 1 else now.x.lerp(proposal.v, t))
+        if not end.finite:
+            t /= 8
+            continue
+        line = secant(start, end)
+        if not line.is_consistent(noise) and differs(p, h(now.x).value, now.value):
+            return False  # The closure has changed since x was evaluated.
+        audit(p, h, s, line)
+        error = line.stable_error(noise)
+        if error <= 0.999 * t * proposal.gain:  # Armijo's test
+            now.move_to(end, is_v_step=t == 1)
+            now.set_momentum(p, now.x)
+            now.set_multipliers(proposal.lam)
+            _learn_from(p, s, line)
+            return True
+        t *= max(0.01, min(0.5, t * proposal.gain / error / 2))  # the parabola's minimum
+    return False
+
+
+def _learn_from(p: Problem, s: State, line: Secant) -> None:
+    """Add the step to the history, and set M to the curvature that it met."""
+    bend, floor, sizes = line.bend, min(s.pace.M, least_M(p, s)), s.sizes
+    if not bend > 4 * p.eps * abs(line.start_slope):
+        # On a linear h, the last stretch may have a slope that is tiny beside the whole gradient.
+        if sizes.residual > p.eps**0.5 * sizes.G and sizes.R:
+            floor = min(floor, max(sizes.residual / sizes.R, least_M(p, s) / 100))
+        s.pace.assume(M=max(s.pace.M / 4, floor))
+        return
+    scale = bend**-0.5
+    move, change = line.move * scale, (line.end.gradient - line.start.gradient).mul_(scale)
+    if p.is_plane:
+        change = p.along_plane(change)[0]
+    # What happens to the entries that a prox term holds still says nothing about the next step.
+    felt = change * (move != 0) if p.geometry.terms else change
+    length = p.geometry.norm(move)
+    s.pace.assume(M=max(p.geometry.dual_norm(felt) / length, floor))
+    s.metric.note_move(length * length)
+    s.history.remember(move, change, bfgs.capacity(p, len(move)))

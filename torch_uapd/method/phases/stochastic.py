@@ -1,0 +1,89 @@
+"""Mini-batches: a pace and a metric that average the noise out."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..core.iteration import Trial, advance
+from ..core.local import Local
+from ..core.tangent import Secant
+from ..oracle import Oracle, Point, finite_point
+from ..scaling.residuals import MEASURE_EVERY, measure
+from ..state import Outcome, Phase, State
+from ..subproblem.problem import Problem
+
+# α = 8/j makes x the mean of about the last eighth of the v's. The noise is averaged alike.
+_MEMORY = 8
+# The current batch counts this much in its own step, so that a rare large gradient is clipped.
+_OWN_BATCH = 256
+# An entry with less than this share of the mean variance gets no longer step for it.
+_VARIANCE_FLOOR = 0.01
+
+
+@dataclass
+class Stochastic(Phase):
+    x_start: Tensor
+    repeatable: bool  # whether two calls in one step agree
+    noise: float = 0.0
+    variance: Tensor | None = None
+    radius: float = 0.0
+
+    def step(self, p: Problem, h: Oracle, s: State) -> Outcome:
+        policy, now = _Noisy(self), s.iterate
+        if now.v is now.x:  # The gradient at x is from the last batch.
+            now.move_to(finite_point(h, now.x))
+        policy.relax(p, s)
+        advance(p, h, s, policy)
+        j = s.pace.j
+        self.noise += (policy.batch_noise - self.noise) * min(1.0, _MEMORY / j)
+        self.radius = max(self.radius, p.geometry.distance(now.v, self.x_start))
+        square = policy.change.square_()
+        self.variance = (
+            square if self.variance is None else self.variance.lerp(square, min(1.0, 2 / j))
+        )
+        if j >= _MEMORY and j.bit_count() == 1 and not p.geometry.is_bregman:
+            self._rescale(p, s, self.variance)
+        if j % MEASURE_EVERY == 1:
+            measure(s.view(p), s)
+        return Outcome.STEPPED
+
+    def trusted_step(self, j: int, noise: float) -> float:
+        return self.radius / math.sqrt(j * noise) if self.radius and j and noise > 0 else math.inf
+
+    def _rescale(self, p: Problem, s: State, variance: Tensor) -> None:
+        """Give each entry a step of 1/√variance, as Adam does, and keep the noise's total size."""
+        variance = p.geometry.even_out(variance / variance.mean())
+        T = (variance + _VARIANCE_FLOOR).rsqrt_()
+        T *= p.geometry.raised(variance).sum() / T.dot(variance)
+        if T.isfinite().all():
+            s.metric.adopt(T)
+            self.radius = s.view(p).geometry.distance(s.iterate.v, self.x_start)
+
+
+class _Noisy(Local):
+    """M is searched on the current batch, and τ is at most radius/√(j·noise).
+
+    That is AdaGrad's rule for the noise alone, with the distance travelled as its scale.
+    """
+
+    def __init__(self, phase: Stochastic) -> None:
+        self._phase = phase
+
+    def trial(self, s: State) -> Trial:
+        pace, phase = s.pace, self._phase
+        alpha = min(1.0, _MEMORY / (pace.j + 1))
+        tau = min((1 + alpha) / (2 * alpha * pace.M), phase.trusted_step(pace.j, phase.noise))
+        return Trial(alpha, tau, 1 / (2 * tau * pace.N) if pace.N else 0.0, 0.0)
+
+    def shorten(self, p: Problem, s: State, at_y: Point, tau: float) -> float:
+        j, noise = s.pace.j, self._phase.noise
+        self.change = at_y.gradient - s.iterate.point.gradient
+        self.batch_noise = p.geometry.dual_norm(self.change) ** 2 / 2
+        share = min(1.0, _OWN_BATCH / (j + 1))
+        return min(tau, self._phase.trusted_step(j, noise + share * (self.batch_noise - noise)))
+
+    def error(self, p: Problem, s: State, line: Secant) -> float:
+        return super().error(p, s, line) if self._phase.repeatable else 0.0

@@ -1,0 +1,1 @@
+"""The metric, and the sizes of x and of the forces on it."""

@@ -1,0 +1,86 @@
+"""The work that has been done, and the steps at which more of it is due."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .record import Record
+
+# After a projection has failed, dual steps take over until step factor·k + steps.
+_RETRY_FACTOR, _RETRY_STEPS = 2, 20
+_LEAST_PAUSE = 5  # steps between two attempts at quasi-Newton steps
+
+
+@dataclass
+class Counts(Record):
+    k: int = 0
+    trials: int = 0  # in the last step
+    calls: int = 0
+    restarts: int = 0
+    barrier_solves: int = 0
+
+    def open_step(self) -> None:
+        self.trials = 0
+
+    def close_step(self) -> None:
+        self.k += 1
+
+    def add(
+        self, *, trials: int = 0, calls: int = 0, restarts: int = 0, barrier_solves: int = 0
+    ) -> None:
+        self.trials += trials
+        self.calls += calls
+        self.restarts += restarts
+        self.barrier_solves += barrier_solves
+
+
+@dataclass
+class Schedule(Record):
+    """When the driver may choose each kind of step."""
+
+    k_start: int = 0  # the last fresh start
+    exact: bool = False  # whether the v step meets the constraints itself
+    k_exact: int = 0  # the next step that may try to make it so
+    k_quasi_newton: int = 0  # the next step that may begin that phase
+    pause: int = 0  # how long it had to wait after its last failure
+
+    def start(self, k: int) -> None:
+        self.k_start, self.k_quasi_newton, self.pause = k, k, 0
+
+    def choose_v_step(self, exact: bool) -> None:
+        self.exact = exact
+
+    def allow_exact_steps(self) -> None:
+        self.k_exact = 0
+
+    def postpone_exact_steps(self, k: int) -> None:
+        self.k_exact = _RETRY_FACTOR * k + _RETRY_STEPS
+
+    def allow_quasi_newton(self, k: int) -> None:
+        self.k_quasi_newton = k
+
+    def pause_quasi_newton(self, k: int, helped: bool) -> None:
+        """Wait after a failure, and twice as long each time that the phase has not helped."""
+        self.pause = _LEAST_PAUSE if helped else 2 * max(self.pause, _LEAST_PAUSE)
+        self.k_quasi_newton = k + self.pause
+
+
+@dataclass
+class Checks(Record):
+    """How far the closure can be trusted: to be the same loss, and to return its gradient."""
+
+    k_changed: int = 0  # the last step that found another loss
+    unchanged: int = 0  # checks in a row that found the same one
+    k_audit: int = 0  # the next step that may audit the gradient
+
+    def note_same(self) -> None:
+        self.unchanged += 1
+
+    def note_change(self, k: int) -> None:
+        self.unchanged, self.k_changed = 0, k
+
+    def note_first_call(self, k: int) -> None:
+        self.k_changed = k
+
+    def allow_audit(self, k: int) -> None:
+        self.k_audit = k

@@ -1,0 +1,31 @@
+"""The pairs of the BFGS model. They describe h, so they outlast a phase and a warm start."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .record import Record
+
+
+@dataclass
+class History(Record):
+    moves: Tensor | None = None
+    changes: Tensor | None = None  # of the gradient
+    products: Tensor | None = None  # the upper triangle of moves · changesᵀ
+
+    def remember(self, move: Tensor, change: Tensor, capacity: int) -> None:
+        """Add a move and the gradient's change along it, scaled so that their product is 1."""
+        if self.moves is None or self.changes is None or self.products is None:
+            self.moves, self.changes, self.products = move[None], change[None], move.new_ones(1, 1)
+            return
+        kept = slice(1 - capacity, None)
+        self.moves = torch.cat([self.moves[kept], move[None]])
+        self.changes = torch.cat([self.changes[kept], change[None]])
+        self.products = torch.constant_pad_nd(self.products[kept, kept], (0, 1, 0, 1))
+        self.products[:, -1] = self.moves.mv(change)
+
+    def forget(self) -> None:
+        self.moves = self.changes = self.products = None

@@ -1,0 +1,71 @@
+"""The units of the problem: the metric, and the sizes that are measured in it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..oracle import Point
+from ..subproblem.geometry import Geometry
+from .record import Record
+
+# ‖x‖ counts as zero below this fraction of its largest value, so that x* = 0 has a scale too.
+_ZERO = 1e-6
+
+
+@dataclass
+class Metric(Record):
+    """What is known of h's curvature."""
+
+    T: Tensor | None = None  # a step factor for each entry; None means 1
+    L: float = 0.0  # the curvature that probes measured
+    k_probed: int | None = None  # the step at which they did; None if they are due again
+    softest: float = 1.0  # the least curvature that a quasi-Newton step has met, relative to L
+    convex: bool = True  # until h is seen to bend downwards
+
+    def probed(self, L: float, k: int) -> None:
+        self.L, self.k_probed = L, k
+
+    def adopt(self, T: Tensor | None) -> None:
+        self.T = T
+
+    def expire(self) -> None:
+        self.k_probed = None
+
+    def note_concavity(self) -> None:
+        self.convex = False
+        self.expire()  # The metric has to be more careful.
+
+    def note_move(self, square: float) -> None:
+        """Note a move of this squared length, along which the slope grew by 1."""
+        if self.L:
+            self.softest = min(self.softest, 1 / (square * self.L))
+
+    def forget_moves(self) -> None:
+        self.softest = 1.0
+
+
+@dataclass
+class Sizes(Record):
+    residual: float = math.inf  # the norm of the Lagrangian's gradient
+    G: float = 0.0  # the size of the terms that cancel in it
+    R: float = 0.0  # ‖x‖
+    R_max: float = 0.0
+
+    def measure(self, geometry: Geometry, point: Point) -> None:
+        """Record the size of x, and of the objective's slopes."""
+        size = geometry.norm(point.x)
+        self.R_max = max(self.R_max, size)
+        self.R = max(size, _ZERO * self.R_max)
+        self.G = geometry.dual_norm(point.gradient)
+        if geometry.terms and size:
+            self.G = max(self.G, abs(geometry.value(point.x)) / size)
+
+    def note_residual(self, norm: float) -> None:
+        self.residual = norm
+
+    def change_units(self, size: float) -> None:
+        """Convert to a metric in which x has this size."""
+        self.R_max *= size / self.R if self.R else 0.0

@@ -1,0 +1,164 @@
+"""Exact feasibility for ranges and entrywise prox terms, by Newton's method on the dual.
+
+The v step under constraints is v(u) = prox(z − T Aᵀu) at the u that maximises a concave,
+piecewise quadratic function whose gradient is A v(u) minus the bounds. From the last step's u,
+one or two iterations usually find it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...constraints.operators import Matrix
+from ...constraints.system import System
+from . import barrier
+from .geometry import Geometry
+from .minimiser import Minimiser
+
+_LEAST_DAMPING = 1e-13  # keeps the system regular when few entries are free
+_ROUNDING = 1e-14  # the violation that ends the search, relative to ‖v‖
+_GOOD_ENOUGH = 1e-10  # the violation that is accepted once progress has stopped
+_MAX_ITERATIONS = 12  # about half of what the barrier method would cost
+_MAX_IDLE = 6  # iterations in a row that fail to halve the violation
+_MAX_SEARCHES = 30
+
+
+class Newton:
+    """Solves the v step on the constrained entries, in float64. Its multipliers are u = τλ."""
+
+    def __init__(self, system: System, geometry: Geometry) -> None:
+        wide = system.double
+        assert isinstance(wide.A, Matrix)
+        self.A = wide.A
+        # Rounding makes dependent equalities disagree, and u would drift for ever to mend that.
+        gap = wide.unreachable()
+        self.system = replace(wide, lb=wide.lb - gap, ub=wide.ub - gap)
+        self._dependencies = wide.dependencies
+        T = None if geometry.T is None else geometry.T[system.columns].double()
+        self.geometry = Geometry(geometry.terms_on(system.spans), T)
+        self._T = wide.lb.new_ones(1, self.A.shape[1]) if T is None else T[None]
+        self._row_squares = 1 / wide.row_weights(geometry.T)
+        self._row_scale = self._row_squares.rsqrt()
+        self._rounding = max(_ROUNDING, torch.finfo(system.lb.dtype).eps / 4)
+        self._good_enough = max(_GOOD_ENOUGH, system.eps)
+        self._equality = wide.lb == wide.ub
+        self._cached: tuple[Tensor, Tensor, float, Tensor] | None = None
+
+    def __call__(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
+        wide = z.double()
+        error, best = self._ascend(wide, guess.double(), tau)
+        if took_barrier := not best.solved:
+            inner = barrier.solve(self.system, self.geometry, self._row_scale, wide, tau)
+            second_error, second = self._ascend(wide, inner.u, tau)
+            if inner.solved and not second.solved:  # feasible, though not exactly at its bounds
+                best = Minimiser(inner.v, inner.u, second.z)
+            elif second.solved or second_error < error:
+                best = second
+        left, right = self._dependencies
+        u = best.lam
+        if len(right):
+            u = torch.where(self._equality, u - (u @ left) @ right, u)
+        return Minimiser(best.v.to(z), u.to(z), best.z.to(z), best.solved, took_barrier)
+
+    def contradictions(self, z: Tensor) -> Iterator[Tensor]:
+        """Yield multipliers that tend to a proof of infeasibility, if there is one."""
+        for iterate in barrier.path(self.system, self.geometry, self._row_scale, z.double(), 0.0):
+            if iterate.solved or not math.isfinite(iterate.error):
+                return
+            yield iterate.u
+
+    def _ascend(self, z: Tensor, u: Tensor, tau: float) -> tuple[float, Minimiser]:
+        """Run Newton's method from u. Return the best point, and its violation."""
+        geometry = self.geometry
+        z = geometry.descend(z, self.A.adjoint(u), 1.0)
+        v = geometry.prox(z, tau)
+        damping, least, best = _LEAST_DAMPING, math.inf, Minimiser(v, u, z, False)
+        idle = 0
+        for remaining in reversed(range(_MAX_ITERATIONS + 1)):
+            Av = self.A.apply(v)
+            excess = Av - self.system.pressed_bound(u, Av)
+            error, size = float((excess * self._row_scale).norm()), geometry.norm(v)
+            if error <= self._rounding * size:
+                return error, Minimiser(v, u, z)
+            idle = 0 if error < least / 2 else idle + 1
+            if error < least:
+                enough = max(self._good_enough * size, _ROUNDING * geometry.norm(z))
+                least, best = error, Minimiser(v, u, z, error <= enough)
+            if not remaining or idle >= (1 if best.solved else _MAX_IDLE):
+                break
+            direction = self._direction(self._free(z, v, tau), u, excess, damping)
+            rise = float(direction.dot(excess))
+            if not rise > 0:
+                damping *= 1e4
+                continue
+            t, z, v = self._search(z, v, tau, direction, rise)
+            u = torch.add(u, direction, alpha=t)
+            # Levenberg and Marquardt's rule: a step cut to t needed 1/t times the damping.
+            damping = min(1.0, max(_LEAST_DAMPING, damping / 30 if t > 0.5 else damping / t))
+        return least, best
+
+    def blocked(self, moves: Tensor, z: Tensor, v: Tensor, u: Tensor, tau: float) -> Tensor:
+        """Return the Gram matrix of the parts of these moves that the active rows forbid."""
+        rows = (self._equality | (u != 0)).nonzero()[:, 0]
+        factor = self._factor(self._free(z, v, tau), rows, _LEAST_DAMPING)
+        parts = torch.linalg.solve_triangular(factor, self.A.apply(moves.T)[rows], upper=False)
+        return parts.T @ parts
+
+    def _free(self, z: Tensor, v: Tensor, tau: float) -> Tensor:
+        """Return how fast each entry of v follows a force: zero at a bound or a kink."""
+        return self.geometry.derivative(z, v, tau, self._T)[0]
+
+    def _direction(self, free: Tensor, u: Tensor, excess: Tensor, damping: float) -> Tensor:
+        """Return a Newton step that leaves each inequality's multiplier on its side of zero."""
+        side = torch.where(u != 0, u, excess).sign()
+        active = self._equality | (side != 0)
+        direction, remaining = torch.zeros_like(u), excess
+        while True:
+            rows = active.nonzero()[:, 0]
+            factor = self._factor(free, rows, damping)
+            direction[rows] = torch.cholesky_solve(remaining[rows, None], factor)[:, 0]
+            if self.system.only_equalities:
+                return direction
+            crossing = ((u + direction) * side < 0) & ~self._equality
+            if not crossing.any():
+                return direction
+            active &= ~crossing
+            direction = torch.where(active, 0.0, -u)
+            remaining = excess - self.A.apply(free * self.A.adjoint(direction))
+
+    def _factor(self, free: Tensor, rows: Tensor, damping: float) -> Tensor:
+        if self._cached is not None:
+            old_free, old_rows, old_damping, factor = self._cached
+            if damping == old_damping and rows.equal(old_rows) and free.equal(old_free):
+                return factor
+        factor = barrier.cholesky(self.A.gram(free, rows), self._row_squares[rows], damping)
+        self._cached = free, rows, damping, factor
+        return factor
+
+    def _search(
+        self, z: Tensor, v: Tensor, tau: float, direction: Tensor, rise: float
+    ) -> tuple[float, Tensor, Tensor]:
+        """Return t ≤ 1 near the dual's maximum along the direction, with z and v there."""
+        force = self.A.adjoint(direction)
+        t, low, high, slope_low, slope_high = 1.0, 0.0, 1.0, rise, 0.0
+        for search in range(_MAX_SEARCHES):
+            z_t = self.geometry.descend(z, force, t)
+            v_t = self.geometry.prox(z_t, tau)
+            slope = rise + float(force.dot(v_t - v))
+            if slope >= -0.1 * rise and (t == 1 or slope <= 0.3 * rise):
+                break
+            if search == _MAX_SEARCHES - 1:
+                break
+            if slope > 0:
+                low, slope_low = t, slope
+            else:
+                high, slope_high = t, slope
+            # The secant alone crawls when the slope has a sharp corner, so bisect in between.
+            secant = low + (high - low) * slope_low / (slope_low - slope_high)
+            t = (low * high) ** 0.5 if low and search % 2 else secant
+        return t, z_t, v_t

@@ -1,0 +1,212 @@
+"""The problem as the iteration sees it, and the v step of Algorithm 2."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...constraints.operators import Matrix
+from ...constraints.system import System
+from ..options import Options
+from .geometry import Geometry, Term, root_of_dot
+from .minimiser import Minimiser
+from .newton import Newton
+from .projection import Projection
+
+# Costs are in multiplications of a dense product. Factoring may cost this much, about 0.1 s.
+_MAX_FACTOR_COST = 3e9
+_MAX_PROJECTION_ENTRIES = 2**24
+# What a step costs whatever its size, in Python and in dispatch.
+_STEP_OVERHEAD = 2e7
+# Newton's method takes over once plain steps have cost as much as this many of its iterations.
+_NEWTON_PATIENCE = 50
+
+
+class Residual(NamedTuple):
+    """A proximal gradient step from x, and the subgradient r of the Lagrangian that it reveals."""
+
+    step: Minimiser
+    r: Tensor
+    norm: float
+
+
+class Problem:
+    """g, Q and the constraints, in one metric. Everything that it caches follows from those."""
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        system: System,
+        options: Options,
+        eps: float,
+        T: Tensor | None = None,
+        exact: bool = False,
+    ) -> None:
+        self.geometry, self.system, self.options = Geometry(terms, T), system, options
+        self.eps = eps  # the parameters' precision
+        self.exact = exact
+        self.has_dual_steps = system.rows > 0 and not exact
+        self._successor: Problem | None = None
+
+    def variant(self, T: Tensor | None, exact: bool) -> Problem:
+        """Return this problem in the metric T, and with this kind of v step."""
+        for problem in (self, self._successor):
+            if problem is not None and problem.geometry.T is T and problem.exact == exact:
+                return problem
+        terms = self.geometry.terms
+        self._successor = Problem(terms, self.system, self.options, self.eps, T, exact)
+        return self._successor
+
+    @property
+    def euclidean(self) -> Problem:
+        """This problem without Bregman geometry, in which a tiny entry can look stationary."""
+        if not self.geometry.is_bregman:
+            return self
+        terms, T = self.geometry.euclidean.terms, self.geometry.T
+        return Problem(terms, self.system, self.options, self.eps, T, self.exact)
+
+    def with_dual_steps(self) -> Problem:
+        return Problem(self.geometry.terms, self.system, self.options, self.eps, self.geometry.T)
+
+    @cached_property
+    def unit_rows(self) -> Tensor:
+        """The weights that give each row unit norm in this metric."""
+        return self.system.row_weights(self.geometry.T)
+
+    @cached_property
+    def W(self) -> Tensor:
+        """The weight of each row in the dual step."""
+        return self.unit_rows if self.options.adaptive else torch.ones_like(self.system.lb)
+
+    @cached_property
+    def mu(self) -> float:
+        """h's strong convexity in this metric."""
+        T = self.geometry.T
+        return self.options.mu * (1.0 if T is None else float(T.min()))
+
+    def row_norm(self, image: Tensor) -> float:
+        return root_of_dot(image, self.W * image)
+
+    def violation(self, x: Tensor) -> float:
+        return self.row_norm(self.system.violation(self.system.apply(x)))
+
+    def minimise(self, centre: Tensor, gradient: Tensor, lam: Tensor, tau: float) -> Minimiser:
+        """Return the argmin over Q of g(v) + ⟨gradient + Aᵀλ, v⟩ + D(v, centre)/τ.
+
+        The centre is in mirror coordinates. If the step is exact, λ is only a first guess: the
+        result has the multipliers that make v feasible.
+        """
+        geometry, system = self.geometry, self.system
+        z = geometry.descend(centre, gradient, tau)
+        if self.has_dual_steps:
+            force = system.A.adjoint(lam)
+            force = force if geometry.T is None else force * geometry.T[system.columns]
+            z[system.columns] = torch.add(z[system.columns], force, alpha=-tau)
+        if self.has_dual_steps or not system.rows:
+            return Minimiser(geometry.prox(z, tau), lam, z)
+        step = self._project(z, lam * tau, tau)
+        return step._replace(lam=step.lam / tau)
+
+    def residual(self, x: Tensor, gradient: Tensor, lam: Tensor, tau: float) -> Residual:
+        geometry = self.geometry
+        centre = geometry.mirror(x)
+        step = self.minimise(centre, gradient, lam, tau)
+        r = geometry.lowered(centre - geometry.mirror(step.v)).div_(tau)
+        return Residual(step, r, geometry.dual_norm(r))
+
+    def nearest_feasible(self, x: Tensor) -> Minimiser:
+        """Project x onto Q and the constraints, if `steps_before_exact` is finite."""
+        return self._project(x.clone(), torch.zeros_like(self.system.lb), 0.0)
+
+    def contradictions(self, x: Tensor) -> Iterator[Tensor]:
+        """Yield candidates for a proof of infeasibility, if `steps_before_exact` is finite."""
+        if isinstance(self._projector, Newton):
+            yield from self._projector.contradictions(x[self.system.columns])
+
+    @cached_property
+    def is_plane(self) -> bool:
+        """Whether g is zero and the v step a projection onto a plane, or onto everything."""
+        return not self.geometry.terms and (
+            not self.system.rows or (self.exact and self._is_affine)
+        )
+
+    def along_plane(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Return gradient + Aᵀλ for the λ that makes it least, and that λ."""
+        if not self.system.rows:
+            return gradient, self.system.lb
+        r = gradient.clone()
+        return r, self._in_place(self._projection.balance, r)
+
+    def onto_plane(self, x: Tensor) -> Tensor:
+        """Remove the rounding that has taken x off the plane. This overwrites x."""
+        if self.system.rows:
+            self._in_place(self._projection.nudge, x)
+        return x
+
+    def _in_place(self, change: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """Let `change` overwrite the constrained entries of x, and return what it returns."""
+        if self.system.A.shape[1] == len(x):
+            return change(x)
+        outcome = change(part := x[self.system.columns])
+        x[self.system.columns] = part
+        return outcome
+
+    def response(self, step: Minimiser, tau: float, forces: Tensor) -> Tensor:
+        """Return F P Fᵀ, where −τ P is the derivative of an exact v step by its gradient."""
+        geometry, columns = self.geometry, self.system.columns
+        moves = geometry.derivative(step.z, step.v, tau, geometry.raised(forces))
+        gram = moves @ forces.T
+        if self.system.rows:
+            z, v = step.z[columns], step.v[columns]
+            gram -= self._projector.blocked(moves[:, columns], z, v, step.lam, tau)
+        return gram
+
+    @cached_property
+    def steps_before_exact(self) -> float:
+        """How long to take dual steps before the v step should meet the constraints itself."""
+        A = self.system.A
+        if not self.system.rows:
+            return 0
+        if not isinstance(A, Matrix) or self.system.lb.device.type == "mps":  # It has no float64.
+            return math.inf
+        if self._is_affine:
+            return 0
+        cost = A.gram_cost + A.shape[0] ** 3 / 6
+        terms = self.geometry.terms_on(self.system.spans)
+        if cost > _MAX_FACTOR_COST or not all(t.prox._is_entrywise for t in terms):
+            return math.inf
+        # A product waits for memory, so each of its entries costs several multiplications.
+        iteration_in_steps = cost / (_STEP_OVERHEAD + 16 * A.product_cost)
+        return 0 if iteration_in_steps <= 1 else _NEWTON_PATIENCE * iteration_in_steps
+
+    @cached_property
+    def _is_affine(self) -> bool:
+        m, n = self.system.A.shape
+        return (
+            self.system.only_equalities
+            and not self.geometry.terms_on(self.system.spans)
+            and 0 < m * n <= _MAX_PROJECTION_ENTRIES
+            and 4 * m * n * min(m, n) <= _MAX_FACTOR_COST
+        )
+
+    @cached_property
+    def _projection(self) -> Projection:
+        return Projection(self.system, self.geometry.T)
+
+    @cached_property
+    def _projector(self) -> Projection | Newton:
+        return self._projection if self._is_affine else Newton(self.system, self.geometry)
+
+    def _project(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
+        columns = self.system.columns
+        if self.system.A.shape[1] == len(z):
+            return self._projector(z, guess, tau)
+        v_part, u, z[columns], *outcome = self._projector(z[columns], guess, tau)
+        v = self.geometry.prox(z, tau)
+        v[columns] = v_part
+        return Minimiser(v, u, z, *outcome)

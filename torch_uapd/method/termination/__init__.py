@@ -1,0 +1,1 @@
+"""Reads a run, and returns a verdict. Nothing here changes the run."""

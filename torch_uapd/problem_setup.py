@@ -1,0 +1,96 @@
+"""The problem, as it is read from the parameter groups and the constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from .constraints.registry import Binding, assemble
+from .evaluation.closure import Evaluator
+from .layout import Layout, as_real
+from .method.options import Options
+from .method.state import State
+from .method.subproblem.geometry import Term
+from .method.subproblem.problem import Problem
+from .prox.base import Prox
+
+Group = Mapping[str, Any]
+
+
+class Setup:
+    """The problem as it was when it was last read. Building one checks it and changes nothing."""
+
+    @torch.no_grad()
+    def __init__(
+        self, groups: Sequence[Group], bindings: Mapping[str, Binding], options: Options
+    ) -> None:
+        self.bindings, self.options = bindings, options
+        self.layout = Layout(p for group in groups for p in group["params"])
+        self.assembly = assemble(bindings, self.layout)
+        terms = list(_terms(groups, self.layout))
+        self.problem = Problem(terms, self.assembly.system, options, self.layout.eps)
+        self.evaluator = Evaluator(self.layout)
+        self._structure, self._data = _structure(groups), _data_versions(bindings)
+        # Taken now: the system may share memory with data that the user changes later.
+        system = self.assembly.system
+        x = torch.arange(system.A.shape[1], device=self.layout.device).to(system.lb).cos()
+        self.fingerprint = system.A.apply(x), system.lb, system.ub
+
+    def first_state(self) -> State:
+        lam = torch.zeros_like(self.assembly.system.lb)
+        return State.at(self.layout.read(), lam, self.options.M0 or 0.0)
+
+    def refreshed(self, groups: Sequence[Group]) -> Setup:
+        """Return a new setup if the groups or the constraints' data have changed, else this one."""
+        if _structure(groups) != self._structure:
+            return Setup(groups, self.bindings, self.options)
+        if (data := _data_versions(self.bindings)) != self._data:
+            other = Setup(groups, self.bindings, self.options)
+            if not all(map(torch.equal, self.fingerprint, other.fingerprint)):
+                return other
+            self._data = data  # The same rows again, as after the model's load_state_dict.
+        return self
+
+    def shares_scales_with(self, other: Setup) -> bool:
+        """Whether the metric and the kind of v step that suit one suit the other."""
+        return self._kinds() == other._kinds()
+
+    def _kinds(self) -> list[Any]:
+        layout, terms = self.layout, self.problem.geometry.terms
+        kinds = [(t.span, t.prox._is_entrywise, t.prox._is_bregman) for t in terms]
+        vector = list(map(id, layout.params)), layout.dtype, layout.device
+        return [vector, kinds, self.problem.steps_before_exact]
+
+
+def _structure(groups: Sequence[Group]) -> list[Any]:
+    """Return something that compares unequal once a group has changed."""
+    return [
+        (group["prox"], [(id(p), p.requires_grad, p.dtype, p.device) for p in group["params"]])
+        for group in groups
+    ]
+
+
+def _data_versions(bindings: Mapping[str, Binding]) -> list[Any]:
+    """Return something that compares unequal once a constraint's data may have changed."""
+    return [
+        (id(data), data._version, data)  # Holding the tensor keeps its id from being reused.
+        for constraint, _ in bindings.values()
+        for data in constraint._buffers.values()
+        if data is not None
+    ]
+
+
+def _terms(groups: Sequence[Group], layout: Layout) -> Iterator[Term]:
+    for group in groups:
+        if (prox := group["prox"]) is None:
+            continue
+        if not isinstance(prox, Prox):
+            raise TypeError(
+                f"prox must be a Prox, such as prox.L1(0.1), but it is {prox!r}. Add terms with +."
+            )
+        for param in dict.fromkeys(group["params"]):
+            if param.requires_grad and param.numel():
+                prox._check(as_real(param))
+                yield Term(prox, layout.spans[param], as_real(param).shape)
