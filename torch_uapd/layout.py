@@ -45,18 +45,19 @@ class Layout:
         self.dtype: torch.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
         self._sizes = [shape.numel() for shape in self.shapes]
+        self._is_one_vector = len(self.shapes) == len(self.shapes[0]) == 1
         self._has_complex = any(p.is_complex() for p in self.params)
 
     def read(self) -> Tensor:
         return self._join(self.params).detach()
 
     def write(self, x: Tensor) -> None:
-        for param, piece in self._pair(x):
+        for param, piece in zip(self._real(self.params), self._pieces(x), strict=True):
             param.copy_(piece)
 
     def holds(self, x: Tensor) -> bool:
         """Whether the parameters are x, to their own precision. Versions miss edits of `.data`."""
-        return all(_equal(param, piece) for param, piece in self._pair(x))
+        return all(map(_equal, self._real(self.params), self._pieces(x)))
 
     def gradient(self) -> Tensor:
         """Return a copy of the gradients. An unused parameter has gradient zero."""
@@ -65,16 +66,15 @@ class Layout:
     def _real(self, tensors: list[Tensor]) -> list[Tensor]:
         return [as_real(t) for t in tensors] if self._has_complex else tensors
 
-    def _pair(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Return each parameter with its piece of x, in one shape."""
-        pieces = x.split_with_sizes(self._sizes) if len(self._sizes) > 1 else (x,)
-        return [
-            (param, piece if param.ndim == 1 else piece.view_as(param))
-            for param, piece in zip(self._real(self.params), pieces, strict=True)
-        ]
+    def _pieces(self, x: Tensor) -> list[Tensor]:
+        """Return each parameter's piece of x, in its shape."""
+        if self._is_one_vector:
+            return [x]
+        pieces = zip(x.split_with_sizes(self._sizes), self.shapes, strict=True)
+        return [piece if len(shape) == 1 else piece.view(shape) for piece, shape in pieces]
 
     def _join(self, tensors: list[Tensor]) -> Tensor:
-        flat = torch.cat([t.flatten() for t in self._real(tensors)])
+        flat = torch.cat([t if t.ndim == 1 else t.flatten() for t in self._real(tensors)])
         return flat if flat.dtype == self.dtype else flat.to(self.dtype)
 
 

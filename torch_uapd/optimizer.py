@@ -23,7 +23,7 @@ from .report import Result, Stats
 from .run import Run
 from .solve import Limits, solve
 
-_CALLER = 4  # the user's frame, seen from `step` through PyTorch's two wrappers
+_CALLER = 3  # the user's frame, seen from `step` through PyTorch's wrapper
 
 
 class UAPD(torch.optim.Optimizer):
@@ -103,7 +103,6 @@ class UAPD(torch.optim.Optimizer):
         if dual0 is not None:
             driver.reset(run.state, run.state.x, arguments.multipliers(dual0, run.setup.assembly))
 
-    @torch.no_grad()
     def step(self, closure: Closure | None = None) -> Tensor | None:  # type: ignore[override]
         """Make one accepted iteration, and return the loss at the new parameters.
 
@@ -121,7 +120,8 @@ class UAPD(torch.optim.Optimizer):
                 warnings.warn(NO_LOSS + " This step was skipped.", stacklevel=_CALLER)
             return None
         self._report_lr()
-        return run.state.x.new_full((), run.state.iterate.value)
+        now = run.state.iterate
+        return torch.scalar_tensor(now.value, dtype=now.x.dtype, device=now.x.device)
 
     def solve(
         self,

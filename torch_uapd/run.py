@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -94,7 +95,8 @@ class Run:
         return answer
 
     def step(self, closure: Closure | None) -> None:
-        self.attempt(lambda s: driver.step(self.setup.problem, self.setup.evaluator, s), closure)
+        with torch.no_grad():
+            self.attempt(partial(driver.step, self.setup.problem, self.setup.evaluator), closure)
 
 
 def dual(setup: Setup, s: State) -> Tensor:

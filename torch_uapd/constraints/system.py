@@ -26,7 +26,7 @@ class System:
         none = like.new_zeros(0)
         return System(Dense(none.view(0, 0)), none, none, (), torch.finfo(like.dtype).eps)
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return self.A.shape[0]
 

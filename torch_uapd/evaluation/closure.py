@@ -44,10 +44,11 @@ class Evaluator:
 
     def __init__(self, layout: Layout) -> None:
         self._layout, self.replay = layout, Replay(layout.device)
+        self._device_type = layout.device.type
 
     def open(self, closure: Closure | None, ranks: Ranks, x: Tensor) -> None:
         """Begin a step, with the parameters at x."""
-        if torch.is_autocast_enabled(self._layout.device.type):
+        if torch.is_autocast_enabled(self._device_type):
             raise RuntimeError(f"step() was called under autocast. {CAUSES}")
         self._closure, self._ranks, self._loaded = closure, ranks, x
         self.calls = 0
@@ -91,7 +92,7 @@ class Evaluator:
         with torch.enable_grad():
             value = self._differentiate(self.replay.call(self._closure))
         value, gradient = self._ranks.mean(value, self._layout.gradient())
-        finite = math.isfinite(value) and math.isfinite(gradient.sum())
+        finite = math.isfinite(value) and math.isfinite(gradient.sum().item())
         return Point(x, value if finite else math.inf, gradient)
 
     def _differentiate(self, loss: Any) -> float:

@@ -18,21 +18,21 @@ class Replay:
     """Rewinds torch's generators, and the buffers that a forward pass advances, to a mark."""
 
     def __init__(self, device: torch.device) -> None:
-        self._device = device
+        self._device, self._has_own_generator = device, device.type != "cpu"
         self.slots: list[Slot] = []
         self._has_watched = False
         self._buffers: dict[Slot, Tensor] = {}
 
     def mark(self) -> None:
         self._cpu_state = torch.default_generator.get_state()
-        if self._device.type != "cpu":
+        if self._has_own_generator:
             self._device_state = torch.get_device_module(self._device).get_rng_state(self._device)
         self._buffers = {slot: getattr(*slot).clone() for slot in self.slots}
 
     def rewind(self, generators: bool = True) -> None:
         if generators:
             torch.default_generator.set_state(self._cpu_state)
-        if generators and self._device.type != "cpu":
+        if generators and self._has_own_generator:
             torch.get_device_module(self._device).set_rng_state(self._device_state, self._device)
         for slot, saved in self._buffers.items():
             getattr(*slot).copy_(saved)

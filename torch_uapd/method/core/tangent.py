@@ -67,7 +67,7 @@ class Secant(NamedTuple):
 
 def secant(start: Point, end: Point) -> Secant:
     move = end.x - start.x
-    return Secant(start, end, move, float(start.gradient.dot(move)), float(end.gradient.dot(move)))
+    return Secant(start, end, move, start.gradient.dot(move).item(), end.gradient.dot(move).item())
 
 
 def rounding(p: Problem, s: State) -> float:

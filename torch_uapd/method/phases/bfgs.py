@@ -68,12 +68,12 @@ def _on_plane(p: Problem, s: State) -> Search:
     if S is None or Y is None or R is None:
         back = p.geometry.raised(r) / s.pace.M
     else:
-        a = torch.linalg.solve_triangular(R, S.mv(r)[:, None], upper=True)[:, 0]
-        back = p.geometry.raised(torch.addmv(r, Y.T, a, beta=1 / s.pace.M, alpha=-1 / s.pace.M))
+        a = torch.linalg.solve_triangular(R, S.mv(r).unsqueeze(1), upper=True).squeeze(1)
+        back = p.geometry.raised(torch.addmv(r, Y.t(), a, beta=1 / s.pace.M, alpha=-1 / s.pace.M))
         b = torch.linalg.solve_triangular(
-            R.T, torch.addmv(a, Y, back, alpha=-1)[:, None], upper=False
+            R.t(), torch.addmv(a, Y, back, alpha=-1).unsqueeze(1), upper=False
         )
-        back = torch.addmv(back, S.T, b[:, 0])
+        back = torch.addmv(back, S.t(), b.squeeze(1))
     gain = float(r.dot(back))
     return Search(Proposal(p.onto_plane(s.x - back), lam, gain, gain), p.geometry.dual_norm(r))
 

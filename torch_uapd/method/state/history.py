@@ -21,11 +21,13 @@ class History(Record):
         if self.moves is None or self.changes is None or self.products is None:
             self.moves, self.changes, self.products = move[None], change[None], move.new_ones(1, 1)
             return
-        kept = slice(1 - capacity, None)
-        self.moves = torch.cat([self.moves[kept], move[None]])
-        self.changes = torch.cat([self.changes[kept], change[None]])
-        self.products = torch.constant_pad_nd(self.products[kept, kept], (0, 1, 0, 1))
-        self.products[:, -1] = self.moves.mv(change)
+        moves, changes, surplus = self.moves, self.changes, max(0, len(self.moves) + 1 - capacity)
+        if surplus:
+            moves, changes = moves[surplus:], changes[surplus:]
+        self.moves = torch.cat([moves, move.unsqueeze(0)])
+        self.changes = torch.cat([changes, change.unsqueeze(0)])
+        self.products = torch.constant_pad_nd(self.products, (-surplus, 1, -surplus, 1))
+        self.products.select(1, -1).copy_(self.moves.mv(change))
 
     def forget(self) -> None:
         self.moves = self.changes = self.products = None

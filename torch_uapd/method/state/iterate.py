@@ -44,7 +44,8 @@ class Iterate(Record):
         """Accept a trial of Algorithm 1. λ̄ averages λ̂ as x averages v."""
         self.move_to(point)
         self.v, self.Av, self.lam = v, Av, lam
-        self.lam_mean = self.lam_mean.lerp(lam_hat, share)
+        if lam.numel():
+            self.lam_mean = self.lam_mean.lerp(lam_hat, share)
 
     def place(self, x: Tensor) -> None:
         """Rest at a point that has not been evaluated. h stays, for the last step's report."""

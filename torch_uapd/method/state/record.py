@@ -12,5 +12,5 @@ class Record:
 
     def copy(self: Self) -> Self:
         twin = object.__new__(type(self))  # copy.copy takes longer than a small step's arithmetic
-        twin.__dict__.update(self.__dict__)
+        twin.__dict__ = self.__dict__.copy()
         return twin

@@ -14,8 +14,8 @@ from ...prox.base import Prox
 
 def root_of_dot(a: Tensor, b: Tensor) -> float:
     """Return √⟨a, b⟩, also where the squares leave the range of float32."""
-    square = abs(float(a.dot(b)))
-    if 1e-30 < square < 1e30 or not len(a):
+    square = abs(a.dot(b).item())
+    if 1e-30 < square < 1e30 or not a.numel():
         return square**0.5
     size_a, size_b = float(a.abs().max()), float(b.abs().max())
     if not (size_a and size_b):

@@ -49,6 +49,7 @@ class Problem:
     ) -> None:
         self.geometry, self.system, self.options = Geometry(terms, T), system, options
         self.eps = eps  # the parameters' precision
+        self.tiny = torch.finfo(system.lb.dtype).tiny
         self.exact = exact
         self.has_dual_steps = system.rows > 0 and not exact
         self._successor: Problem | None = None
@@ -150,7 +151,7 @@ class Problem:
 
     def _in_place(self, change: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """Let `change` overwrite the constrained entries of x, and return what it returns."""
-        if self.system.A.shape[1] == len(x):
+        if self.system.A.shape[1] == x.numel():
             return change(x)
         outcome = change(part := x[self.system.columns])
         x[self.system.columns] = part
@@ -204,7 +205,7 @@ class Problem:
 
     def _project(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
         columns = self.system.columns
-        if self.system.A.shape[1] == len(z):
+        if self.system.A.shape[1] == z.numel():
             return self._projector(z, guess, tau)
         v_part, u, z[columns], *outcome = self._projector(z[columns], guess, tau)
         v = self.geometry.prox(z, tau)

@@ -74,11 +74,11 @@ class Projection:
 
 
 def _products(rows: Tensor, x: Tensor) -> Tensor:
-    return rows[0].dot(x)[None] if len(x) >= _LARGE and len(rows) == 1 else rows.mv(x)
+    return rows[0].dot(x)[None] if x.numel() >= _LARGE and len(rows) == 1 else rows.mv(x)
 
 
 def _subtract(x: Tensor, weights: Tensor, rows: Tensor) -> None:
-    if len(x) >= _LARGE and len(rows) == 1:
+    if x.numel() >= _LARGE and len(rows) == 1:
         x.addcmul_(rows[0], weights, value=-1)
     else:
-        x.addmv_(rows.T, weights, alpha=-1)
+        x.addmv_(rows.t(), weights, alpha=-1)
