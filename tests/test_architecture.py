@@ -69,7 +69,7 @@ def test_the_monitor_only_reads(name):
     looks = []
 
     def watch(frame, event, _):
-        if frame.f_code is Monitor.verdict.__code__ and event in ("call", "return"):
+        if frame.f_code is Monitor.look.__code__ and event in ("call", "return"):
             looks.append(schema.encode(frame.f_locals["s"]))
 
     scene = Scene(name)

@@ -211,9 +211,7 @@ DAMAGE = {
     "unknown field": lambda c: rewrite_state(c, "pace", lambda r: r.update(surprise=1)),
     "missing field": lambda c: rewrite_state(c, "pace", lambda r: r.pop("M")),
     "no phase": lambda c: rewrite_state(c, None, lambda r: r.popitem()),
-    "ragged": lambda c: rewrite_state(
-        c, "history", lambda r: r.update(moves=r["moves"][1:])
-    ),
+    "ragged": lambda c: rewrite_state(c, "history", lambda r: r.update(moves=r["moves"][1:])),
     "short x": lambda c: rewrite_state(c, "iterate", lambda r: r.update(x=r["x"][:2])),
     "text for M": lambda c: rewrite_state(c, "pace", lambda r: r.update(M="1")),
     "unknown option": lambda c: rewrite(c, options=(("surprise", 1),)),

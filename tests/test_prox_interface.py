@@ -80,7 +80,7 @@ def test_changes_reach_a_sum():
         (lambda: SquaredL1([1, 2]), "single number"),
         (lambda: L1Ball([1, 2]), "single number"),
         (lambda: L2Ball(-2), "L2Ball.radius is -2"),
-        (lambda: Simplex(0), "positive"),
+        (lambda: Simplex(-1), "at least 0"),
         (lambda: Simplex(geometry="kl"), "'entropy'"),
         (lambda: Box(nan, 1), "Box.lb is nan"),
         (lambda: Box(ub=-inf), "Box.ub is -inf"),

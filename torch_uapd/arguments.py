@@ -23,7 +23,8 @@ def number(name: str, value: Any, *, zero: bool = False) -> float | None:
     """Return an option as a float, or None, after checking that it is finite and positive."""
     if value is None:
         return None
-    plain = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+    is_single = hasattr(value, "shape") and math.prod(value.shape) == 1
+    plain = as_tensor(name, value).item() if is_single else value
     result = float(plain) if isinstance(plain, numbers.Real) else math.nan
     if not (0 < result < math.inf or (zero and result == 0)):
         rule = "at least 0" if zero else "above 0"

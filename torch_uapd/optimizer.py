@@ -161,8 +161,8 @@ class UAPD(torch.optim.Optimizer):
         for param in self._held():
             param.grad = None
 
-    def register_constraint(self, constraint: LinearConstraint, name: str | None = None) -> None:
-        """Add a constraint, before or during a run. The other multipliers are kept."""
+    def register_constraint(self, constraint: Any, name: str | None = None) -> None:
+        """Add a `LinearConstraint`, ours or SciPy's,. The other multipliers are kept."""
         self._rebuild(bind(self._run.setup.bindings, constraint, name, self._held()))
 
     def restart(self) -> None:

@@ -51,7 +51,7 @@ class Run:
     def stats(self) -> Stats:
         """Describe the last step. Nothing is computed for a run that nobody looks at."""
         if self._stats is None:
-            self._stats = _describe(self.problem, self.state)
+            self._stats = describe(self.problem, self.state)
         return self._stats
 
     def resume(self, setup: Setup, state: State, stats: Stats | None) -> None:
@@ -79,14 +79,16 @@ class Run:
     def attempt(self, work: Callable[[State], Answer], closure: Closure | None) -> Answer:
         """Let `work` change a copy of the state, which replaces it only if all goes well."""
         layout, h, s, ranks = self.setup.layout, self.setup.evaluator, self.state.copy(), self.ranks
-        before = s.x if layout.holds(s.x) else layout.read()
+        shown = s.shown
+        before = shown if layout.holds(shown) else layout.read()
+        s.best.show(False)
         h.open(closure, ranks, before)
         try:
-            if ranks.any(before is not s.x or not s.has_started):
+            if ranks.any(before is not shown or not s.has_started):
                 driver.follow(self.problem, h, s, ranks.from_first(before.clone()))
             answer = work(s)
             s.counts.add(calls=h.calls)
-            h.close(s.x)
+            h.close(s.shown)
             self.state, self._stats = s, None
         except BaseException as error:
             if self.state is not s:
@@ -104,7 +106,7 @@ def dual(setup: Setup, s: State) -> Tensor:
 
 
 @torch.no_grad()
-def _describe(p: Problem, s: State) -> Stats:
+def describe(p: Problem, s: State) -> Stats:
     pace, counts = s.pace, s.counts
     violation = p.system.violation(p.system.apply(s.x))
     feasibility = float(violation.abs().max()) if p.system.rows else 0.0
@@ -124,5 +126,5 @@ def _describe(p: Problem, s: State) -> Stats:
         closure_calls=counts.calls,
         restarts=counts.restarts,
         feasibility=feasibility,
-        stationarity=stationarity.estimate(p, s, objective),
+        stationarity=min(1.0, stationarity.estimate(p, s)),
     )

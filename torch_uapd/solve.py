@@ -8,21 +8,18 @@ import numbers
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
-
-import torch
 
 from .arguments import number
 from .evaluation.closure import Closure
-from .method import driver
 from .method.core.tangent import LineSearchError
 from .method.phases.stochastic import Stochastic
-from .method.state import State
-from .method.termination.monitor import Monitor, Test, Verdict
+from .method.termination.findings import Verdict
 from .problem_setup import Group
 from .report import Result, Stats, Status
 from .run import Run
+from .supervisor import Supervisor
 
 _PROGRESS_DELAY = 2.0  # seconds before a run counts as long
 _SHOWN = ("objective", "feasibility", "stationarity")
@@ -60,11 +57,6 @@ class Limits:
         return cls(number("tol", tol, zero=True), int(max_steps), seconds, callback)
 
 
-def default_tolerance(eps: float) -> float:
-    """Return the tolerance for float64, float32 or half precision."""
-    return 1e-6 if eps < 1e-10 else 1e-4 if eps < 1e-5 else 1e-2
-
-
 def solve(
     run: Run,
     groups: Sequence[Group],
@@ -75,34 +67,40 @@ def solve(
 ) -> Result:
     """Call `step` until there is a reason to stop."""
     run.refresh(groups)
-    start, ranks = time.perf_counter(), run.ranks
-    tol = default_tolerance(run.problem.eps) if limits.tol is None else limits.tol
-    first, monitor, watched = run.state.counts, Monitor(run.state, tol), run.setup
-    status, detail = Status.max_steps, ""
-    with _progress_bar(run, progress if ranks.is_first else False, limits.max_steps) as tick:
+    start, first, ranks = time.perf_counter(), run.state.counts, run.ranks
+    supervisor = Supervisor(run, closure, limits.tol)
+
+    def iterate(tick: Callable[[], None]) -> tuple[Status, str]:
         for _ in range(limits.max_steps):
             try:
                 step()
             except LineSearchError as error:
-                status, detail = Status.stalled, str(error)
-                break
+                return Status.stalled, str(error)
             tick()
             stop = limits.callback is not None and bool(limits.callback(run.stats))
             run.refresh(groups)
-            if run.setup is not watched:  # A callback or a step hook has changed the problem.
-                monitor, watched = Monitor(run.state, tol), run.setup
-            elif tol and (verdict := _consult(monitor, run, closure)):
-                status, detail = Status(verdict.status), _explain(run, verdict)
-                break
+            if verdict := supervisor.review():
+                return Status(verdict.status), _explain(run, verdict)
             stop, late = ranks.any_each(stop, time.perf_counter() - start >= limits.max_seconds)
             if stop or late:
-                status = Status.stopped if stop else Status.max_seconds
-                break
+                return Status.stopped if stop else Status.max_seconds, ""
+        return Status.max_steps, ""
+
+    with _progress_bar(run, progress if ranks.is_first else False, limits.max_steps) as tick:
+        try:
+            status, detail = iterate(tick)
+        except BaseException:
+            if ranks.size == 1:  # The other ranks may not have been interrupted.
+                supervisor.show_best(may_call=False)
+            raise
+        if status is not Status.converged and run.state.k > first.k:
+            supervisor.show_best(may_call=True)
+    message = detail or _MESSAGES[status]
     if isinstance(run.state.phase, Stochastic) and status in (Status.max_steps, Status.max_seconds):
-        detail = _MESSAGES[status] + _RANDOM_LOSS
+        message += _RANDOM_LOSS
     return Result(
         status=status,
-        message=detail or _MESSAGES[status],
+        message=message,
         objective=run.stats.objective,
         feasibility=run.stats.feasibility,
         stationarity=run.stats.stationarity,
@@ -112,41 +110,9 @@ def solve(
     )
 
 
-@torch.no_grad()
-def _consult(monitor: Monitor, run: Run, closure: Closure | None) -> Verdict | None:
-    """Ask the monitor for a verdict. The driver measures what it needs, and acts on its answer."""
-    base, h = run.setup.problem, run.setup.evaluator
-
-    def look(s: State) -> Verdict | None:
-        p = s.view(base)
-        s.sizes.measure(p.geometry, s.iterate.point)
-        test = monitor.choose_test(p, s)
-        if test and (s.metric.k_probed is None or test is Test.LENIENT or not p.options.adaptive):
-            driver.probe(p, h, s)
-        verdict = monitor.verdict(p := s.view(base), h, s, test)
-        if verdict and p.options.adaptive:
-            if verdict.certificate:
-                driver.settle(p, s, verdict.certificate.point, verdict.certificate.lam)
-            elif verdict.status == "infeasible":
-                driver.discard_multipliers(s)
-        return verdict
-
-    def look_unseen(s: State) -> Verdict | None:
-        verdict = look(s) if s.has_started else None
-        h.forget()
-        return verdict
-
-    monitor.observe(run.problem, run.state)
-    verdict = run.attempt(look_unseen, closure) if monitor.wants_a_look(run.state) else None
-    if verdict and verdict.certificate:
-        stats = replace(run.stats, stationarity=verdict.certificate.stationarity)
-        run.resume(run.setup, run.state, stats)
-    return verdict
-
-
 def _explain(run: Run, verdict: Verdict) -> str:
     if verdict.rows is None:
-        return ""
+        return verdict.reason
     parts, rows = verdict.rows.topk(min(_NAMED_ROWS, len(verdict.rows)))
     involved = sorted(rows[parts >= 0.05 * parts[0]].tolist())
     return (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import inf
 from typing import Any
 
 from .schema import FORMAT
@@ -34,15 +35,18 @@ def _from_format_1(record: Saved) -> Saved:
         return tuple((new, old[name]) for new, name in names.items())
 
     pace = "M N beta gamma alpha delta omega D j beta_start tau_start M_is_tested has_poles"
+    soft = {"mu": 0.0, "softest": old["softest"] * (old["L"] or inf), "travelled": 0.0}
+    best = {"x": None, "ceiling": inf, "value": inf, "objective": inf, "is_shown": False}
     state = {
         "iterate": take("x lam lam_mean value gradient Av", is_v_step="landed"),
         "pace": take(pace, distance="spread"),
-        "metric": take("T L k_probed softest convex"),
+        "metric": take("T L k_probed convex") + tuple(soft.items()),
+        "best": tuple(best.items()),
         "sizes": take("residual G R R_max"),
         "history": take("moves changes products"),
         "counts": take("k trials calls restarts", barrier_solves="costly"),
         "schedule": take("k_start exact k_exact", k_quasi_newton="k_leap", pause="leap_pause"),
-        "checks": take("k_changed unchanged k_audit"),
+        "checks": (*take("k_changed unchanged k_audit"), ("is_confirmed", False)),
     }
     means = take("", mean_slope="gradient_mean", mean_value="value_mean")
     if old["gradient"] is None:

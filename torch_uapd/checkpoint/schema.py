@@ -16,6 +16,7 @@ from ..method.phases.paper import Paper
 from ..method.phases.quasi_newton import QuasiNewton
 from ..method.phases.stochastic import Stochastic
 from ..method.state import State, Unstarted
+from ..method.state.best import Best
 from ..method.state.counts import Checks, Counts, Schedule
 from ..method.state.history import History
 from ..method.state.iterate import Iterate
@@ -48,12 +49,16 @@ RECORDS: Table = {
             "bool": "M_is_tested has_poles",
         },
     ),
-    "metric": (Metric, {"n?": "T", "float": "L softest", "int?": "k_probed", "bool": "convex"}),
+    "metric": (
+        Metric,
+        {"n?": "T", "float": "L mu softest travelled", "int?": "k_probed", "bool": "convex"},
+    ),
     "sizes": (Sizes, {"float": "residual G R R_max"}),
     "history": (History, {"pn?": "moves changes", "pp?": "products"}),
+    "best": (Best, {"n?": "x", "float": "ceiling value objective", "bool": "is_shown"}),
     "counts": (Counts, {"int": "k trials calls restarts barrier_solves"}),
     "schedule": (Schedule, {"int": "k_start k_exact k_quasi_newton pause", "bool": "exact"}),
-    "checks": (Checks, {"int": "k_changed unchanged k_audit"}),
+    "checks": (Checks, {"int": "k_changed unchanged k_audit", "bool": "is_confirmed"}),
 }
 PHASES: Table = {
     "unstarted": (Unstarted, {}),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -72,6 +73,8 @@ def bind(
     bindings: Mapping[str, Binding], constraint: Any, name: str | None, held: Sequence[Tensor]
 ) -> dict[str, Binding]:
     """Return the bindings with one more, for an optimizer that holds these tensors."""
+    if _is_scipys(constraint):
+        constraint = LinearConstraint(constraint.A, lb=constraint.lb, ub=constraint.ub)
     if not isinstance(constraint, LinearConstraint):
         raise TypeError(
             f"A constraint must be a LinearConstraint, not {type(constraint).__name__}. Write "
@@ -92,6 +95,11 @@ def bind(
                 "too, and name the parameter itself, not a slice or a copy of it."
             )
     return {**bindings, name: Binding(constraint, params)}
+
+
+def _is_scipys(constraint: Any) -> bool:
+    optimize = sys.modules.get("scipy.optimize")  # Whoever has made one has imported it.
+    return optimize is not None and isinstance(constraint, optimize.LinearConstraint)
 
 
 def assemble(bindings: Mapping[str, Binding], layout: Layout) -> Assembly:

@@ -83,6 +83,11 @@ class System:
         """Return the size of the terms that each row adds up."""
         return self.A.row_squares(x[self.columns].square()).sqrt()
 
+    def column_terms(self, lam: Tensor) -> Tensor:
+        """Return the size of the terms that each entry of Aᵀλ adds up."""
+        size = float(lam.abs().max()) or 1.0  # keeps the squares in range
+        return self.A.column_squares((lam / size).square()).sqrt() * size
+
     def row_weights(self, T: Tensor | None) -> Tensor:
         """Return 1/‖row‖² in the metric T: the weights that give every row unit norm."""
         weights = self.lb.new_ones(self.A.shape[1]) if T is None else T[self.columns].to(self.lb)

@@ -51,6 +51,7 @@ class Evaluator:
         if torch.is_autocast_enabled(self._device_type):
             raise RuntimeError(f"step() was called under autocast. {CAUSES}")
         self._closure, self._ranks, self._loaded = closure, ranks, x
+        self._good = x  # the last point at which the closure is known, or has, to work
         self.calls = 0
         self.replay.mark()
         self._inherited = closure is not None and ranks.any(self._has_foreign_gradients())
@@ -78,11 +79,37 @@ class Evaluator:
     def __call__(self, x: Tensor) -> Point:
         if self._closure is None:
             return Point(x, 0.0, x.new_zeros(()).expand_as(x))
+        try:
+            point = self._at(x)
+        except Exception as error:
+            if not self._is_outside_domain(x, error):
+                raise
+            return Point(x, math.inf, torch.full_like(x, math.nan))
+        if point.finite:
+            self._good = x
+        return point
+
+    def _at(self, x: Tensor) -> Point:
         self._load(x)
         if self._inherited:
             return self._check_inherited(x)
         self._clear_gradients()
         return self._evaluate(x)
+
+    def _is_outside_domain(self, x: Tensor, error: Exception) -> bool:
+        """Whether the point is to blame: the closure fails there again, and not where it worked."""
+        if x.equal(self._good) or self._ranks.size > 1:  # The other ranks would be left waiting.
+            return False
+        if _is_out_of_memory(error) or isinstance(error, SkippedBatch):
+            return False
+        return type(self._error_at(x)) is type(error) and self._error_at(self._good) is None
+
+    def _error_at(self, x: Tensor) -> Exception | None:
+        try:
+            self._at(x)
+        except Exception as error:
+            return error
+        return None
 
     def _evaluate(self, x: Tensor) -> Point:
         assert self._closure is not None
@@ -134,7 +161,7 @@ class Evaluator:
         before = self._layout.gradient()
         kept = self._evaluate(x)
         untouched = self._layout.gradient().equal(before)
-        point = self(x)
+        point = self._at(x)
         difference = float((kept.gradient - point.gradient).norm())
         if self._ranks.any(not untouched and difference > 1e-2 * float(before.norm()) > 0):
             raise RuntimeError(
@@ -160,3 +187,10 @@ class Evaluator:
         if x is not self._loaded:
             self._layout.write(x)
             self._loaded = x
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    # The CPU's allocator raises a plain RuntimeError.
+    phrases = ("out of memory", "allocate memory", "not enough memory")
+    is_typed = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return is_typed or any(phrase in str(error).lower() for phrase in phrases)

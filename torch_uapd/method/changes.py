@@ -33,7 +33,9 @@ def _is_due(s: State) -> bool:
         return True
     if isinstance(s.phase, Stochastic):
         return s.checks.unchanged > 0
-    return s.checks.unchanged < 2 or (s.pace.j == 0 and not isinstance(s.phase, QuasiNewton))
+    is_fresh = s.pace.j == 0 and not isinstance(s.phase, QuasiNewton)
+    is_unconfirmed = not s.checks.is_confirmed and s.k > s.checks.k_changed + 1
+    return s.checks.unchanged < 2 or is_unconfirmed or is_fresh
 
 
 def check(p: Problem, h: Oracle, s: State) -> Change:
@@ -42,7 +44,7 @@ def check(p: Problem, h: Oracle, s: State) -> Change:
     on_batches, detects = isinstance(s.phase, Stochastic), p.options.stochastic is None
     s.iterate.move_to(finite_point(h, s.x))
     if not differs(p, s.iterate.value, old):
-        checks.note_same()
+        checks.note_same(s.k)
         ended = on_batches and detects and checks.unchanged >= _WINDOW
         return Change.BATCHES_ENDED if ended else Change.NONE
     again = s.k - checks.k_changed <= _WINDOW

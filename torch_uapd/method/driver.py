@@ -6,22 +6,23 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from . import changes
+from . import changes, entry
 from .changes import Change
 from .core.local import least_M
-from .oracle import Oracle, Point, finite_point
+from .oracle import NOT_FINITE, Oracle, Point
 from .phases import quasi_newton
 from .phases.accelerated import Accelerated
 from .phases.paper import Paper
 from .phases.quasi_newton import QuasiNewton
 from .phases.stochastic import Stochastic
-from .scaling import probes
+from .scaling import metric
 from .scaling.residuals import guess_constants, measure
 from .state import Outcome, State, Unstarted
 from .subproblem.problem import Problem
 
 # The metric is learnt at this step, and checked each time the run has grown by this factor.
 _FIRST_PROBE, _PROBE_FACTOR = 4, 8
+_DRIFT = 1e3  # It is checked sooner if the steps meet this many times the curvature that it found.
 
 
 def step(p: Problem, h: Oracle, s: State) -> None:
@@ -32,9 +33,6 @@ def step(p: Problem, h: Oracle, s: State) -> None:
     elif not s.has_started:
         s.phase = Paper.begin(p, h, s)
     while (outcome := s.phase.step(s.view(p), h, s)) is not Outcome.STEPPED:
-        if outcome is Outcome.STEPPED_OFF_ROWS:
-            s.schedule.postpone_exact_steps(s.k)
-            break
         _hand_over(s.view(p), h, s, outcome)
     s.counts.close_step()
 
@@ -46,6 +44,7 @@ def follow(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
         return
     change = changes.check_if_due(p, h, s)
     old = s.copy()
+    s.best.forget()
     _begin(p, h, s, x, change)
     if isinstance(old.phase, Stochastic) and change is Change.NONE:
         p, now, before = s.view(p), s.iterate, old.iterate
@@ -60,6 +59,7 @@ def reset(s: State, x: Tensor, lam: Tensor) -> None:
     """Let the next step start afresh from x and λ, keeping what is known about the scales."""
     s.iterate.place(x)
     s.iterate.set_multipliers(lam)
+    s.best.forget()
     s.phase = Unstarted()
 
 
@@ -76,17 +76,26 @@ def settle(p: Problem, s: State, point: Point, lam: Tensor) -> None:
     _restart(p, s)
 
 
-def probe(p: Problem, h: Oracle, s: State) -> None:
-    """Measure h's curvature. The default restarts in a new metric if that is clearly better."""
+def back_off(p: Problem, s: State, point: Point) -> None:
+    """Leave a plateau for a lower point, and do not climb back."""
+    s.best.lower_ceiling(point.value + p.geometry.value(point.x))
+    s.metric.expire()
+    s.history.forget()
+    s.schedule.allow_quasi_newton(s.k)
+    s.counts.add(restarts=1)
+    s.iterate.move_to(point)
+    s.pace.change_units(0.0)
+    guess_constants(p, s)
+    _restart(p, s)
+
+
+def adopt(p: Problem, s: State, T: Tensor | None, L: float) -> None:
+    """Take note of h's curvature, and restart if it was measured in a new metric."""
     s.sizes.measure(p.geometry, s.iterate.point)
-    if not p.options.adaptive:
-        response = probes.probe(p, h, s, p.geometry, s.sizes.R)
-        s.metric.probed(response.L if response else 0.0, s.k)
-        return
-    T, L = probes.learn(p, h, s)
     s.metric.probed(L, s.k)
     if T is s.metric.T:
         return
+    s.metric.forget_steps()
     s.metric.adopt(T)
     p = s.view(p)
     s.sizes.change_units(p.geometry.norm(s.x))
@@ -104,11 +113,16 @@ def _prepare(p: Problem, h: Oracle, s: State) -> None:
     if change is not Change.NONE or s.schedule.exact != _may_be_exact(p, s):
         _begin(p, h, s, s.x, change)
     elif _is_probe_due(s):
-        probe(p, h, s)
+        found = metric.survey(p, h, s, at_rest=False)
+        adopt(p, s, found.T, found.L)
 
 
 def _hand_over(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
     """Choose what follows a phase that has ended without a step."""
+    if outcome is Outcome.OFF_ROWS:
+        s.schedule.postpone_exact_steps(s.k)
+        _begin(p, h, s, s.x, Change.NONE)
+        return
     if isinstance(phase := s.phase, QuasiNewton):
         if outcome is Outcome.SLOW:
             s.schedule.allow_quasi_newton(s.k + quasi_newton.patience(s))
@@ -125,8 +139,11 @@ def _is_probe_due(s: State) -> bool:
     phase, k_probed = s.phase, s.metric.k_probed
     if isinstance(phase, Stochastic):
         return False
-    if k_probed is not None and isinstance(phase, QuasiNewton) and phase.is_going_well(s):
-        return False
+    if k_probed is not None and isinstance(phase, QuasiNewton):
+        if 0 < _DRIFT * s.metric.L < s.pace.M and s.k >= 1.2 * k_probed + 10:
+            return True
+        if phase.is_going_well(s):
+            return False
     return s.k >= max(_FIRST_PROBE, _PROBE_FACTOR * (k_probed or 0))
 
 
@@ -140,6 +157,8 @@ def _begin(p: Problem, h: Oracle, s: State, x: Tensor, change: Change, wait: int
         s.checks.note_first_call(s.k)
         s.schedule.allow_exact_steps()
         s.pace.doubt()
+    if change is not Change.NONE:
+        s.best.forget()
     _enter_at(p, h, s, x)
     p = s.view(p)
     if change is Change.BATCHES_ENDED:
@@ -151,7 +170,7 @@ def _begin(p: Problem, h: Oracle, s: State, x: Tensor, change: Change, wait: int
     s.schedule.start(s.k)
     s.schedule.allow_quasi_newton(s.k + wait)
     s.checks.allow_audit(s.k)
-    s.metric.forget_moves()
+    s.metric.forget_steps()
     s.pace.expect(0.0)
     guess_constants(p, s)
     _restart(p, s)
@@ -161,14 +180,17 @@ def _begin(p: Problem, h: Oracle, s: State, x: Tensor, change: Change, wait: int
 
 def _enter_at(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
     """Project x. If there is no such point, or h is not finite there, take dual steps for now."""
-    exact, point = _may_be_exact(p, s), None
-    if exact and p.system.rows:
-        feasible = p.nearest_feasible(x)
-        point = h(p.geometry.start(feasible.v)) if feasible.solved else None
-        if point is None or not point.finite:
-            exact, point = False, None
-            s.schedule.postpone_exact_steps(s.k)
-    s.iterate.move_to(point or finite_point(h, p.geometry.start(x)))
+    exact = _may_be_exact(p, s)
+    point = entry.find(p.variant(s.metric.T, exact), h, x)
+    if point is None and exact and p.system.rows:
+        exact = False
+        point = entry.find(p.variant(s.metric.T, exact), h, x)
+        s.schedule.postpone_exact_steps(s.k)
+    if point is None:
+        raise FloatingPointError(NOT_FINITE)
+    s.iterate.move_to(point)
+    if exact:
+        s.best.lower_ceiling(point.value + p.geometry.value(point.x))
     if exact != s.schedule.exact:
         s.metric.expire()  # The two kinds of step want different metrics.
     s.schedule.choose_v_step(exact)
@@ -186,6 +208,8 @@ def _restart(p: Problem, s: State) -> None:
     now.set_multipliers(now.lam_mean)
     now.set_momentum(p, p.geometry.start(now.x) if p.geometry.is_bregman else now.x)
     kkt = measure(p, s)
+    if is_smooth and not s.schedule.pause:  # They were only slow, and for no kink.
+        s.schedule.allow_quasi_newton(s.k)
     if isinstance(old, Stochastic):
         s.phase = replace(old, x_start=now.x)
     elif s.k >= s.schedule.k_quasi_newton and quasi_newton.is_possible(p, s):

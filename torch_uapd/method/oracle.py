@@ -23,12 +23,14 @@ class Point(NamedTuple):
 
 Oracle = Callable[[Tensor], Point]
 
+NOT_FINITE = (
+    "The loss or its gradient is NaN or infinite at the current parameters, so there is no step "
+    "to take. Check the data, and start where the loss is defined."
+)
+
 
 def finite_point(h: Oracle, x: Tensor) -> Point:
     """Evaluate a point that the run cannot do without."""
     if not (point := h(x)).finite:
-        raise FloatingPointError(
-            "The loss or its gradient is NaN or infinite at the current parameters, so there is "
-            "no step to take. Check the data, and start where the loss is defined."
-        )
+        raise FloatingPointError(NOT_FINITE)
     return point

@@ -8,12 +8,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .base import Prox
 
-Values: TypeAlias = Any  # A number, a tensor, a NumPy array or nested lists.
+Values: TypeAlias = Any  # A number, a tensor, a NumPy or pandas object, or nested lists.
 Dims: TypeAlias = int | Sequence[int]
 
 # Stands in for the parameter where values are checked before there is one.
@@ -24,8 +25,8 @@ def as_tensor(values: Values, x: Tensor) -> Tensor:
     """Return `values` in the dtype and on the device of `x`."""
     if isinstance(values, Tensor):
         return (values.detach() if values.requires_grad else values).to(x)
-    if hasattr(values, "strides"):
-        values = values.copy()  # PyTorch cannot share a reversed or read-only NumPy array.
+    if hasattr(values, "__array__"):  # PyTorch cannot share a reversed or read-only array.
+        values = np.array(values, dtype=np.float64)
     return torch.as_tensor(values, dtype=x.dtype, device=x.device)
 
 

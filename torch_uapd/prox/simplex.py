@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .arguments import Values, check_dim, check_shape, per_group, read, require
+from .arguments import Values, check_dim, check_shape, check_weight, per_group
 from .base import Prox
 
 # Entropy steps multiply, so an entry that starts at zero needs this share of the uniform point.
@@ -43,7 +43,7 @@ class Simplex(Prox):
             return z
         # Shifted before the division, which would round away the differences of a large z.
         shares = ((z - z.amax(self.dim, keepdim=True)) / radius).softmax(self.dim)
-        return (radius * shares).clamp(min=_floor(z))
+        return torch.where(radius > 0, (radius * shares).clamp(min=_floor(z)), 0.0)
 
     def mirror(self, x: Tensor) -> Tensor:
         if self.geometry == "euclidean":
@@ -76,7 +76,7 @@ class Simplex(Prox):
         free, dim = v > 0, self.dim % v.ndim - v.ndim if v.ndim else None
         if dim is None:
             return torch.zeros_like(directions)
-        mean = (directions * free).sum(dim, keepdim=True) / free.sum(dim, keepdim=True)
+        mean = (directions * free).sum(dim, keepdim=True) / free.sum(dim, keepdim=True).clamp(min=1)
         return (directions - mean) * free
 
     def _euclidean(self) -> Prox:
@@ -89,8 +89,7 @@ class Simplex(Prox):
             )
         if not hasattr(self.dim, "__index__"):
             raise TypeError(f"Simplex.dim is {self.dim!r}. Pass one integer, such as dim=-1.")
-        radius = read(self, "radius")
-        require(self, "radius", radius.isfinite() & (radius > 0), "finite and positive")
+        check_weight(self, "radius")
         check_dim(self, self.dim, x)
         if x is not None:
             check_shape(self, "radius", x, self.dim)

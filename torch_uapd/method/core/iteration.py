@@ -30,9 +30,10 @@ class Step(NamedTuple):
     """An accepted trial."""
 
     origin: Tensor  # x before it
-    line: Secant  # from y to the new x
+    end: Tensor  # x after it
+    line: Secant  # from y to the trial's x
     share: float  # of v in both
-    solved: bool  # False if an exact v step fell short
+    curvature: float  # along that line
 
 
 class Policy:
@@ -63,13 +64,17 @@ class Policy:
     def tolerance(self, delta: float) -> float:
         return delta
 
+    def destination(self, p: Problem, s: State, trial: Point) -> Point:
+        """Return where x goes, now that the trial is accepted."""
+        return trial
+
     def reject(self, p: Problem, s: State, curvature: float) -> None:
         """Shorten the step, after a trial that met this curvature: inf if it was not finite."""
         s.pace.assume(M=2 * s.pace.M)
 
 
-def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step:
-    """Search for M, then move x, v, λ, β and γ."""
+def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
+    """Search for M, then move x, v, λ, β and γ. Return None if an exact v step falls short."""
     geometry, system, mu, now = p.geometry, p.system, p.mu, s.iterate
     for _ in range(MAX_TRIALS):
         s.counts.add(trials=1)
@@ -91,6 +96,8 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step:
             centre = centre.lerp(geometry.mirror(at_y.x), mu * tau)
         v, lam_hat, _, solved, took_barrier = p.minimise(centre, at_y.gradient, lam_hat, tau)
         s.counts.add(barrier_solves=took_barrier)
+        if not solved:
+            return None
         lam, Av = lam_hat, None
         if p.has_dual_steps:
             Av = system.apply(v)
@@ -107,12 +114,15 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step:
         line = secant(at_y, at_x)
         audit(p, h, s, line)
         error, distance = policy.error(p, s, line), policy.distance(p, s, v, share, line)
-        if error <= s.pace.M / 2 * distance * distance + policy.tolerance(delta) / 2:
-            step = Step(now.x, line, share, solved)
-            now.advance(at_x, v, Av, lam, lam_hat, share)
+        allowed = s.pace.M / 2 * distance * distance + policy.tolerance(delta) / 2
+        if error <= allowed and math.isfinite(error - allowed):
+            origin, end = now.x, policy.destination(p, s, at_x)
+            now.advance(end, v, Av, lam, lam_hat, share)
             s.pace.accept(alpha, delta, mu)
-            return step
-        policy.reject(p, s, 2 * error / distance / distance if distance else 0.0)
+            s.metric.note_step(met := line.bend / distance / distance if distance else 0.0)
+            return Step(origin, end.x, line, share, met)
+        curvature = 2 * error / distance / distance if distance else 0.0
+        policy.reject(p, s, curvature if math.isfinite(curvature) else math.inf)
     raise LineSearchError(MAX_TRIALS)
 
 
@@ -130,9 +140,11 @@ class Averaging(Phase):
     def average(self, step: Step) -> None:
         line = step.line
         tangent = line.start.value + line.start_slope
+        if step.end is not line.end.x:
+            tangent += float(line.start.gradient.dot(step.end - line.end.x))
         if self.mean_slope is None:
             self.mean_slope, self.mean_value = line.start.gradient, tangent
         else:
-            moved = self.mean_value + float(self.mean_slope.dot(line.end.x - step.origin))
+            moved = self.mean_value + float(self.mean_slope.dot(step.end - step.origin))
             self.mean_value = moved + step.share * (tangent - moved)
             self.mean_slope = self.mean_slope.lerp(line.start.gradient, step.share)

@@ -16,7 +16,7 @@ def least_M(p: Problem, s: State) -> float:
     """Return the M at which a step gets so long that it rounds x away. A linear h goes there."""
     G, R = s.sizes.G, s.sizes.R
     least = G / R * p.eps**0.3 if G and R else s.pace.M
-    return max(least, p.tiny**0.75)  # τ must fit the dtype.
+    return max(least, 1 / p.longest_step)
 
 
 class Local(Policy):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.iteration import Averaging, advance
 from ..core.local import Local
 from ..core.tangent import Secant
-from ..oracle import Oracle
+from ..oracle import Oracle, Point
 from ..scaling.residuals import MEASURE_EVERY, measure, share_left
 from ..state import Outcome, State
 from ..subproblem.problem import Problem
@@ -50,10 +50,13 @@ class Accelerated(Averaging, Local):
                 self._teach_next_cycle(p, s)
                 return Outcome.CYCLE_OVER
         self.relax(p, s)
-        step = advance(p, h, s, self)
+        if (step := advance(p, h, s, self)) is None:
+            return Outcome.OFF_ROWS
+        if not self.kinks:
+            s.pace.recover(max(step.curvature, s.sizes.G / s.sizes.R if s.sizes.R else 0.0))
         if self.averages_tangents:
             self.average(step)
-        return Outcome.STEPPED if step.solved else Outcome.STEPPED_OFF_ROWS
+        return Outcome.STEPPED
 
     def error(self, p: Problem, s: State, line: Secant) -> float:
         error = super().error(p, s, line)
@@ -63,6 +66,17 @@ class Accelerated(Averaging, Local):
     def tolerance(self, delta: float) -> float:
         """A smooth h needs none, and with it M would fall until x began to oscillate."""
         return delta if self.kinks else 0.0
+
+    def destination(self, p: Problem, s: State, trial: Point) -> Point:
+        """Hold x rather than let it rise above the first feasible iterate. v moves on.
+
+        The Lyapunov inequality holds all the more, and v can still find the way round a kink.
+        """
+        ceiling = s.best.ceiling + 4 * p.eps * abs(s.best.ceiling)
+        if not p.exact or trial.value + p.geometry.value(trial.x) <= ceiling:
+            return trial
+        s.checks.doubt()  # Or else the loss has changed.
+        return s.iterate.point
 
     def _is_over(self, p: Problem, s: State, previous_kkt: float) -> bool:
         return (

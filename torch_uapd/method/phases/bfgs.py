@@ -35,7 +35,7 @@ class Proposal(NamedTuple):
     @property
     def reach(self) -> float:
         """The share of the way to v that is best in the model."""
-        return 1.0 if self.bend <= 1.1 * self.gain else self.gain / self.bend
+        return self.gain / self.bend if self.bend > 1.1 * self.gain > 0 else 1.0
 
     @property
     def worth(self) -> float:

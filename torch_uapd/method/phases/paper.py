@@ -26,7 +26,9 @@ class Paper(Averaging):
         return cls()
 
     def step(self, p: Problem, h: Oracle, s: State) -> Outcome:
-        self.average(advance(p, h, s, Policy()))
+        step = advance(p, h, s, Policy())
+        assert step is not None  # The printed method has no exact steps.
+        self.average(step)
         if s.pace.j == 1 or s.pace.j % MEASURE_EVERY == 0:  # only for the report
             s.pace.measure_at(1 / s.pace.M)
             measure(p, s)

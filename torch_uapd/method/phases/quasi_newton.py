@@ -13,7 +13,9 @@ from ..state import Outcome, Phase, State
 from ..subproblem.problem import Problem
 from . import bfgs
 
-_MAX_TRIALS = 8
+_MAX_TRIALS = 10
+_TO_BOUNDARY = 0.9  # of the way to a boundary of Q on which h or its gradient is infinite
+_POLE = 100  # The slope of a quadratic grows by twice its error.
 # On a non-convex h a step is at most this share of ‖x‖: a longer one can saturate a network.
 _LONGEST = 0.25
 # The phase goes on while, within this many steps or a quarter of the run, it halves the residual
@@ -88,25 +90,46 @@ def _search(p: Problem, h: Oracle, s: State) -> bool:
         return False
     if not s.metric.convex and length > _LONGEST * R > 0:
         t = min(t, _LONGEST * R / length)
-    for _ in range(_MAX_TRIALS):
+    for trial in range(_MAX_TRIALS):
         s.counts.add(trials=1)
-        end = h(proposal.v if t == 1 else now.x.lerp(proposal.v, t))
-        if not end.finite:
-            t /= 8
+        line = secant(start, h(proposal.v if t == 1 else now.x.lerp(proposal.v, t)))
+        if not math.isfinite(line.error + line.bend) or _has_met_a_pole(line, noise):
+            t = _TO_BOUNDARY if t == 1 and p.geometry.terms else t / 2 ** (2 + trial)
             continue
-        line = secant(start, end)
         if not line.is_consistent(noise) and differs(p, h(now.x).value, now.value):
             return False  # The closure has changed since x was evaluated.
         audit(p, h, s, line)
-        error = line.stable_error(noise)
-        if error <= 0.999 * t * proposal.gain:  # Armijo's test
-            now.move_to(end, is_v_step=t == 1)
+        if line.stable_error(noise) <= 0.999 * t * proposal.gain:  # Armijo's test
+            now.move_to(line.end, is_v_step=t == 1)
             now.set_momentum(p, now.x)
             now.set_multipliers(proposal.lam)
+            if abs(2 * line.error - line.bend) + noise < 0.01 * line.bend:
+                s.checks.confirm(s.k)  # Another loss would not fit the last one's parabola.
             _learn_from(p, s, line)
             return True
-        t *= max(0.01, min(0.5, t * proposal.gain / error / 2))  # the parabola's minimum
+        t *= max(0.01, min(0.5 ** max(1, trial), _best_share(line, t * proposal.gain, noise)))
     return False
+
+
+def _has_met_a_pole(line: Secant, noise: float) -> bool:
+    """Whether h's slope has exploded while h itself has not, as −log w does beside zero."""
+    return line.bend > _POLE * (abs(line.error) + abs(line.start_slope) + noise)
+
+
+def _best_share(line: Secant, gain: float, noise: float) -> float:
+    """Return where f is least on a rejected move, along which its tangent falls by `gain`.
+
+    As in Moré and Thuente's search, that is the minimum of the cubic through both values and
+    slopes, or halfway to it from the parabola's, if that comes first.
+    """
+    error = line.stable_error(noise) / gain
+    parabola = 1 / (2 * error)
+    square = 3 * error - line.bend / gain  # f/gain = −t + square·t² + (error − square)·t³
+    root = square * square + 3 * (error - square)
+    if not 0 < root < math.inf or square + math.sqrt(root) <= 0:
+        return parabola
+    cubic = 1 / (square + math.sqrt(root))
+    return min(cubic, (cubic + parabola) / 2)
 
 
 def _learn_from(p: Problem, s: State, line: Secant) -> None:
@@ -126,5 +149,7 @@ def _learn_from(p: Problem, s: State, line: Secant) -> None:
     felt = change * (move != 0) if p.geometry.terms else change
     length = p.geometry.norm(move)
     s.pace.assume(M=max(p.geometry.dual_norm(felt) / length, floor))
-    s.metric.note_move(length * length)
+    s.metric.note_step(curvature := 1 / length / length)
+    if -line.rise > 8 * p.eps * abs(line.start.value):
+        s.metric.note_descent(curvature, length / scale / (sizes.R or math.inf))
     s.history.remember(move, change, bfgs.capacity(p, len(move)))

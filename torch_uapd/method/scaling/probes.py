@@ -1,162 +1,108 @@
-"""A diagonal metric, so that the units of the parameters do not matter.
-
-Small random moves show how strongly each entry of the gradient responds. Repeating that in the
-metric found so far equilibrates the Hessian. Entries where h is linear take their scale from A.
-"""
+"""Measuring how strongly each entry of the gradient responds to small random moves."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.tangent import audit, secant
+from ..core.tangent import Secant, audit, secant
 from ..oracle import Oracle
 from ..state import State
-from ..subproblem.geometry import Geometry
+from ..subproblem import neighbours
 from ..subproblem.problem import Problem
 
-_PROBES = 6  # gives each entry's response to about 30%
-_SHIFT = 101
-_MAX_ROUNDS = 6  # Each round halves the logarithm of the imbalance that is left.
 # A probe moves x by this share of its norm: local, but well clear of rounding and single kinks.
-_REACH = 1e-2
-# Differences of this size, in logarithms, are the probes' own noise: on average, and at most.
-_TYPICAL_NOISE, _LARGEST_NOISE = 0.7, 3.5
-_EQUILIBRATIONS = 10
-# With exact steps, an entry where h is linear is ε to this power times as stiff as the others:
-# 1e-6 in float64. Less would let its long steps round the other entries away.
-_LINEAR = 0.375
+REACH = 1e-2
+_OWN_SHARE = 0.05  # It moves no entry by more than this share of its own size.
+# Three probes show whether a metric fits, and six give each entry's response to about 30%.
+_FEW, _ALL = 3, 6
+_HELD_BACK = 0.03  # Below this share of a full move, a missing response proves nothing.
+_SAMPLE = 2**12
 
 
 class Response(NamedTuple):
-    curvature: Tensor  # for each entry; zero where the gradient did not move
+    change: Tensor  # of each entry of the gradient; zero where that was rounding
+    curvature: Tensor  # for each entry, in units of L
     L: float  # the least response of the whole gradient
+    unnoticed: Tensor  # the entries that moved too little for that to have had an effect
 
 
-def learn(p: Problem, h: Oracle, s: State) -> tuple[Tensor | None, float]:
-    """Return a metric that suits h and A around x, and h's curvature in it.
+def probe(p: Problem, h: Oracle, s: State, sizeless: Tensor) -> Iterator[Response]:
+    """Yield h's response around x, in p's metric: after a few probes, and then after all.
 
-    The metric is the current one, the same object, unless that is clearly worse.
+    The sizeless entries move as far as the metric suggests, but never towards zero. If h is not
+    finite around x, there is no response.
     """
-    geometry, R, L = p.geometry, s.sizes.R, 0.0
-    linear = None if geometry.is_bregman else _look_towards_origin(p, h, s)
-    for remaining in reversed(range(_MAX_ROUNDS)):
-        if (response := probe(p, h, s, geometry, R)) is None:
-            return p.geometry.T, 0.0
-        L = response.L
-        if linear is None or not remaining:
-            break
-        T = _metric(p, s, p.geometry.even_out(response.curvature), linear)
-        if T is None or _is_alike(T, geometry.T):
-            break
-        geometry = Geometry(geometry.terms, T)
-        R = geometry.norm(s.x)
-    return geometry.T, L
-
-
-def probe(p: Problem, h: Oracle, s: State, geometry: Geometry, R: float) -> Response | None:
-    """Measure h's curvature around x, within Q. Return None if h is not finite there."""
-    x, gradient, n = s.x, s.iterate.point.gradient, len(s.x)
-    unit = x.new_ones(()) if geometry.T is None else geometry.T.sqrt()
-    reach = max(_REACH, 8 * p.eps) * (R or 1.0) / math.sqrt(n)
-    # Windows on one random vector serve as independent ones, and cost far less to draw.
-    generator = torch.Generator().manual_seed(s.k)
-    noise = torch.empty(n + 2 * _PROBES * _SHIFT).uniform_(-1, 1, generator=generator).to(x)
-    moved, changed, responses = torch.zeros_like(x), torch.zeros_like(x), []
-    scale = 1 / (s.sizes.G or 1.0)  # keeps the squares within range
-    for window in noise.unfold(0, n, _SHIFT):
-        target = geometry.project(x.addcmul(unit, window, value=reach))
+    geometry, start, x = p.geometry, s.iterate.point, s.x
+    unit = torch.ones_like(x) if geometry.T is None else geometry.T.sqrt()
+    length = max(REACH, 8 * p.eps) * (geometry.norm(x) or 1 / typical(unit)) / math.sqrt(len(x))
+    full = unit * length
+    lengths = torch.where(sizeless, full, full.minimum(x.abs() * max(_OWN_SHARE, 8 * p.eps)))
+    shaped, shrink, outwards = _shaped_like(p, lengths), 1.0, sizeless & (x != 0)
+    lines: list[Secant] = []
+    for draw in neighbours.draws(x, 2 * _ALL, seed=s.k):
+        move = torch.where(outwards, draw.copysign(x), draw).mul_(lengths).mul_(shrink)
         if geometry.terms:  # An entry that a bound holds back goes the other way.
-            opposite = x.addcmul(unit, window, value=-reach)
-            target = geometry.project(torch.where(target == x, opposite, target))
-        if not (point := h(target)).finite:
-            reach /= 30
+            move = torch.where(geometry.project(x + move) == x, -move, move)
+        if (target := neighbours.nearby(shaped, x, move)) is None:
+            shaped = p  # Its own metric may be kinder to the projection.
             continue
-        line = secant(s.iterate.point, point)
-        audit(p, h, s, line)
-        change = point.gradient - gradient
-        responses.append(geometry.dual_norm(change) / (geometry.norm(line.move) or math.inf))
-        moved.addcmul_(line.move, line.move)
-        changed.addcmul_(change.mul_(scale), change)
-        if len(responses) == _PROBES:
-            changed.sqrt_().div_(scale)
-            flat = (changed <= 8 * p.eps * gradient.abs()) | (moved == 0)
-            return Response(changed.div_(moved.sqrt_()).masked_fill_(flat, 0.0), min(responses))
-    return None
+        if not (point := h(target)).finite or not math.isfinite(geometry.dual_norm(point.gradient)):
+            shrink /= 30
+            continue
+        lines.append(secant(start, point))
+        audit(p, h, s, lines[-1])
+        if len(lines) in (_FEW, _ALL):
+            yield _response(p, lines, unit, length)
+        if len(lines) == _ALL:
+            return
 
 
-def _look_towards_origin(p: Problem, h: Oracle, s: State) -> Tensor:
-    """Return where the gradient is the same far from x, and let the audit judge convexity.
-
-    The origin is a saddle of any model that multiplies its parameters, such as a network.
-    """
-    near, far = (h(p.geometry.project(s.x * share)) for share in (0.1, 0.05))
-    if near.finite and far.finite:
-        audit(p, h, s, secant(near, far))
-    gradient = s.iterate.point.gradient
-    return (far.gradient - gradient).abs() <= 8 * p.eps * gradient.abs()
-
-
-def _metric(p: Problem, s: State, curvature: Tensor, linear: Tensor) -> Tensor | None:
-    typical, stiffness = _typical(curvature), curvature
-    if typical and not s.metric.convex:  # h may be soft here and steep nearby.
-        stiffness = curvature.clamp(min=typical)
-    elif not curvature.min() > 0:  # Where h is flat only for now, a longer step is not safe.
-        bends = p.geometry.even_out((~linear).to(curvature)) > 0
-        if not typical and bends.any():
-            return None  # between kinks, where nothing can be measured
-        stiffness = curvature.masked_fill(bends & (curvature == 0), typical)
-    if p.has_dual_steps or not stiffness.min() > 0:
-        stiffness = _with_constraints(p, s, stiffness)
-    eps = torch.finfo(stiffness.dtype).eps
-    T = (_typical(stiffness) / stiffness).clamp_(eps, 1 / eps)
-    return T if T.sum().isfinite() else None
-
-
-def _typical(values: Tensor) -> float:
+def typical(values: Tensor) -> float:
     """Return the median of the positive values, or 0. A sample will do, and is much faster."""
-    for sample in values[:: len(values) // 2**12 | 1], values:
+    for sample in values[:: len(values) // _SAMPLE | 1], values:
         if len(positive := sample[sample > 0]):
             return float(positive.median())
     return 0.0
 
 
-def _with_constraints(p: Problem, s: State, curvature: Tensor) -> Tensor:
-    """Add what A's columns suggest, in the units of a curvature: a force over a length."""
-    columns, curved = p.geometry.even_out(_column_scales(p, s.x)), curvature > 0
-    if not curved.any():
-        return columns
-    size = float(s.x.square() @ columns) ** 0.5
-    force = p.system.adjoint(s.iterate.lam, s.x).abs().maximum(s.iterate.point.gradient.abs())
-    typical = _typical(curvature / columns)
-    level = (size and float(force.square() @ columns.reciprocal()) ** 0.5 / size) or typical
-    if p.has_dual_steps:
-        return curvature + level * columns
-    return torch.where(curved, curvature, p.eps**_LINEAR * min(level, typical) * columns)
+def _shaped_like(p: Problem, lengths: Tensor) -> Problem:
+    """Return the problem in a metric whose projections move each entry by about its length."""
+    if not (p.exact and p.system.rows):
+        return p
+    T = p.geometry.even_out((lengths / typical(lengths)).square_().clamp_(1e-8, 1e8))
+    return p.in_metric(T)
 
 
-def _column_scales(p: Problem, x: Tensor) -> Tensor:
-    """Return each column's squared size once rows and columns are equilibrated (Ruiz's method)."""
-    system, scales = p.system, torch.ones_like(x)
-    for _ in range(_EQUILIBRATIONS if system.rows else 0):
-        squares = system.A.column_squares(system.row_weights(scales.reciprocal()))
-        old, used = scales[system.columns], squares > 0
-        if not used.any():
-            break
-        new = (squares * old).sqrt()
-        new = torch.where(used, new / _typical(new), 1.0)
-        settled = (new / old).log_().abs_().max() < 0.2
-        scales[system.columns] = new
-        if settled:
-            break
-    return scales.clamp_(1e-8, 1e8)
+def _response(p: Problem, lines: list[Secant], unit: Tensor, length: float) -> Response:
+    geometry, gradient = p.geometry, lines[0].start.gradient
+    changes = [line.end.gradient - gradient for line in lines]
+    ratios = [
+        geometry.dual_norm(change) / (geometry.norm(line.move) or math.inf)
+        for change, line in zip(changes, lines, strict=True)
+    ]
+    L = min(ratios) or max(ratios)
+    change, y = _root_mean_square(changes)
+    moved, d = _root_mean_square([line.move for line in lines])
+    moved.div_(unit).div_(length)
+    change.masked_fill_(change <= 8 * p.eps * gradient.abs(), 0.0)
+    # An entry's own move explains its change if the two agree as one in 5,000 does by chance.
+    agreement = d.mul_(y).mean(0).square_()
+    explained = (agreement > 1 - 0.05 ** (5 / (len(lines) - 1))) & (change > 0)
+    # Otherwise the other entries' full moves have caused it.
+    full = float(moved.max()) or 1.0
+    cause = torch.where(explained, moved, moved.clamp(min=full / 2)).mul_(unit)
+    unnoticed = ~explained & (moved < _HELD_BACK * full)
+    return Response(change, change / (L * length or 1.0) / cause, L, unnoticed)
 
 
-def _is_alike(T: Tensor, old: Tensor | None) -> bool:
-    change = (T if old is None else T / old).log()
-    change -= change.mean()
-    typical = math.sqrt(change.dot(change) / len(T))
-    return typical <= _TYPICAL_NOISE and float(change.abs_().max()) <= _LARGEST_NOISE
+def _root_mean_square(vectors: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Return it for each entry, and the vectors in units of it."""
+    stacked = torch.stack(vectors)
+    scale = stacked.abs().amax(0)  # keeps the squares in range
+    size = stacked.div_(scale).square().mean(0).sqrt_()
+    return (size * scale).nan_to_num_(0.0), stacked.div_(size)

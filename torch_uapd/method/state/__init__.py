@@ -10,6 +10,7 @@ from torch import Tensor
 from ..options import Options
 from ..oracle import Oracle
 from ..subproblem.problem import Problem
+from .best import Best
 from .counts import Checks, Counts, Schedule
 from .history import History
 from .iterate import Iterate
@@ -22,10 +23,10 @@ __all__ = ["Options", "Outcome", "Phase", "State", "Unstarted"]
 
 
 class Outcome(Enum):
-    """What a phase tells the driver. Only the first two have moved x."""
+    """What a phase tells the driver. Only the first has made a step."""
 
     STEPPED = auto()
-    STEPPED_OFF_ROWS = auto()  # An exact v step fell short.
+    OFF_ROWS = auto()  # An exact v step fell short.
     CYCLE_OVER = auto()
     SLOW = auto()  # The phase has stopped paying.
     FAILED = auto()
@@ -57,6 +58,7 @@ class State:
     metric: Metric = field(default_factory=Metric)
     sizes: Sizes = field(default_factory=Sizes)
     history: History = field(default_factory=History)
+    best: Best = field(default_factory=Best)
     counts: Counts = field(default_factory=Counts)
     schedule: Schedule = field(default_factory=Schedule)
     checks: Checks = field(default_factory=Checks)
@@ -69,6 +71,12 @@ class State:
     @property
     def x(self) -> Tensor:
         return self.iterate.x
+
+    @property
+    def shown(self) -> Tensor:
+        """What the parameters hold: x, unless `solve` has left a better point there."""
+        best = self.best
+        return best.x if best.is_shown and best.x is not None else self.iterate.x
 
     @property
     def k(self) -> int:

@@ -72,15 +72,24 @@ class Checks(Record):
     k_changed: int = 0  # the last step that found another loss
     unchanged: int = 0  # checks in a row that found the same one
     k_audit: int = 0  # the next step that may audit the gradient
+    is_confirmed: bool = False  # whether a later step has found the same loss, with other draws
 
-    def note_same(self) -> None:
+    def note_same(self, k: int) -> None:
         self.unchanged += 1
+        self.confirm(k)
+
+    def confirm(self, k: int) -> None:
+        self.is_confirmed |= k > self.k_changed
 
     def note_change(self, k: int) -> None:
-        self.unchanged, self.k_changed = 0, k
+        self.unchanged, self.k_changed, self.is_confirmed = 0, k, False
 
     def note_first_call(self, k: int) -> None:
-        self.k_changed = k
+        self.k_changed, self.is_confirmed = k, False
+
+    def doubt(self) -> None:
+        """Let the next step check the closure."""
+        self.unchanged = min(self.unchanged, 1)
 
     def allow_audit(self, k: int) -> None:
         self.k_audit = k

@@ -11,6 +11,7 @@ _TINY = 1e-290  # With μ > 0, β falls geometrically and would reach zero.
 # M and N also fall, slowly enough that few trials are rejected.
 _M_DECAY, _N_DECAY = 0.9, 0.98
 _UNTESTED_DECAY = 0.5  # A first guess of M may be far too high.
+_DWARFS = 1e4  # A stiff direction that the last step missed may account for this much.
 # Rows have unit norm, so N far below 1 means only that v has not yet moved across them.
 _LEAST_N = 1e-4
 # ω stays above this multiple of M/‖A‖. Without a floor the iterates stop becoming feasible.
@@ -50,6 +51,11 @@ class Pace(Record):
         """Raise M towards the curvature that a trial met: inf if it was not finite."""
         self.M = min(max(2 * self.M, curvature / 2), 8 * self.M)
         self.M_is_tested, self.has_poles = True, self.has_poles or curvature == math.inf
+
+    def recover(self, curvature: float) -> None:
+        """Bring down an M that dwarfs the curvature just met, by half the way in logarithms."""
+        if 0 < _DWARFS * curvature < self.M:
+            self.M = math.sqrt(self.M) * math.sqrt(_DWARFS * curvature)
 
     def assume(self, *, M: float | None = None, N: float | None = None) -> None:
         self.M, self.N = self.M if M is None else M, self.N if N is None else N

@@ -11,8 +11,8 @@ from ..oracle import Point
 from ..subproblem.geometry import Geometry
 from .record import Record
 
-# ‖x‖ counts as zero below this fraction of its largest value, so that x* = 0 has a scale too.
-_ZERO = 1e-6
+# A step's curvature describes h until x has travelled this share of its norm from there.
+_NEARBY = 0.25
 
 
 @dataclass
@@ -22,7 +22,9 @@ class Metric(Record):
     T: Tensor | None = None  # a step factor for each entry; None means 1
     L: float = 0.0  # the curvature that probes measured
     k_probed: int | None = None  # the step at which they did; None if they are due again
-    softest: float = 1.0  # the least curvature that a quasi-Newton step has met, relative to L
+    mu: float = 0.0  # the curvature along the last step that met any
+    softest: float = math.inf  # the least along a quasi-Newton step near x ...
+    travelled: float = 0.0  # ... and the way since that step, relative to ‖x‖
     convex: bool = True  # until h is seen to bend downwards
 
     def probed(self, L: float, k: int) -> None:
@@ -38,13 +40,17 @@ class Metric(Record):
         self.convex = False
         self.expire()  # The metric has to be more careful.
 
-    def note_move(self, square: float) -> None:
-        """Note a move of this squared length, along which the slope grew by 1."""
-        if self.L:
-            self.softest = min(self.softest, 1 / (square * self.L))
+    def note_step(self, curvature: float) -> None:
+        self.mu = curvature if curvature > 0 else self.mu
 
-    def forget_moves(self) -> None:
-        self.softest = 1.0
+    def note_descent(self, curvature: float, share: float) -> None:
+        """Note a step that lowered h measurably. Its length was this share of ‖x‖."""
+        self.travelled += share
+        if curvature <= self.softest or self.travelled > _NEARBY:
+            self.softest, self.travelled = curvature, 0.0
+
+    def forget_steps(self) -> None:
+        self.softest, self.mu = math.inf, 0.0
 
 
 @dataclass
@@ -57,8 +63,7 @@ class Sizes(Record):
     def measure(self, geometry: Geometry, point: Point) -> None:
         """Record the size of x, and of the objective's slopes."""
         size = geometry.norm(point.x)
-        self.R_max = max(self.R_max, size)
-        self.R = max(size, _ZERO * self.R_max)
+        self.R, self.R_max = size, max(self.R_max, size)
         self.G = geometry.dual_norm(point.gradient)
         if geometry.terms and size:
             self.G = max(self.G, abs(geometry.value(point.x)) / size)

@@ -44,6 +44,7 @@ class Newton:
         self._T = wide.lb.new_ones(1, self.A.shape[1]) if T is None else T[None]
         self._row_squares = 1 / wide.row_weights(geometry.T)
         self._row_scale = self._row_squares.rsqrt()
+        self._plain_norms = wide.row_weights(None).rsqrt()
         self._rounding = max(_ROUNDING, torch.finfo(system.lb.dtype).eps / 4)
         self._good_enough = max(_GOOD_ENOUGH, system.eps)
         self._equality = wide.lb == wide.ub
@@ -59,6 +60,9 @@ class Newton:
                 best = Minimiser(inner.v, inner.u, second.z)
             elif second.solved or second_error < error:
                 best = second
+        if best.solved and not self._meets_rows(best.v):  # Large multipliers have rounded it off.
+            v = self._ascend(best.v, torch.zeros_like(best.lam), 0.0)[1].v
+            best = best._replace(v=v, solved=self._meets_rows(v))
         left, right = self._dependencies
         u = best.lam
         if len(right):
@@ -71,6 +75,13 @@ class Newton:
             if iterate.solved or not math.isfinite(iterate.error):
                 return
             yield iterate.u
+
+    def _meets_rows(self, v: Tensor) -> bool:
+        """Whether each row holds in the user's units and in the metric. Either could hide it."""
+        excess = self.system.violation(self.A.apply(v)).abs_()
+        in_units = self._plain_norms * float(v.norm())
+        size = in_units.minimum(self.geometry.norm(v) / self._row_scale)
+        return bool((excess <= 10 * self._good_enough * size).all())
 
     def _ascend(self, z: Tensor, u: Tensor, tau: float) -> tuple[float, Minimiser]:
         """Run Newton's method from u. Return the best point, and its violation."""

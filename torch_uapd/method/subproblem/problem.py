@@ -50,6 +50,7 @@ class Problem:
         self.geometry, self.system, self.options = Geometry(terms, T), system, options
         self.eps = eps  # the parameters' precision
         self.tiny = torch.finfo(system.lb.dtype).tiny
+        self.longest_step = self.tiny**-0.8  # τ must fit the dtype, with room to grow.
         self.exact = exact
         self.has_dual_steps = system.rows > 0 and not exact
         self._successor: Problem | None = None
@@ -63,16 +64,21 @@ class Problem:
         self._successor = Problem(terms, self.system, self.options, self.eps, T, exact)
         return self._successor
 
-    @property
-    def euclidean(self) -> Problem:
-        """This problem without Bregman geometry, in which a tiny entry can look stationary."""
-        if not self.geometry.is_bregman:
+    def in_metric(self, T: Tensor | None) -> Problem:
+        """Return this problem in another metric, for a short use: `variant` would keep it."""
+        if T is self.geometry.T:
             return self
+        return Problem(self.geometry.terms, self.system, self.options, self.eps, T, self.exact)
+
+    @cached_property
+    def _euclidean(self) -> Problem:
         terms, T = self.geometry.euclidean.terms, self.geometry.T
         return Problem(terms, self.system, self.options, self.eps, T, self.exact)
 
-    def with_dual_steps(self) -> Problem:
-        return Problem(self.geometry.terms, self.system, self.options, self.eps, self.geometry.T)
+    @property
+    def euclidean(self) -> Problem:
+        """This problem without Bregman geometry, in which a tiny entry can look stationary."""
+        return self._euclidean if self.geometry.is_bregman else self
 
     @cached_property
     def unit_rows(self) -> Tensor:

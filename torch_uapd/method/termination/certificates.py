@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...constraints.system import System
 from .. import driver
-from ..core.tangent import LineSearchError
+from ..core.tangent import LineSearchError, secant
 from ..oracle import Oracle, Point
 from ..state import State
 from ..state.iterate import Iterate
@@ -21,6 +21,7 @@ from ..subproblem.problem import Problem
 # f must still be falling this many times farther out than x has ever been, and at this distance:
 # an x that is still tiny says nothing about the problem's scale.
 _FAR, _LEAST_DISTANCE = 1e10, 1e20
+_STAGE = 10  # Each point on the way is this many times as far out as the last.
 
 
 def _horizon(x: Tensor) -> float:
@@ -86,8 +87,11 @@ def _separates(p: Problem, x: Tensor, y: Tensor, tol: float) -> bool:
     return margin > max(tol * bound_size + noise, tilt * horizon)
 
 
-def distant_point(p: Problem, s: State, earlier: Iterate) -> Tensor | None:
-    """Return a point of Q far along x's recent path, if x is still covering ground."""
+def ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
+    """Return a far point along x's recent path that is feasible, and where f might be lower.
+
+    This needs no call to the closure. Mending the rows may take so many steps.
+    """
     geometry, move = p.euclidean.geometry, s.x - earlier.x
     length = geometry.norm(move)
     if geometry.is_bregman or not length > 0.01 * s.sizes.R:
@@ -95,27 +99,59 @@ def distant_point(p: Problem, s: State, earlier: Iterate) -> Tensor | None:
     # What the entries that are converging still move would be magnified along the ray.
     move = move.masked_fill(move * geometry.lowered(move) < p.eps**0.75 * length * length, 0.0)
     distance = max(_FAR * s.sizes.R_max, _LEAST_DISTANCE)
+
+    def is_promising(end: Tensor) -> bool:
+        return distance / 2 < geometry.distance(end, s.x) < torch.inf and _rate(p, s, end) > 0
+
     end = geometry.project(s.x + move / length * distance)
-    return end if distance / 2 < geometry.norm(end) < torch.inf else None
+    if is_promising(end) and not _keeps_to_rows(p, s, end):
+        if not _may_be_linear(p, s, earlier):
+            return None
+        end = least_violation(p, end, steps).to(s.x)
+    return end if is_promising(end) and _keeps_to_rows(p, s, end) else None
 
 
-def falls_steadily(p: Problem, h: Oracle, s: State, end: Tensor) -> float:
-    """Return the rate at which f falls all the way from x to this point, or 0 if it does not.
+def falls_steadily(p: Problem, h: Oracle, s: State, end: Tensor) -> bool:
+    """Follow the ray outwards by stages, for as long as f falls at the rate that it has at x.
 
-    A convex f can only bend upwards, so its slope at the far end bounds the slope before it.
+    A convex f can only bend upwards, so its slope at a point bounds the slope before it.
     """
+    geometry, start = p.geometry, s.iterate.point
+    share = (s.sizes.R or 1.0) / geometry.distance(end, s.x)
+    while True:
+        x = end if share >= 1 else s.x.lerp(end, share)
+        move, penalty = x - s.x, geometry.value(x) - geometry.value(s.x)
+        if not (point := h(x)).finite:
+            return False
+        promised = -float(start.gradient @ move) - penalty
+        noise = 8 * p.eps * abs(start.value)
+        least = min(-float(point.gradient @ move), start.value - point.value + noise) - penalty
+        if not least >= 0.99 * promised > 0:
+            return False
+        if share >= 1:
+            return True
+        share *= _STAGE
+
+
+def _may_be_linear(p: Problem, s: State, earlier: Iterate) -> bool:
+    """Whether h's slope along the recent path has held up, as it would on a ray."""
+    if earlier.gradient is None:
+        return True
+    line = secant(earlier.point, s.iterate.point)
+    return line.bend <= 0.5 * abs(line.start_slope)
+
+
+def _rate(p: Problem, s: State, end: Tensor) -> float:
+    """Return how fast f would fall towards this point if h were linear: 0 if that is rounding."""
     geometry, move = p.geometry, end - s.x
-    length, penalty = geometry.norm(move), geometry.value(end) - geometry.value(s.x)
-    fall = -float(s.iterate.point.gradient @ move) - penalty
-    if not fall > 8 * p.eps * s.sizes.G * length or not (point := h(end)).finite:
-        return 0.0
-    least = min(-float(point.gradient @ move), s.iterate.value - point.value) - penalty
-    return fall / length if least >= 0.99 * fall else 0.0
+    fall = geometry.value(s.x) - geometry.value(end) - float(s.iterate.point.gradient @ move)
+    rate = fall / geometry.norm(move)
+    return rate if rate > 8 * p.eps * s.sizes.G else 0.0
 
 
-def stays_feasible(p: Problem, s: State, end: Tensor, rate: float) -> bool:
+def _keeps_to_rows(p: Problem, s: State, end: Tensor) -> bool:
     """Whether the ray leaves the rows so slowly that no multiplier within the horizon stops it."""
     system, move = p.system, end - s.x
     image = system.apply(move / p.geometry.norm(move))
     leak = image.clamp(min=0) * system.ub.isfinite() + image.clamp(max=0) * system.lb.isfinite()
-    return float((leak * p.unit_rows.sqrt()).norm()) * s.sizes.G * _horizon(end) <= rate
+    return float((leak * p.unit_rows.sqrt()).norm()) * s.sizes.G * _horizon(end) <= _rate(p, s, end)

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import math
-from enum import Enum, auto
-from typing import Literal, NamedTuple
 
 from torch import Tensor
 
 from ..oracle import Oracle
-from ..phases.quasi_newton import QuasiNewton
 from ..phases.stochastic import Stochastic
-from ..scaling.residuals import MEASURE_EVERY
 from ..state import State
 from ..subproblem.problem import Problem
-from . import certificates, stationarity
-from .stationarity import Certificate
+from . import certificates
+from .convergence import Convergence
+from .feasibility import infeasibility
+from .findings import Finding, Verdict
+from .stationarity import ROUNDINGS, estimate
 
-_KINK_EVERY = 50  # steps between tests of the mean tangent
-# The objective has settled once it has not fallen for this many steps, and this share of the run.
-_SETTLED_STEPS, _SETTLED_SHARE = 20, 0.2
+# The run is idle once the objective has not fallen by more than its rounding for this many steps.
+_IDLE_STEPS = 20
 # The run has stalled once nothing has improved for this many steps, and this multiple of the rest.
 _STALLED_STEPS, _STALLED_FACTOR = 2000, 3
 _STALLED_BARRIER_SOLVES = 100  # or for this many v steps that took the barrier method
@@ -29,80 +27,66 @@ _FIRST_SEARCH, _SEARCH_FACTOR = 10, 1.5
 _SEARCH_STEPS = 100
 
 
-class Verdict(NamedTuple):
-    status: Literal["converged", "infeasible", "unbounded", "stalled"]
-    certificate: Certificate | None = None  # of convergence
-    rows: Tensor | None = None  # each row's part in the infeasibility
+class _Fall:
+    """When a number last fell by a given amount."""
 
+    def __init__(self, k: int) -> None:
+        self.level, self.k = math.inf, k
 
-class Test(Enum):
-    """The test of convergence that x deserves."""
-
-    STRICT = auto()
-    LENIENT = auto()
+    def observe(self, k: int, value: float, amount: float, either_way: bool = False) -> None:
+        change = self.level - value
+        if (abs(change) if either_way else change) > amount:
+            self.level, self.k = value, k
 
 
 class Monitor:
     """Watches one call to `solve`. Most steps cost it a comparison of a few numbers."""
 
     def __init__(self, s: State, tol: float) -> None:
-        self._tol, self._first = tol, s.k
-        self._objective = self._stationarity = math.inf  # as they were at the last progress
-        self._k_fell = self._k_closer = self._k_test = s.k
-        self._is_close, self._barrier_solves = False, s.counts.barrier_solves
+        self._tol, self._first, self._convergence = tol, s.k, Convergence(s, tol)
+        self._any_fall, self._real_fall, self._closer = _Fall(s.k), _Fall(s.k), _Fall(s.k)
+        self._barrier_solves = s.counts.barrier_solves  # at the last progress
         self._earlier, self._k_search = s.iterate, s.k + _FIRST_SEARCH
         self._nearest = s.x  # the point of least violation so far
         self._is_feasible = False
 
-    def observe(self, p: Problem, s: State) -> None:
-        """Note the progress of a step."""
+    def observe(self, p: Problem, s: State, f: float) -> None:
+        """Note the progress of a step, after which the objective is f."""
         if s.k == self._first + 1:  # Before a step, the ranks may hold different parameters.
             self._earlier, self._nearest = s.iterate, s.x
-        f, sizes, L = s.iterate.value + p.geometry.value(s.x), s.sizes, s.metric.L
+        self._convergence.observe(p, s, f)
+        sizes = s.sizes
+        blur = ROUNDINGS * p.eps * sizes.R
+        rounding = ROUNDINGS * p.eps * abs(f) + blur * (sizes.G + s.metric.L * blur)
         # Under dual steps f may also rise to its optimum, from points that are infeasible.
-        change = abs(self._objective - f) if p.has_dual_steps else self._objective - f
-        size = max(abs(f), p.eps * L * sizes.R * sizes.R)
-        if change > self._tol * size + p.eps * sizes.G * sizes.R_max:
-            self._objective, self._k_fell = f, s.k
-        if (estimate := stationarity.estimate(p, s, f)) < 0.8 * self._stationarity:
-            self._stationarity, self._k_closer = estimate, s.k
-        if s.k in (self._k_fell, self._k_closer):
+        self._any_fall.observe(s.k, f, rounding, p.has_dual_steps)
+        self._real_fall.observe(s.k, f, rounding + self._tol * abs(f), p.has_dual_steps)
+        self._closer.observe(s.k, value := estimate(p, s), value / 4)
+        if s.k in (self._real_fall.k, self._closer.k):
             self._barrier_solves = s.counts.barrier_solves
-        self._is_close = s.k >= self._k_test and (
-            estimate <= self._tol
-            or (s.metric.k_probed is None and sizes.residual <= self._tol * s.pace.M * sizes.R)
-            or (s.phase.mean_tangent is not None and s.k % _KINK_EVERY == 0)
-        )
 
-    def wants_a_look(self, s: State) -> bool:
-        return self._is_close or s.k >= self._k_search or self._has_stalled(s)
+    def wants_a_look(self, p: Problem, s: State) -> bool:
+        return self._may_have_converged(p, s) or s.k >= self._k_search or self._has_stalled(s)
 
-    def choose_test(self, p: Problem, s: State) -> Test | None:
-        """Return the test that x may pass. That needs no call to the closure."""
-        repeats = s.checks.unchanged > 0 and not isinstance(s.phase, Stochastic)
-        if not (self._is_close and (repeats or not p.options.adaptive)):
-            return None
-        steps = s.k - self._first
-        self._k_test = s.k + (1 if isinstance(s.phase, QuasiNewton) else MEASURE_EVERY)
-        self._k_test += steps // 50
-        if stationarity.passes(p, s, self._tol, lenient=False):
-            return Test.STRICT
-        settled = s.k - self._k_fell >= max(_SETTLED_STEPS, _SETTLED_SHARE * steps)
-        settled = settled and stationarity.is_resolved(p, s)
-        if s.metric.k_probed is None:
-            return Test.LENIENT if settled else Test.STRICT
-        return Test.LENIENT if settled and stationarity.passes(p, s, self._tol, True) else None
+    def look(self, p: Problem, h: Oracle, s: State) -> Finding:
+        """Say how the run has ended, or what keeps it from ending. This may call the closure."""
+        found: Finding = None
+        if self._may_have_converged(p, s):
+            found = self._convergence.look(p, h, s, self._is_idle(s))
+        if found is None and s.k >= self._k_search:
+            found = self._search(p, h, s)
+        return Verdict("stalled") if found is None and self._has_stalled(s) else found
 
-    def verdict(self, p: Problem, h: Oracle, s: State, test: Test | None) -> Verdict | None:
-        """Say how the run has ended, if it has. This may call the closure."""
-        if test and (proof := stationarity.certify(p, h, s, self._tol, test is Test.LENIENT)):
-            return Verdict("converged", proof)
-        if s.k >= self._k_search and (verdict := self._search(p, h, s)):
-            return verdict
-        return Verdict("stalled") if self._has_stalled(s) else None
+    def _may_have_converged(self, p: Problem, s: State) -> bool:
+        is_fixed = s.checks.is_confirmed and not isinstance(s.phase, Stochastic)
+        is_due = self._convergence.is_due(s, self._is_idle(s))
+        return is_due and (is_fixed or not p.options.adaptive)
+
+    def _is_idle(self, s: State) -> bool:
+        return s.k - self._any_fall.k >= _IDLE_STEPS
 
     def _has_stalled(self, s: State) -> bool:
-        progress = max(self._k_fell, self._k_closer)
+        progress = max(self._real_fall.k, self._closer.k)
         patience = max(_STALLED_STEPS, _STALLED_FACTOR * (progress - self._first))
         barrier_solves = s.counts.barrier_solves - self._barrier_solves
         idle = s.k - progress >= patience or barrier_solves >= _STALLED_BARRIER_SOLVES
@@ -113,29 +97,22 @@ class Monitor:
         self._k_search = self._first + int(_SEARCH_FACTOR * (s.k - self._first))
         steps = max(_SEARCH_STEPS, (s.k - self._first) // 4)
         is_random = isinstance(s.phase, Stochastic)
-        end = None if is_random else certificates.distant_point(p, s, earlier)
-        rate = 0.0 if end is None else certificates.falls_steadily(p, h, s, end)
+        end = None if is_random else certificates.ray(p, s, earlier, steps)
+        falls = end is not None and certificates.falls_steadily(p, h, s, end)
 
         if not self._is_feasible and p.exact and p.system.rows:
             self._consider(p, p.nearest_feasible(self._nearest.to(s.x)).v)
         self._is_feasible |= not p.system.rows
         # A ray needs a feasible point to start from, and a failed projection is suspicious.
-        suspect = rate or s.schedule.k_exact or p.violation(s.x) >= 0.9 * p.violation(earlier.x)
+        suspect = falls or s.schedule.k_exact or p.violation(s.x) >= 0.9 * p.violation(earlier.x)
         if suspect and not self._is_feasible:
             self._consider(p, certificates.least_violation(p, self._nearest, steps))
             rows = certificates.conflict(p, s, earlier, self._nearest, self._tol)
             if rows is not None and not self._is_feasible:
                 return Verdict("infeasible", rows=rows)
-
-        if end is not None and rate and self._is_feasible:
-            if not certificates.stays_feasible(p, s, end, rate):
-                end = certificates.least_violation(p, end, steps).to(s.x)
-                rate = certificates.falls_steadily(p, h, s, end)
-            if rate and certificates.stays_feasible(p, s, end, rate):
-                return Verdict("unbounded")
-        return None
+        return Verdict("unbounded") if falls and self._is_feasible else None
 
     def _consider(self, p: Problem, x: Tensor) -> None:
         """Take x as the witness of feasibility. The run's own x may be too far out to be one."""
-        self._nearest, x = x, x.to(p.system.lb)
-        self._is_feasible = stationarity.infeasibility(p, x, p.geometry.norm(x)) <= self._tol
+        self._nearest = x
+        self._is_feasible = infeasibility(p, x.to(p.system.lb)) <= self._tol

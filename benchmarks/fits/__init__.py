@@ -1,0 +1,1 @@
+"""Statistical fits of real data in raw units, checked against statsmodels and SciPy."""

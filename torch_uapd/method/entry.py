@@ -1,0 +1,31 @@
+"""Where a run enters the domain of h, from the parameters that it is given."""
+
+from __future__ import annotations
+
+import itertools
+
+from torch import Tensor
+
+from .oracle import Oracle, Point
+from .subproblem import neighbours
+from .subproblem.problem import Problem
+
+# A loss that overflows at the start is tried at these shares of it: raw units are the usual cause.
+_SHRINKS = (1e-1, 1e-2, 1e-4, 1e-8)
+
+
+def find(p: Problem, h: Oracle, x: Tensor) -> Point | None:
+    """Return an admissible point near x at which h and its gradient are finite."""
+    if p.exact and p.system.rows:
+        nearest = p.nearest_feasible(x)
+        if not nearest.solved:
+            return None
+        x = nearest.v
+    if (point := h(x := p.geometry.start(x))).finite:
+        return point
+    inner = neighbours.inwards(p, x) if p.geometry.terms or p.system.rows else ()
+    smaller = (neighbours.admissible(p, x * share) for share in _SHRINKS)
+    for other in itertools.chain(inner, smaller):
+        if other is not None and (point := h(p.geometry.start(other))).finite:
+            return point
+    return None

@@ -1,0 +1,45 @@
+"""The best feasible point of a fixed loss, and the level that the iterates keep below."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..oracle import Oracle, Point
+from ..subproblem.problem import Problem
+from .record import Record
+
+
+@dataclass
+class Best(Record):
+    ceiling: float = math.inf  # f at the first feasible iterate
+    x: Tensor | None = None  # Only `solve` looks for it.
+    value: float = math.inf  # h there
+    objective: float = math.inf
+    is_shown: bool = False  # whether the parameters hold it, and not the iterate
+
+    def consider(self, x: Tensor, value: float, objective: float) -> None:
+        if objective < self.objective:
+            self.x, self.value, self.objective = x, value, objective
+
+    def watching(self, p: Problem, h: Oracle) -> Oracle:
+        """Return h, considering each point that it is asked about. All of them must be feasible."""
+
+        def watched(x: Tensor) -> Point:
+            if (point := h(x)).finite:
+                self.consider(x, point.value, point.value + p.geometry.value(x))
+            return point
+
+        return watched
+
+    def lower_ceiling(self, objective: float) -> None:
+        self.ceiling = min(self.ceiling, objective)
+
+    def show(self, is_shown: bool) -> None:
+        self.is_shown = is_shown
+
+    def forget(self) -> None:
+        self.ceiling = self.value = self.objective = math.inf
+        self.x, self.is_shown = None, False

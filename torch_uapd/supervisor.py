@@ -1,0 +1,119 @@
+"""What `solve` does around the steps: it keeps the best point, and acts on what is found."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import torch
+
+from .evaluation.closure import Closure
+from .method import driver
+from .method.core.tangent import differs
+from .method.phases.stochastic import Stochastic
+from .method.scaling.metric import Survey
+from .method.scaling.residuals import measure
+from .method.state import State
+from .method.termination.feasibility import is_feasible
+from .method.termination.findings import LowerPoint, Verdict
+from .method.termination.monitor import Monitor
+from .report import Stats
+from .run import Run, describe
+
+Answer = TypeVar("Answer")
+
+
+def default_tolerance(eps: float) -> float:
+    """Return the tolerance for float64, float32 or half precision."""
+    return 1e-6 if eps < 1e-10 else 1e-4 if eps < 1e-5 else 1e-2
+
+
+class Supervisor:
+    """Serves one call to `solve`. With a tolerance of 0 it gives no verdict."""
+
+    def __init__(self, run: Run, closure: Closure | None, tol: float | None) -> None:
+        self._run, self._closure = run, closure
+        self._tol = default_tolerance(run.problem.eps) if tol is None else tol
+        self._monitor, self._setup = Monitor(run.state, self._tol), run.setup
+        if run.state.has_started:
+            run.state.checks.doubt()  # The closure may be another than in the last call.
+
+    @torch.no_grad()
+    def review(self) -> Verdict | None:
+        """Take note of a step, and say if it was the last."""
+        run = self._run
+        if run.setup is not self._setup:  # A callback or a step hook has changed the problem.
+            self._monitor, self._setup = Monitor(run.state, self._tol), run.setup
+            return None
+        p, s = run.problem, run.state
+        f = s.iterate.value + p.geometry.value(s.x)
+        if f < s.best.objective and not isinstance(s.phase, Stochastic) and self._is_feasible():
+            s.best.consider(s.x, s.iterate.value, f)
+        if not self._tol:
+            return None
+        self._monitor.observe(p, s, f)
+        verdict = self._aside(self._look) if self._monitor.wants_a_look(p, s) else None
+        if verdict and verdict.certificate:
+            self._report(replace(run.stats, stationarity=verdict.certificate.stationarity))
+        return verdict
+
+    @torch.no_grad()
+    def show_best(self, may_call: bool) -> None:
+        """Leave the best feasible point in the parameters. The next step goes on from x."""
+        run = self._run
+        p, s = run.problem, run.state
+        if s.best.x is None or s.best.x is s.x or not p.options.adaptive:
+            return
+        f = s.iterate.value + p.geometry.value(s.x)
+        if f <= s.best.objective and self._is_feasible():
+            return
+        if stats := self._aside(lambda s: self._show(s, may_call)):
+            self._report(replace(stats, closure_calls=run.state.counts.calls))
+
+    def _is_feasible(self) -> bool:
+        p = self._run.problem
+        return p.exact or is_feasible(p, self._run.state.x, self._tol or default_tolerance(p.eps))
+
+    def _show(self, s: State, may_call: bool) -> Stats | None:
+        p, best, there = self._run.problem, s.best, s.copy()
+        if best.x is None:  # The user has set the parameters.
+            return None
+        point = s.iterate.point._replace(x=best.x, value=best.value)
+        if may_call and differs(p, (point := self._run.setup.evaluator(best.x)).value, best.value):
+            best.forget()  # It was the best for another loss.
+            return None
+        best.show(True)
+        there.iterate.move_to(point)
+        measure(p, there)
+        stats = describe(p, there)
+        return stats if may_call else replace(stats, stationarity=math.nan)
+
+    def _look(self, s: State) -> Verdict | None:
+        p, h = s.view(self._run.setup.problem), self._run.setup.evaluator
+        s.sizes.measure(p.geometry, s.iterate.point)
+        found = self._monitor.look(p, h, s)
+        if isinstance(found, Survey):
+            driver.adopt(p, s, found.T, found.L)
+        elif isinstance(found, LowerPoint):
+            driver.back_off(p, s, found.point)
+        elif found and p.options.adaptive:
+            if found.certificate:
+                driver.settle(p, s, found.certificate.point, found.certificate.lam)
+            elif found.status == "infeasible":
+                driver.discard_multipliers(s)
+        return found if isinstance(found, Verdict) else None
+
+    def _aside(self, work: Callable[[State], Answer]) -> Answer | None:
+        """Do work between steps. Its calls leave no trace in the random state or the buffers."""
+
+        def unseen(s: State) -> Answer | None:
+            answer = work(s) if s.has_started else None
+            self._run.setup.evaluator.forget()
+            return answer
+
+        return self._run.attempt(unseen, self._closure)
+
+    def _report(self, stats: Stats) -> None:
+        self._run.resume(self._run.setup, self._run.state, stats)
