@@ -59,6 +59,7 @@ def _from_format_1(record: Saved) -> Saved:
         state["quasi-Newton"] = take(
             "kkt_start kkt k_progress", M_start="M_before", value="value_progress"
         )
+        state["quasi-Newton"] += (("poles", 0),)
     else:
         state["accelerated"] = means + take(
             "x_start lam_start kkt_start kkt averages_tangents kinks"

@@ -74,7 +74,10 @@ PHASES: Table = {
             "bool": "averages_tangents",
         },
     ),
-    "quasi-Newton": (QuasiNewton, {"float": "M_start kkt_start kkt value", "int": "k_progress"}),
+    "quasi-Newton": (
+        QuasiNewton,
+        {"float": "M_start kkt_start kkt value", "int": "k_progress poles"},
+    ),
     "stochastic": (
         Stochastic,
         {"n": "x_start", "n?": "variance", "float": "noise radius", "bool": "repeatable"},

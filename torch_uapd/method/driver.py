@@ -22,7 +22,8 @@ from .subproblem.problem import Problem
 
 # The metric is learnt at this step, and checked each time the run has grown by this factor.
 _FIRST_PROBE, _PROBE_FACTOR = 4, 8
-_DRIFT = 1e3  # It is checked sooner if the steps meet this many times the curvature that it found.
+# It is checked sooner once the steps have met this many times its curvature, or this many poles.
+_DRIFT, _POLES = 1e3, 2
 
 
 def step(p: Problem, h: Oracle, s: State) -> None:
@@ -111,9 +112,13 @@ def adopt(p: Problem, s: State, T: Tensor | None, L: float) -> None:
 def _prepare(p: Problem, h: Oracle, s: State) -> None:
     change = changes.check_if_due(p, h, s) if s.has_started else Change.NEW_LOSS
     if change is not Change.NONE or s.schedule.exact != _may_be_exact(p, s):
+        is_first = s.k == 0 and s.metric.k_probed is None and not p.options.stochastic
+        is_due = is_first and metric.looks_badly_scaled(s.x)
         _begin(p, h, s, s.x, change)
-    elif _is_probe_due(s):
-        found = metric.survey(p, h, s, at_rest=False)
+    else:
+        is_due = _is_probe_due(s)
+    if is_due:
+        found = metric.survey(p := s.view(p), h, s, at_rest=False)
         adopt(p, s, found.T, found.L)
 
 
@@ -139,12 +144,15 @@ def _is_probe_due(s: State) -> bool:
     phase, k_probed = s.phase, s.metric.k_probed
     if isinstance(phase, Stochastic):
         return False
-    if k_probed is not None and isinstance(phase, QuasiNewton):
-        if 0 < _DRIFT * s.metric.L < s.pace.M and s.k >= 1.2 * k_probed + 10:
+    if k_probed is None:
+        return s.k >= _FIRST_PROBE
+    if isinstance(phase, QuasiNewton):
+        is_changing = phase.poles > _POLES or 0 < _DRIFT * s.metric.L < s.pace.M
+        if is_changing and s.k >= 1.1 * k_probed + _FIRST_PROBE:
             return True
-        if phase.is_going_well(s):
+        if k_probed and phase.is_going_well(s):
             return False
-    return s.k >= max(_FIRST_PROBE, _PROBE_FACTOR * (k_probed or 0))
+    return s.k >= max(_FIRST_PROBE, _PROBE_FACTOR * k_probed)
 
 
 def _may_be_exact(p: Problem, s: State) -> bool:

@@ -23,7 +23,7 @@ def find(p: Problem, h: Oracle, x: Tensor) -> Point | None:
         x = nearest.v
     if (point := h(x := p.geometry.start(x))).finite:
         return point
-    inner = neighbours.inwards(p, x) if p.geometry.terms or p.system.rows else ()
+    inner = neighbours.inwards(p, x) if p.geometry.terms else ()
     smaller = (neighbours.admissible(p, x * share) for share in _SHRINKS)
     for other in itertools.chain(inner, smaller):
         if other is not None and (point := h(p.geometry.start(other))).finite:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..core.local import least_M
@@ -44,6 +45,7 @@ class QuasiNewton(Phase):
     kkt: float
     value: float
     k_progress: int
+    poles: int = 0  # trials that were not finite, or nearly
 
     @classmethod
     def begin(cls, s: State, kkt: float) -> QuasiNewton:
@@ -52,7 +54,7 @@ class QuasiNewton(Phase):
     def step(self, p: Problem, h: Oracle, s: State) -> Outcome:
         if s.k - self.k_progress > patience(s):
             return self._leave(s, Outcome.SLOW)
-        if not _search(p, h, s):
+        if not _search(p, h, s, self.note_pole):
             s.history.forget()
             return self._leave(s, Outcome.FAILED)
         residual, value = s.sizes.residual, s.iterate.value
@@ -61,6 +63,9 @@ class QuasiNewton(Phase):
         # β stands for the share of the cycle's error that is left. Here it is measured.
         s.pace.contract(max(residual / (self.kkt_start or math.inf), p.eps**2))
         return Outcome.STEPPED
+
+    def note_pole(self) -> None:
+        self.poles += 1
 
     def is_going_well(self, s: State) -> bool:
         return s.k - self.k_progress < 2 * MEASURE_EVERY
@@ -76,7 +81,7 @@ class QuasiNewton(Phase):
         return outcome
 
 
-def _search(p: Problem, h: Oracle, s: State) -> bool:
+def _search(p: Problem, h: Oracle, s: State, note_pole: Callable[[], None]) -> bool:
     """Try to move x towards the minimiser of the model. Return whether it worked."""
     now = s.iterate
     s.sizes.measure(p.geometry, start := now.point)
@@ -94,6 +99,7 @@ def _search(p: Problem, h: Oracle, s: State) -> bool:
         s.counts.add(trials=1)
         line = secant(start, h(proposal.v if t == 1 else now.x.lerp(proposal.v, t)))
         if not math.isfinite(line.error + line.bend) or _has_met_a_pole(line, noise):
+            note_pole()
             t = _TO_BOUNDARY if t == 1 and p.geometry.terms else t / 2 ** (2 + trial)
             continue
         if not line.is_consistent(noise) and differs(p, h(now.x).value, now.value):

@@ -26,12 +26,21 @@ _MAX_ROUNDS = 8  # Each round halves the logarithm of the imbalance that is left
 # Differences of this size, in logarithms, are the probes' own noise: on average, and at most.
 _TYPICAL_NOISE, _LARGEST_NOISE = 0.7, 3.5
 SIGNAL = 3  # A slope this many times what the probes change it by is not the gradient's noise.
+_SCATTER = 1.7  # in logarithms; that of random entries in one unit is 1.1
 _EQUILIBRATIONS = 10
 # With exact steps, an entry where h is linear is ε to this power times as stiff as the others:
 # 1e-6 in float64. Less would let its long steps round the other entries away.
 _LINEAR = 0.375
 
-Linear = Callable[[], Tensor]  # where h is linear; finding out costs calls
+
+class _Far(NamedTuple):
+    """What a point far from x shows."""
+
+    linear: Tensor  # the entries whose gradient is the same there
+    is_all_linear: bool
+
+
+Look = Callable[[], _Far]  # It costs calls, so it is put off until it is needed.
 
 
 class Survey(NamedTuple):
@@ -51,9 +60,9 @@ def survey(p: Problem, h: Oracle, s: State, at_rest: bool) -> Survey:
     if p.geometry.is_bregman:  # It has a metric of its own.
         first = next(probe(p, h, s, s.x == 0), None)
         return found if first is None else Survey(found.T, first.L, first.change)
-    linear = functools.cache(lambda: _look_towards_origin(p, h, s))
-    if not (at_rest and s.metric.L) and linear().all():
-        T = _metric(p, s, found.response, 1.0, linear)
+    look = functools.cache(lambda: _look_towards_origin(p, h, s))
+    if not (at_rest and s.metric.L) and look().is_all_linear:
+        T = _metric(p, s, found.response, 1.0, look)
         return found if T is None or _is_alike(T, found.T) else found._replace(T=T)
     fitted, sizeless = p, s.x == 0
     for _ in range(_MAX_ROUNDS):
@@ -61,9 +70,10 @@ def survey(p: Problem, h: Oracle, s: State, at_rest: bool) -> Survey:
         for response in probe(fitted, h, s, sizeless):
             found = Survey(fitted.geometry.T, response.L, response.change)
             untried = response.unnoticed & ~sizeless
-            T = _suggested(fitted, s, response, untried, linear, at_rest)
+            T = _suggested(fitted, s, response, untried, look, at_rest)
             fits = T is None or (_is_alike(T, found.T) and _level(p, found.L) == 1)
-            if fits and not (untried & (response.change == 0)).any():
+            silent = untried & (response.change == 0)
+            if fits and not (silent.any() and (silent & ~look().linear).any()):
                 return found
         if response is None:
             break
@@ -72,18 +82,24 @@ def survey(p: Problem, h: Oracle, s: State, at_rest: bool) -> Survey:
     return found
 
 
+def looks_badly_scaled(x: Tensor) -> bool:
+    """Whether the entries differ so much in size that even the first steps could do harm."""
+    sizes = x[x != 0].abs().log()
+    return len(sizes) > 1 and float(sizes.std()) > _SCATTER
+
+
 def _suggested(
-    p: Problem, s: State, response: Response, untried: Tensor, linear: Linear, at_rest: bool
+    p: Problem, s: State, response: Response, untried: Tensor, look: Look, at_rest: bool
 ) -> Tensor | None:
     """Return the metric that a response in p's metric suggests."""
     curvature, old = p.geometry.even_out(response.curvature), p.geometry.T
     if not s.metric.convex:
         pulled = s.iterate.point.gradient.abs() > SIGNAL * response.change
         curvature = _cautious(p, s.x, curvature, pulled & at_rest)
-    if (T := _metric(p, s, curvature, response.L or 1.0, linear)) is None:
+    if (T := _metric(p, s, curvature, response.L or 1.0, look)) is None:
         return None
     if response.L:
-        T = _within_evidence(p, T, old, response.unnoticed, untried)
+        T = _within_evidence(p, T, old, response.unnoticed & (response.change > 0), untried)
     return T * (_level(p, response.L) * (1.0 if old is None else typical(old)) / typical(T))
 
 
@@ -113,26 +129,26 @@ def _cautious(p: Problem, x: Tensor, curvature: Tensor, left_behind: Tensor) -> 
     return curvature.maximum(shares * typical(curvature))
 
 
-def _look_towards_origin(p: Problem, h: Oracle, s: State) -> Tensor:
-    """Return where the gradient is the same far from x, and let the audit judge convexity.
+def _look_towards_origin(p: Problem, h: Oracle, s: State) -> _Far:
+    """Compare the gradient at the admissible point nearest to x/20, and let the audit judge.
 
     The origin is a saddle of any model that multiplies its parameters, such as a network.
     """
     gradient, target = s.iterate.point.gradient, neighbours.admissible(p, s.x * 0.05)
-    if target is None or p.geometry.distance(target, s.x) <= 0.05 * p.geometry.norm(s.x):
-        return torch.zeros_like(gradient, dtype=torch.bool)
-    far = h(target)
+    if target is None or not (far := h(target)).finite:
+        return _Far(torch.zeros_like(gradient, dtype=torch.bool), False)
     linear = (far.gradient - gradient).abs() <= 8 * p.eps * gradient.abs()
-    if far.finite and not linear.all() and (near := h(target.lerp(s.x, 0.05))).finite:
+    if not linear.all() and (near := h(target.lerp(s.x, 0.05))).finite:
         audit(p, h, s, secant(near, far))
-    return linear & far.finite
+    is_far = p.geometry.distance(target, s.x) > 0.05 * p.geometry.norm(s.x)
+    return _Far(linear, is_far and bool(linear.all()))
 
 
-def _metric(p: Problem, s: State, curvature: Tensor, L: float, linear: Linear) -> Tensor | None:
+def _metric(p: Problem, s: State, curvature: Tensor, L: float, look: Look) -> Tensor | None:
     """Return T, with a median of 1, for curvatures in units of L."""
     usual, stiffness = typical(curvature), curvature
     if not curvature.min() > 0:  # Where h is flat only for now, a longer step is not safe.
-        bends = p.geometry.even_out((~linear()).to(curvature)) > 0
+        bends = p.geometry.even_out((~look().linear).to(curvature)) > 0
         if not usual and bends.any():
             return None  # between kinks, where nothing can be measured
         stiffness = curvature.masked_fill(bends & (curvature == 0), usual)

@@ -41,7 +41,12 @@ def nearby(p: Problem, x: Tensor, move: Tensor) -> Tensor | None:
 
 
 def inwards(p: Problem, x: Tensor) -> Iterator[Tensor]:
-    """Yield means of admissible points, with fewer and fewer entries on the boundary of Q."""
+    """Yield admissible points with fewer and fewer entries on the boundary of Q.
+
+    The barrier method has some for the constrained entries. The others are means of projections.
+    """
+    for inner in p.interior(x):
+        yield (x := inner)
     total, count, stuck = x.clone(), 1, torch.ones_like(x)
     length = float(x.abs().sum() / x.count_nonzero().clamp(min=1)) or 1.0
     for draw in draws(x, _INWARD_ROUNDS, seed=0):

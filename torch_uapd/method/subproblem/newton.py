@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -32,7 +33,7 @@ class Newton:
     """Solves the v step on the constrained entries, in float64. Its multipliers are u = τλ."""
 
     def __init__(self, system: System, geometry: Geometry) -> None:
-        wide = system.double
+        self._given, self._terms, wide = system, geometry.terms, system.double
         assert isinstance(wide.A, Matrix)
         self.A = wide.A
         # Rounding makes dependent equalities disagree, and u would drift for ever to mend that.
@@ -51,23 +52,31 @@ class Newton:
         self._cached: tuple[Tensor, Tensor, float, Tensor] | None = None
 
     def __call__(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
-        wide = z.double()
-        error, best = self._ascend(wide, guess.double(), tau)
-        if took_barrier := not best.solved:
-            inner = barrier.solve(self.system, self.geometry, self._row_scale, wide, tau)
-            second_error, second = self._ascend(wide, inner.u, tau)
-            if inner.solved and not second.solved:  # feasible, though not exactly at its bounds
-                best = Minimiser(inner.v, inner.u, second.z)
-            elif second.solved or second_error < error:
-                best = second
+        best = self._solve(z.double(), guess.double(), tau)
         if best.solved and not self._meets_rows(best.v):  # Large multipliers have rounded it off.
-            v = self._ascend(best.v, torch.zeros_like(best.lam), 0.0)[1].v
+            v = self._in_plain_units._solve(best.v, torch.zeros_like(best.lam), 0.0).v
             best = best._replace(v=v, solved=self._meets_rows(v))
         left, right = self._dependencies
         u = best.lam
         if len(right):
             u = torch.where(self._equality, u - (u @ left) @ right, u)
-        return Minimiser(best.v.to(z), u.to(z), best.z.to(z), best.solved, took_barrier)
+        return Minimiser(best.v.to(z), u.to(z), best.z.to(z), best.solved, best.took_barrier)
+
+    @cached_property
+    def _in_plain_units(self) -> Newton:
+        return Newton(self._given, Geometry(self._terms, None))
+
+    def _solve(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
+        error, best = self._ascend(z, guess, tau)
+        if best.solved:
+            return best
+        inner = barrier.solve(self.system, self.geometry, self._row_scale, z, tau)
+        second_error, second = self._ascend(z, inner.u, tau)
+        if inner.solved and not second.solved:  # feasible, though not exactly at its bounds
+            best = Minimiser(inner.v, inner.u, second.z)
+        elif second.solved or second_error < error:
+            best = second
+        return best._replace(took_barrier=True)
 
     def contradictions(self, z: Tensor) -> Iterator[Tensor]:
         """Yield multipliers that tend to a proof of infeasibility, if there is one."""
@@ -76,12 +85,18 @@ class Newton:
                 return
             yield iterate.u
 
+    def interior(self, z: Tensor) -> Iterator[Tensor]:
+        """Yield the feasible points of the central path. They keep off the bounds if any can."""
+        for iterate in barrier.path(self.system, self.geometry, self._row_scale, z.double(), 0.0):
+            if self._meets_rows(iterate.v):
+                yield iterate.v.to(z)
+            if iterate.is_spent or iterate.solved:
+                return
+
     def _meets_rows(self, v: Tensor) -> bool:
-        """Whether each row holds in the user's units and in the metric. Either could hide it."""
+        """Whether each row holds in the user's units. The metric could hide a violation."""
         excess = self.system.violation(self.A.apply(v)).abs_()
-        in_units = self._plain_norms * float(v.norm())
-        size = in_units.minimum(self.geometry.norm(v) / self._row_scale)
-        return bool((excess <= 10 * self._good_enough * size).all())
+        return bool((excess <= 10 * self._good_enough * float(v.norm()) * self._plain_norms).all())
 
     def _ascend(self, z: Tensor, u: Tensor, tau: float) -> tuple[float, Minimiser]:
         """Run Newton's method from u. Return the best point, and its violation."""

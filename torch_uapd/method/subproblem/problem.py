@@ -135,6 +135,14 @@ class Problem:
         if isinstance(self._projector, Newton):
             yield from self._projector.contradictions(x[self.system.columns])
 
+    def interior(self, x: Tensor) -> Iterator[Tensor]:
+        """Yield feasible points near x whose constrained entries keep off their bounds."""
+        if self.exact and self.system.rows and isinstance(self._projector, Newton):
+            for part in self._projector.interior(x[self.system.columns]):
+                whole = x.clone()
+                whole[self.system.columns] = part
+                yield whole
+
     @cached_property
     def is_plane(self) -> bool:
         """Whether g is zero and the v step a projection onto a plane, or onto everything."""

@@ -98,7 +98,7 @@ class Examination:
         return Certificate(point, forces.lam, value, forces.gap(size), is_resolved)
 
     def _is_resolved(self, point: Point, forces: Balance, L: float) -> bool:
-        """Whether the dtype can tell h's softest direction from rounding, or h is itself rounding."""
+        """Whether the dtype can resolve the softest direction of h, or h is itself rounding."""
         eps, softest, R = self._p.eps, self._s.metric.softest, forces.R
         is_zero = abs(point.value) <= L * (_NOISE * eps * R) * (_NOISE * eps * R)
         return is_zero or softest > eps * L or forces.norm <= _FELT * softest * R
