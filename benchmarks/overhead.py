@@ -19,6 +19,7 @@ from torch_uapd import UAPD, LinearConstraint, prox
 
 STEPS, REPEATS = 100, 5
 Build = Callable[[list[Tensor]], torch.optim.Optimizer]
+Timer = Callable[[list[int], Build], float]
 
 
 def seconds_per_step(sizes: list[int], build: Build) -> float:
@@ -43,6 +44,21 @@ def seconds_per_step(sizes: list[int], build: Build) -> float:
     return (time.perf_counter() - start - inside) / STEPS
 
 
+def seconds_per_plain_step(sizes: list[int], build: Build) -> float:
+    """Time `step()` on noisy gradients, after as many steps as a short run takes."""
+    torch.manual_seed(0)
+    params = [torch.randn(size, requires_grad=True) for size in sizes]
+    opt, batches = build(params), [[torch.randn(size) for size in sizes] for _ in range(7)]
+    times = []
+    for step in range(4 * STEPS):
+        for param, noise in zip(params, batches[step % 7], strict=True):
+            param.grad = param.detach() + noise
+        start = time.perf_counter()
+        opt.step()
+        times.append(time.perf_counter() - start)
+    return statistics.mean(times[2 * STEPS :])
+
+
 def one_row(params: list[Tensor]) -> UAPD:
     return UAPD(params, A=torch.randn(sum(map(len, params))), b=1)
 
@@ -52,9 +68,9 @@ def last_layer_only(params: list[Tensor]) -> UAPD:
     return UAPD(params, constraints=rows)
 
 
-def compare(sizes: list[int], first: Build, second: Build) -> str:
+def compare(sizes: list[int], first: Build, second: Build, timer: Timer = seconds_per_step) -> str:
     """Alternate between the two, so that both meet the same state of the machine."""
-    runs = [[seconds_per_step(sizes, build) for build in (first, second)] for _ in range(REPEATS)]
+    runs = [[timer(sizes, build) for build in (first, second)] for _ in range(REPEATS)]
     a, b = map(statistics.median, zip(*runs, strict=True))
     return f"{1e3 * a:.3g} ms | {1e3 * b:.3g} ms | {a / b:.2f}"
 
@@ -86,6 +102,9 @@ def main() -> None:
     print("\n| Per step, float32 | UAPD | Against | Ratio |\n| --- | --- | --- | --- |")
     for n in (100, 10**6):
         print(f"| {n:,} parameters, against Adam | {compare([n], one_row, torch.optim.Adam)} |")
+    for name, sizes in ("20 tensors of 500", [500] * 20), ("1,000,000 parameters", [10**6]):
+        cells = compare(sizes, one_row, torch.optim.Adam, seconds_per_plain_step)
+        print(f"| `step()`, {name}, against Adam | {cells} |")
     cells = compare([10**6, 1000], last_layer_only, UAPD)
     print(f"| 100 rows on 1,000 of a million parameters, against no rows | {cells} |")
 

@@ -6,6 +6,7 @@ import io
 import runpy
 import sys
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -58,6 +59,14 @@ def scenes(rank, directory):
     model = DistributedDataParallel(network(nn.BatchNorm1d(8), nn.ReLU(), nn.Dropout(0.2)))
     run(UAPD(model.parameters()), lambda: (model(X) - y).square().mean(), 12)
     yield "network", (int(model.module[1].num_batches_tracked), flat(model))
+
+    fit = sharded(ddp=True)
+    for _ in range(300):
+        fit.opt.zero_grad()
+        fit.loss().backward()
+        with mock.patch.multiple(dist, all_reduce=None, all_gather=None, broadcast=None):
+            fit.opt.step()
+    yield "plain loop", flat(fit.model)
 
     fit, screen = sharded(), io.StringIO()
     with TensorBoardLogger(fit.opt, directory / f"log{rank}"), contextlib.redirect_stderr(screen):

@@ -64,7 +64,7 @@ def test_gradients_zeroed_in_place():
 @pytest.mark.parametrize(
     ("closure", "error", "message"),
     [
-        (None, TypeError, r"def closure\(\):"),
+        (torch.tensor(1.0), TypeError, "must be a function"),
         (lambda: torch.ones(3, requires_grad=True), ValueError, r"scalar.*shape \(3,\)"),
         (lambda: torch.tensor(1j), ValueError, "real scalar"),
         (lambda: (1.0, 2.0), TypeError, "returned tuple"),

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from training import Fit, distance, identical
+from training import Fit, data, distance, identical, least_squares
 
 TESTS = Path(__file__).parent
 
@@ -51,6 +51,11 @@ def test_ranks_with_very_different_shards_end_as_one_process_does(seen, wrapper,
 
 def test_ddp_with_a_closure_that_calls_backward(seen):
     assert_as_one_process(*seen["ddp with backward"])
+
+
+def test_a_plain_loop_under_ddp_stays_identical_with_no_exchange_of_its_own(seen):
+    assert identical(*seen["plain loop"])
+    assert (seen["plain loop"][0] - least_squares(*data())).abs().max() < 0.01
 
 
 def test_a_process_group_of_ones_own(tmp_path):

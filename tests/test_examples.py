@@ -110,3 +110,10 @@ def test_inpainting(run):
     variation = sum(cp.sum(cp.abs(cp.diff(image, axis=axis))) for axis in (0, 1))
     assert_optimal(e.result, variation, [image[e.known] == e.photo[e.known]])
     np.testing.assert_allclose(e.image[e.known], e.photo[e.known], atol=1e-12)
+
+
+def test_digits(run):
+    example = run("digits")
+    assert example.accuracy >= 0.96
+    assert example.brighter == example.accuracy
+    assert example.model[0].weight.sum((1, 2, 3)).abs().max() <= 1e-5

@@ -1,4 +1,4 @@
-"""Lightning, Accelerate and skorch, with the real packages."""
+"""Lightning, Accelerate, Hugging Face's Trainer and skorch, with the real packages."""
 
 import pickle
 
@@ -6,12 +6,13 @@ import lightning
 import pytest
 import skorch
 import torch
+import transformers
 from accelerate import Accelerator
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from training import data, distance, flat, least_squares, sums_to_one
 
-from torch_uapd import UAPD, TensorBoardLogger
+from torch_uapd import UAPD, LinearConstraint, TensorBoardLogger
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
@@ -24,10 +25,10 @@ def loader(batch_size=64):
 
 
 class Regression(lightning.LightningModule):
-    def __init__(self, skipped=None):
+    def __init__(self, skipped=None, **options):
         super().__init__()
         torch.manual_seed(0)
-        self.linear, self.skipped = nn.Linear(6, 1), skipped
+        self.linear, self.skipped, self.options = nn.Linear(6, 1), skipped, options
         self.rule = sums_to_one(self.linear)
 
     def training_step(self, batch, index):
@@ -38,7 +39,7 @@ class Regression(lightning.LightningModule):
         return loss
 
     def configure_optimizers(self):
-        return UAPD(self.parameters(), constraints=self)
+        return UAPD(self.parameters(), constraints=self, **self.options)
 
 
 def fit(model, batches, epochs, checkpoint=None, **options):
@@ -74,8 +75,63 @@ def test_lightning_skips_a_batch():
 
 @pytest.mark.parametrize("option", [{"accumulate_grad_batches": 2}, {"gradient_clip_val": 0.1}])
 def test_lightning_accumulation_and_clipping_are_named(option):
-    with pytest.raises(RuntimeError, match="clipping, gradient accumulation"):
+    with pytest.raises(RuntimeError, match=r"clipping, gradient accumulation.*line_search=False"):
         fit(Regression(), loader(16), 5, **option)
+
+
+def test_lightning_with_clipping_and_accumulation_without_a_line_search():
+    model = Regression(line_search=False)
+    trainer = fit(model, loader(32), 150, accumulate_grad_batches=2, gradient_clip_val=1.0)
+    assert trainer.optimizers[0].stats.step == 150
+    assert distance(model, ANSWER) < 0.01
+
+
+def test_accelerate_with_accumulation():
+    accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), nn.Linear(6, 1)
+    model, opt = accelerator.prepare(
+        model, UAPD(model.parameters(), constraints=sums_to_one(model))
+    )
+    for inputs, targets in [*loader(32)] * 300:
+        with accelerator.accumulate(model):
+            accelerator.backward(nn.functional.mse_loss(model(inputs), targets))
+            opt.step()
+            opt.zero_grad()
+    assert opt.optimizer.stats.step == 300
+    assert distance(model, ANSWER) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:UAPD finds its own step size")
+def test_hugging_face_trainer_saves_and_resumes(tmp_path):
+    tokens = (torch.arange(32)[:, None] + torch.arange(8)) % 16
+    texts = [{"input_ids": row, "labels": row} for row in tokens]
+
+    def train(folder, checkpoint=None):
+        torch.manual_seed(0)
+        config = transformers.GPT2Config(
+            vocab_size=16,
+            n_positions=8,
+            n_embd=16,
+            n_layer=1,
+            n_head=2,
+            bos_token_id=0,
+            eos_token_id=0,
+        )
+        model = transformers.GPT2LMHeadModel(config)
+        centred = LinearConstraint(lambda W: W.sum(0), 0, params=[model.lm_head.weight])
+        arguments = transformers.TrainingArguments(
+            str(folder), max_steps=120, save_steps=60, use_cpu=True, disable_tqdm=True, report_to=[]
+        )
+        optimizers = UAPD(model.parameters(), constraints=centred), None
+        trainer = transformers.Trainer(model, arguments, train_dataset=texts, optimizers=optimizers)
+        trainer.train(resume_from_checkpoint=checkpoint)
+        assert centred().abs().max() <= 1e-5
+        return model.eval()
+
+    whole = train(tmp_path / "whole")
+    assert whole(tokens, labels=tokens).loss < 0.5
+    assert flat(train(tmp_path / "resumed", str(tmp_path / "whole/checkpoint-60"))).equal(
+        flat(whole)
+    )
 
 
 def test_accelerate(tmp_path):

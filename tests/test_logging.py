@@ -69,3 +69,17 @@ def test_bad_arguments_are_named(tmp_path):
         TensorBoardLogger(fit.opt, None)
     with pytest.raises(ValueError, match="every"):
         TensorBoardLogger(fit.opt, tmp_path, every=0)
+
+
+def test_a_long_plain_loop_logs_M_and_a_beta_that_does_not_vanish(tmp_path):
+    fit = Fit(batches=True)
+    with TensorBoardLogger(fit.opt, tmp_path, every=100):
+        for _ in range(300):
+            fit.opt.zero_grad()
+            fit.loss().backward()
+            fit.opt.step()
+        fit.run(300)
+    log = read(tmp_path)
+    assert list(log["uapd/M"]) == [100, 200, 300, 400, 500, 600]
+    assert list(log["uapd/loss"]) == [400, 500, 600]
+    assert min(log["uapd/beta"].values()) > 0.02

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from benchmarks import minibatch
+from benchmarks.minibatch import trainers
 from torch_uapd import UAPD, LinearConstraint, prox
 
 
@@ -90,11 +90,8 @@ def test_a_closure_that_samples_never_converges(stochastic):
     assert "random" in result.message
 
 
-def test_softmax_regression_beats_adam_at_its_best_rate():
-    def task():
-        torch.manual_seed(0)
-        return minibatch.TASKS["softmax regression"]()
-
-    loss, violation = minibatch.uapd(task(), extras=False)
-    assert loss <= minibatch.projected_adam(task(), rate=0.1)
-    assert violation <= 1e-4
+@pytest.mark.parametrize("trainer", ["step()", "step(closure)"])
+def test_softmax_regression_beats_adam_at_its_best_rate(trainer):
+    ours = trainers.train("softmax", trainer, 1.0, seed=0)
+    assert ours.loss <= trainers.train("softmax", "Adam", 0.1, seed=0).loss
+    assert ours.violation <= 1e-4

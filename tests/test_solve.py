@@ -179,6 +179,9 @@ def test_dual0_for_all_rows_or_by_name():
         {"lr": 0.1, "M0": 1},
         {"stochastic": "yes"},
         {"method": "paper", "stochastic": True},
+        {"line_search": "no"},
+        {"method": "paper", "line_search": False},
+        {"weight_decay": -1},
         {"process_group": True},
         {"dual0": [1, 2]},
         {"dual0": [math.nan]},
@@ -201,7 +204,7 @@ def test_a_bad_limit_is_named(limit):
         Fit().opt.solve(**limit)
 
 
-@pytest.mark.parametrize("option", ["constraints", "A", "mu", "maximize", "weight_decay"])
+@pytest.mark.parametrize("option", ["constraints", "A", "mu", "maximize", "line_search"])
 def test_a_group_option_that_would_be_ignored_is_refused(option):
     x, y = (torch.zeros(2, requires_grad=True) for _ in range(2))
     opt = UAPD([{"params": [x], "name": "first", "weight_decay": 0}])

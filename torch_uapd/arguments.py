@@ -16,7 +16,7 @@ from .layout import as_real
 from .method.options import Options
 
 _NOT_FOR_GROUPS = {"A", "b", "lb", "ub", "constraints", "constraint", "dual0", "maximize"}
-_NOT_FOR_GROUPS |= {"method", "mu", "M0", "gamma0", "delta", "A_norm", "stochastic"}
+_NOT_FOR_GROUPS |= {"method", "mu", "M0", "gamma0", "delta", "A_norm", "stochastic", "line_search"}
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> float | None:
@@ -33,7 +33,16 @@ def number(name: str, value: Any, *, zero: bool = False) -> float | None:
 
 
 def options(
-    *, method: str, stochastic: Any, lr: Any, M0: Any, mu: Any, gamma0: Any, delta: Any, A_norm: Any
+    *,
+    method: str,
+    stochastic: Any,
+    lr: Any,
+    M0: Any,
+    mu: Any,
+    gamma0: Any,
+    delta: Any,
+    A_norm: Any,
+    line_search: Any,
 ) -> Options:
     if method not in ("adaptive", "paper"):
         raise ValueError(f"method must be 'adaptive' or 'paper', but it is {method!r}.")
@@ -41,6 +50,10 @@ def options(
         raise ValueError(f"stochastic must be True, False or None, but it is {stochastic!r}.")
     if stochastic and method == "paper":
         raise ValueError("The printed method has no rule for mini-batches. Drop method='paper'.")
+    if line_search not in (True, False):
+        raise ValueError(f"line_search must be True or False, but it is {line_search!r}.")
+    if not line_search and method == "paper":
+        raise ValueError("The printed method needs its line_search. Drop method='paper'.")
     if lr is not None and M0 is not None:
         raise ValueError("lr is another way to give M0 (lr = 1/M0). Pass only one of them.")
     lr = number("lr", lr)
@@ -52,6 +65,7 @@ def options(
         delta=number("delta", delta),
         A_norm=number("A_norm", A_norm, zero=True),
         stochastic=None if stochastic is None else bool(stochastic),
+        line_search=bool(line_search),
     )
 
 
@@ -59,13 +73,8 @@ def check_group(group: Mapping[str, Any]) -> None:
     """Refuse the options of a parameter group that would be ignored without a word."""
     if misplaced := sorted(group.keys() & _NOT_FOR_GROUPS):
         raise ValueError(
-            f"A parameter group cannot set {misplaced}: its only option is prox. Pass them to UAPD "
-            "itself; a LinearConstraint names its own tensors with params=."
-        )
-    if group.get("weight_decay"):
-        raise ValueError(
-            f"UAPD has no weight_decay. Give the group prox=prox.ElasticNet(0, "
-            f"{group['weight_decay']}), or add the penalty to the loss."
+            f"A parameter group cannot set {misplaced}: its options are prox and weight_decay. "
+            "Pass them to UAPD itself; a LinearConstraint names its own tensors with params=."
         )
 
 

@@ -46,6 +46,7 @@ class Layout:
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
         self._sizes = [shape.numel() for shape in self.shapes]
         self._is_one_vector = len(self.shapes) == len(self.shapes[0]) == 1
+        self._is_uniform = dtypes == {self.dtype}
         self._has_complex = any(p.is_complex() for p in self.params)
 
     def read(self) -> Tensor:
@@ -58,6 +59,20 @@ class Layout:
     def holds(self, x: Tensor) -> bool:
         """Whether the parameters are x, to their own precision. Versions miss edits of `.data`."""
         return all(map(_equal, self._real(self.params), self._pieces(x)))
+
+    def peek(self) -> Tensor:
+        """Return the parameters as a vector that may share their memory."""
+        return self._view(self.params)
+
+    def peek_gradient(self) -> Tensor:
+        return self._view([_dense_gradient(p) for p in self.params])
+
+    def rounded(self, x: Tensor) -> Tensor:
+        """Return x as the parameters would hold it."""
+        if self._is_uniform:
+            return x
+        pairs = zip(self._pieces(x), self._real(self.params), strict=True)
+        return torch.cat([piece.flatten().to(p.dtype).to(self.dtype) for piece, p in pairs])
 
     def gradient(self) -> Tensor:
         """Return a copy of the gradients. An unused parameter has gradient zero."""
@@ -72,6 +87,11 @@ class Layout:
             return [x]
         pieces = zip(x.split_with_sizes(self._sizes), self.shapes, strict=True)
         return [piece if len(shape) == 1 else piece.view(shape) for piece, shape in pieces]
+
+    def _view(self, tensors: list[Tensor]) -> Tensor:
+        if len(tensors) == 1 and tensors[0].dtype == self.dtype:
+            return tensors[0].detach().reshape(-1)
+        return self._join(tensors)
 
     def _join(self, tensors: list[Tensor]) -> Tensor:
         flat = torch.cat([t if t.ndim == 1 else t.flatten() for t in self._real(tensors)])

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import warnings
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
@@ -15,6 +17,7 @@ from . import arguments, checkpoint
 from .constraints.linear import LinearConstraint
 from .constraints.registry import Binding, bind, named
 from .evaluation.closure import NO_CLOSURE, NO_LOSS, Closure, SkippedBatch
+from .evaluation.once import call_once
 from .evaluation.ranks import Ranks
 from .method import driver
 from .problem_setup import Setup
@@ -49,6 +52,8 @@ class UAPD(torch.optim.Optimizer):
         stochastic: Whether the closure changes between steps. By default this is detected.
         lr: 1/M₀, for frameworks that always pass a learning rate.
         process_group: The data-parallel ranks: by default all, and none for False.
+        line_search: If False, `step(closure)` calls the closure once and then steps as `step()`.
+        weight_decay: c, to add c/2·‖x‖² to the objective. A parameter group may have its own.
 
     Example:
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
@@ -79,6 +84,8 @@ class UAPD(torch.optim.Optimizer):
         stochastic: bool | None = None,
         lr: float | None = None,
         process_group: Any = None,
+        line_search: bool = True,
+        weight_decay: float = 0.0,
     ) -> None:
         options = arguments.options(
             method=method,
@@ -89,9 +96,11 @@ class UAPD(torch.optim.Optimizer):
             gamma0=gamma0,
             delta=delta,
             A_norm=A_norm,
+            line_search=line_search,
         )
         process_group = Ranks.checked(process_group)
-        super().__init__(params, {"lr": 1 / (options.M0 or 1.0), "prox": prox})
+        lr = 1 / (options.M0 or 1.0)
+        super().__init__(params, {"lr": lr, "prox": prox, "weight_decay": weight_decay})
 
         bindings: dict[str, Binding] = {}
         if A is not None or b is not None:
@@ -103,25 +112,38 @@ class UAPD(torch.optim.Optimizer):
         if dual0 is not None:
             driver.reset(run.state, run.state.x, arguments.multipliers(dual0, run.setup.assembly))
 
-    def step(self, closure: Closure | None = None) -> Tensor | None:  # type: ignore[override]
-        """Make one accepted iteration, and return the loss at the new parameters.
+    def step(self, closure: Closure | None = None) -> Any:
+        """Make one iteration. If it raises, the parameters and the state stay as they were.
 
-        The closure returns the loss, and may call `backward` itself. If it raises, the
-        parameters and the state stay as they were.
+        Without a closure it uses the gradients in `.grad`, as Adam does, and returns None. With
+        one it searches for its step, and returns the loss at the new parameters. The closure
+        returns the loss, and may call `backward` itself.
         """
-        if not callable(closure):
-            raise TypeError(NO_CLOSURE)
         run = self._run
+        if not (callable(closure) or (closure is None and run.setup.options.adaptive)):
+            raise TypeError(NO_CLOSURE if closure is None else _not_callable(closure))
         run.refresh(self.param_groups)
+        if closure is None or not (run.setup.options.line_search or isinstance(closure, _Solving)):
+            return self._step_without_search(closure)
         try:
-            run.step(None if closure is _no_loss else closure)
+            run.step(closure.closure if isinstance(closure, _Solving) else closure)
         except SkippedBatch:
             if run.state.k == 0:
                 warnings.warn(NO_LOSS + " This step was skipped.", stacklevel=_CALLER)
             return None
         self._report_lr()
         now = run.state.iterate
-        return torch.scalar_tensor(now.value, dtype=now.x.dtype, device=now.x.device)
+        loss = now.value - run.setup.decay.value(now.x)
+        return torch.scalar_tensor(loss, dtype=now.x.dtype, device=now.x.device)
+
+    def _step_without_search(self, closure: Closure | None) -> Any:
+        params = self._run.setup.layout.params
+        loss = None if closure is None else call_once(closure, params)
+        if any(param.grad is not None for param in params):
+            value = loss.item() if isinstance(loss, Tensor) else loss
+            self._run.descend(math.nan if value is None else float(value), closure is not None)
+            self._report_lr()
+        return loss
 
     def solve(
         self,
@@ -145,9 +167,11 @@ class UAPD(torch.optim.Optimizer):
             callback: Receives `stats` after each step, and stops the run by returning True.
         """
         limits = Limits.checked(tol, max_steps, max_seconds, callback)
+        if not (closure is None or callable(closure)):
+            raise TypeError(_not_callable(closure))
 
         def step() -> None:
-            if self.step(_no_loss if closure is None else closure) is None:
+            if self.step(_Solving(closure)) is None:
                 raise TypeError(NO_LOSS)
 
         result = solve(self._run, self.param_groups, step, closure, limits, progress)
@@ -162,7 +186,7 @@ class UAPD(torch.optim.Optimizer):
             param.grad = None
 
     def register_constraint(self, constraint: Any, name: str | None = None) -> None:
-        """Add a `LinearConstraint`, ours or SciPy's,. The other multipliers are kept."""
+        """Add a `LinearConstraint`, ours or SciPy's. The other multipliers are kept."""
         self._rebuild(bind(self._run.setup.bindings, constraint, name, self._held()))
 
     def restart(self) -> None:
@@ -302,6 +326,16 @@ def _tell_constraints(bindings: Mapping[str, Binding]) -> None:
         constraint._default_params = params
 
 
-def _no_loss() -> float:
-    """Stands for h = 0, which the run then never calls."""
-    return 0.0
+def _not_callable(closure: Any) -> str:
+    return f"The closure must be a function that returns the loss, not {type(closure).__name__}."
+
+
+@dataclass(frozen=True)
+class _Solving:
+    """The closure of `solve`, which always searches. None stands for a loss of zero."""
+
+    closure: Closure | None
+
+    def __call__(self) -> Any:
+        """Step hooks are handed this as the closure."""
+        return 0.0 if self.closure is None else self.closure()

@@ -7,8 +7,10 @@ from typing import Any
 
 import torch
 
+from .arguments import number
 from .constraints.registry import Binding, assemble
 from .evaluation.closure import Evaluator
+from .evaluation.decay import Decay
 from .layout import Layout, as_real
 from .method.options import Options
 from .method.state import State
@@ -31,7 +33,8 @@ class Setup:
         self.assembly = assemble(bindings, self.layout)
         terms = list(_terms(groups, self.layout))
         self.problem = Problem(terms, self.assembly.system, options, self.layout.eps)
-        self.evaluator = Evaluator(self.layout)
+        self.decay = _decay(groups, self.layout)
+        self.evaluator = Evaluator(self.layout, self.decay)
         self._structure, self._data = _structure(groups), _data_versions(bindings)
         # Taken now: the system may share memory with data that the user changes later.
         system = self.assembly.system
@@ -67,7 +70,11 @@ class Setup:
 def _structure(groups: Sequence[Group]) -> list[Any]:
     """Return something that compares unequal once a group has changed."""
     return [
-        (group["prox"], [(id(p), p.requires_grad, p.dtype, p.device) for p in group["params"]])
+        (
+            group["prox"],
+            group.get("weight_decay"),
+            [(id(p), p.requires_grad, p.dtype, p.device) for p in group["params"]],
+        )
         for group in groups
     ]
 
@@ -80,6 +87,15 @@ def _data_versions(bindings: Mapping[str, Binding]) -> list[Any]:
         for data in constraint._buffers.values()
         if data is not None
     ]
+
+
+def _decay(groups: Sequence[Group], layout: Layout) -> Decay:
+    coefficients: dict[tuple[int, int], float] = {}
+    for group in groups:
+        c = number("weight_decay", group.get("weight_decay"), zero=True) or 0.0
+        spans = (layout.spans[p] for p in group["params"] if p.requires_grad)
+        coefficients |= {(span.start, span.stop): c for span in spans}
+    return Decay(coefficients)
 
 
 def _terms(groups: Sequence[Group], layout: Layout) -> Iterator[Term]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from torch import Tensor
 from .evaluation.closure import Closure, SkippedBatch
 from .evaluation.ranks import Ranks
 from .method import driver
+from .method.phases.one_gradient import OneGradient
 from .method.state import State
 from .method.subproblem.problem import Problem
 from .method.termination import stationarity
@@ -51,7 +53,7 @@ class Run:
     def stats(self) -> Stats:
         """Describe the last step. Nothing is computed for a run that nobody looks at."""
         if self._stats is None:
-            self._stats = describe(self.problem, self.state)
+            self._stats = describe(self.setup, self.state)
         return self._stats
 
     def resume(self, setup: Setup, state: State, stats: Stats | None) -> None:
@@ -73,7 +75,7 @@ class Run:
                 lam[new.assembly.rows[name]] = part
         s = self.state.copy() if new.shares_scales_with(old) else self.state.transplant(fresh.x)
         s.counts.add(restarts=self.state.has_started)
-        driver.reset(s, fresh.x, new.assembly.system.admissible(lam))
+        driver.change_problem(s, fresh.x, new.assembly.system.admissible(lam))
         self.resume(new, s, self.stats)
 
     def attempt(self, work: Callable[[State], Answer], closure: Closure | None) -> Answer:
@@ -82,6 +84,7 @@ class Run:
         shown = s.shown
         before = shown if layout.holds(shown) else layout.read()
         s.best.show(False)
+        driver.resume_search(s)
         h.open(closure, ranks, before)
         try:
             if ranks.any(before is not shown or not s.has_started):
@@ -96,27 +99,54 @@ class Run:
             raise
         return answer
 
+    def descend(self, loss: float, calls: int) -> None:
+        """Step from the gradients that the parameters hold."""
+        layout, s = self.setup.layout, self.state.copy()
+        with torch.no_grad(), _without_autocast(layout.device):
+            y = layout.peek()
+            edit = y - layout.rounded(s.x)
+            gradient = self.setup.decay.added_to(layout.peek_gradient(), y)
+            driver.descend(self.setup.problem, s, y, edit.dot(edit), gradient, loss)
+            s.counts.add(calls=calls)
+            try:
+                layout.write(s.x)
+                self.state, self._stats = s, None
+            except BaseException:
+                if self.state is not s:
+                    layout.write(layout.rounded(self.state.x) + edit)
+                raise
+
     def step(self, closure: Closure | None) -> None:
         with torch.no_grad():
             self.attempt(partial(driver.step, self.setup.problem, self.setup.evaluator), closure)
+
+
+def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    if torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
 
 
 def dual(setup: Setup, s: State) -> Tensor:
     return s.iterate.lam_mean if setup.options.adaptive else s.iterate.lam
 
 
-@torch.no_grad()
-def describe(p: Problem, s: State) -> Stats:
-    pace, counts = s.pace, s.counts
+def describe(setup: Setup, s: State) -> Stats:
+    with torch.no_grad(), _without_autocast(setup.layout.device):
+        return _describe(s.view(setup.problem), s, setup.decay.value(s.x))
+
+
+def _describe(p: Problem, s: State, decay: float) -> Stats:
+    pace, counts, is_searched = s.pace, s.counts, not isinstance(s.phase, OneGradient)
     violation = p.system.violation(p.system.apply(s.x))
     feasibility = float(violation.abs().max()) if p.system.rows else 0.0
     if s.k == 0:
         return Stats(M=pace.M or math.nan, feasibility=feasibility)
-    objective = s.iterate.value + p.geometry.value(s.x)
+    loss = s.iterate.value - decay * is_searched
     return Stats(
         step=s.k,
-        loss=s.iterate.value,
-        objective=objective,
+        loss=loss,
+        objective=s.iterate.value + decay * (not is_searched) + p.geometry.value(s.x),
         M=pace.M,
         beta=pace.beta / pace.beta_start,
         gamma=pace.gamma,
@@ -126,5 +156,5 @@ def describe(p: Problem, s: State) -> Stats:
         closure_calls=counts.calls,
         restarts=counts.restarts,
         feasibility=feasibility,
-        stationarity=min(1.0, stationarity.estimate(p, s)),
+        stationarity=min(1.0, stationarity.estimate(p, s)) if is_searched else math.nan,
     )

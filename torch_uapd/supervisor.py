@@ -87,7 +87,7 @@ class Supervisor:
         best.show(True)
         there.iterate.move_to(point)
         measure(p, there)
-        stats = describe(p, there)
+        stats = describe(self._run.setup, there)
         return stats if may_call else replace(stats, stationarity=math.nan)
 
     def _look(self, s: State) -> Verdict | None:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import os
 import weakref
 from typing import Any
 
 from .optimizer import UAPD
+
+_TINY = 2e-38  # The log holds float32, and a zero would vanish from a logarithmic axis.
 
 
 class TensorBoardLogger:
@@ -57,4 +60,6 @@ class TensorBoardLogger:
             weakref.finalize(self, self._writer.close)  # at exit, if nobody closes the logger
         self._last = step
         for name, value in vars(opt.stats).items():
-            self._writer.add_scalar(f"uapd/{name}", value, step)
+            if not math.isnan(value):  # A step without a closure knows no loss.
+                shown = max(value, _TINY) if name == "beta" else value
+                self._writer.add_scalar(f"uapd/{name}", shown, step)

@@ -12,6 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from ..method.phases.accelerated import Accelerated
+from ..method.phases.one_gradient import OneGradient
 from ..method.phases.paper import Paper
 from ..method.phases.quasi_newton import QuasiNewton
 from ..method.phases.stochastic import Stochastic
@@ -77,6 +78,15 @@ PHASES: Table = {
     "quasi-Newton": (
         QuasiNewton,
         {"float": "M_start kkt_start kkt value", "int": "k_progress poles"},
+    ),
+    "one gradient": (
+        OneGradient,
+        {
+            "n": "start squares",
+            "float": "radius total effective walked",
+            "int": "j j_metric",
+            "bool": "is_feasible",
+        },
     ),
     "stochastic": (
         Stochastic,

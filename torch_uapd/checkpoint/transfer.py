@@ -11,7 +11,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -81,9 +81,13 @@ def load(
     if options.adaptive != own.adaptive:
         method = "adaptive" if options.adaptive else "paper"
         raise ValueError(f"The checkpoint is for method={method!r}. Pass that to UAPD to load it.")
-    setup = Setup(groups, bindings, options)
+    saved_groups = checkpoint["param_groups"]
+    extras = [{k: group[k] for k in group if k not in _OWN_KEYS} for group in saved_groups]
+    loaded_groups = [{**group, **extra} for group, extra in zip(groups, extras, strict=False)]
+    # How the loop calls the optimizer is not the checkpoint's to say.
+    options = replace(options, line_search=own.line_search)
+    setup = Setup([*loaded_groups, *groups[len(extras) :]], bindings, options)
     with _reading():
-        saved_groups = checkpoint["param_groups"]
         sizes = [[len(group["params"]) for group in side] for side in (saved_groups, groups)]
         _require_same("parameter groups of sizes", *sizes)
         _require_same("trainable parameters of shapes", record["shapes"], _shapes(setup))
@@ -98,7 +102,6 @@ def load(
         pieces = [as_real(checkpoint["state"][keys[p]]["v"]) for p in setup.layout.params]
         _require_same("momenta of shapes", [v.shape for v in pieces], setup.layout.shapes)
         state = _state(setup, record, torch.cat([v.reshape(-1) for v in pieces]))
-        extras = [{k: g[k] for k in g if k not in _OWN_KEYS} for g in saved_groups]
         return Loaded(setup, state, Stats(**dict(record["stats"])), extras)
 
 

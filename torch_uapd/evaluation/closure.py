@@ -13,12 +13,13 @@ from torch import Tensor
 from ..layout import Layout
 from ..method.core.tangent import CAUSES
 from ..method.oracle import Point
+from .decay import Decay
 from .ranks import Ranks
 from .replay import Replay
 
 Closure = Callable[[], Any]
 
-NO_CLOSURE = """UAPD evaluates the loss several times in a step, so step() needs a closure:
+NO_CLOSURE = """The printed method searches for its step, so it needs a closure:
 
     def closure():
         opt.zero_grad()
@@ -28,7 +29,7 @@ NO_CLOSURE = """UAPD evaluates the loss several times in a step, so step() needs
 
     opt.step(closure)
 
-A framework omits the closure when it uses a gradient scaler: use full precision or bfloat16."""
+For a plain opt.step(), drop method="paper"."""
 NO_LOSS = "The closure returned None. End it with `return loss`."
 
 # A step notes this on each gradient that it leaves behind, to tell them from accumulated ones.
@@ -42,7 +43,8 @@ class SkippedBatch(Exception):
 class Evaluator:
     """Calls the closure at points of the optimizer's choice, within one step at a time."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, decay: Decay) -> None:
+        self._decay = decay
         self._layout, self.replay = layout, Replay(layout.device)
         self._device_type = layout.device.type
 
@@ -77,6 +79,13 @@ class Evaluator:
         self._closure = None
 
     def __call__(self, x: Tensor) -> Point:
+        """Return h, which is the loss and the weight decay."""
+        point, decay = self._loss(x), self._decay
+        if not decay:
+            return point
+        return Point(x, point.value + decay.value(x), decay.added_to(point.gradient, x))
+
+    def _loss(self, x: Tensor) -> Point:
         if self._closure is None:
             return Point(x, 0.0, x.new_zeros(()).expand_as(x))
         try:

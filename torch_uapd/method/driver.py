@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from . import changes, entry
@@ -12,6 +14,7 @@ from .core.local import least_M
 from .oracle import NOT_FINITE, Oracle, Point
 from .phases import quasi_newton
 from .phases.accelerated import Accelerated
+from .phases.one_gradient import OneGradient
 from .phases.paper import Paper
 from .phases.quasi_newton import QuasiNewton
 from .phases.stochastic import Stochastic
@@ -36,6 +39,56 @@ def step(p: Problem, h: Oracle, s: State) -> None:
     while (outcome := s.phase.step(s.view(p), h, s)) is not Outcome.STEPPED:
         _hand_over(s.view(p), h, s, outcome)
     s.counts.close_step()
+
+
+def descend(p: Problem, s: State, y: Tensor, edit: Tensor, gradient: Tensor, loss: float) -> None:
+    """Step from the gradient at the parameters y. y may share their memory.
+
+    `edit` is a scalar that is zero if they hold the iterate.
+    """
+    if not isinstance(s.phase, OneGradient):
+        reset(s, y.clone(), s.iterate.lam_mean)
+        s.history.forget()
+        s.pace.change_units(0.0)
+        s.schedule.allow_exact_steps()
+        s.phase = OneGradient.begin(s.x)
+    phase = s.phase
+    size, is_edited = torch.stack([phase.measure(p, s, gradient), edit]).tolist()
+    if not math.isfinite(size + is_edited):
+        raise FloatingPointError(
+            "A gradient or a parameter is NaN, infinite or too large to square, so nothing has "
+            "changed. Check the batch, or skip it."
+        )
+    exact = _may_be_exact(p, s)
+    if is_edited or exact != s.schedule.exact:
+        phase.shift(s, y.clone())
+    s.schedule.choose_v_step(exact)
+    if not phase.descend(p, s, gradient, size, loss):
+        s.schedule.postpone_exact_steps(s.k)
+        s.schedule.choose_v_step(exact=False)
+        phase.descend(p, s, gradient, size, loss)
+    s.counts.open_step()
+    s.counts.add(trials=1)
+    s.counts.close_step()
+
+
+def resume_search(s: State) -> None:
+    """Leave steps without a line search, whose metric and M describe the noise and not h."""
+    if isinstance(s.phase, OneGradient):
+        reset(s, s.x, s.iterate.lam_mean)
+        s.metric.adopt(None)
+        s.metric.probed(0.0, s.k)
+        s.metric.expire()
+        s.pace.change_units(0.0)
+
+
+def change_problem(s: State, x: Tensor, lam: Tensor) -> None:
+    """Go on under other rows or terms. Steps without a line search keep their step size."""
+    if isinstance(s.phase, OneGradient):
+        s.phase.shift(s, x)
+        s.iterate.set_multipliers(lam)
+    else:
+        reset(s, x, lam)
 
 
 def follow(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
@@ -78,8 +131,9 @@ def settle(p: Problem, s: State, point: Point, lam: Tensor) -> None:
 
 
 def back_off(p: Problem, s: State, point: Point) -> None:
-    """Leave a plateau for a lower point, and do not climb back."""
-    s.best.lower_ceiling(point.value + p.geometry.value(point.x))
+    """Leave a plateau or a wall for a lower point, and do not climb back."""
+    if p.exact:
+        s.best.set_ceiling(point.value + p.geometry.value(point.x))
     s.metric.expire()
     s.history.forget()
     s.schedule.allow_quasi_newton(s.k)
@@ -119,12 +173,18 @@ def _prepare(p: Problem, h: Oracle, s: State) -> None:
         is_due = _is_probe_due(s)
     if is_due:
         found = metric.survey(p := s.view(p), h, s, at_rest=False)
-        adopt(p, s, found.T, found.L)
+        if found.foot:
+            back_off(p, s, found.foot)
+        else:
+            adopt(p, s, found.T, found.L)
 
 
 def _hand_over(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
     """Choose what follows a phase that has ended without a step."""
     if outcome is Outcome.OFF_ROWS:
+        if (milder := metric.milder(s.metric.T)) is not None:  # Its extremes may be to blame.
+            adopt(p, s, milder, s.metric.L or s.pace.M)
+            return
         s.schedule.postpone_exact_steps(s.k)
         _begin(p, h, s, s.x, Change.NONE)
         return
@@ -196,9 +256,12 @@ def _enter_at(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
         s.schedule.postpone_exact_steps(s.k)
     if point is None:
         raise FloatingPointError(NOT_FINITE)
+    best = s.best
+    if exact and best.x is not None and best.objective < point.value + p.geometry.value(point.x):
+        point = entry.find(p.variant(s.metric.T, exact), h, best.x) or point  # Dual steps strayed.
     s.iterate.move_to(point)
     if exact:
-        s.best.lower_ceiling(point.value + p.geometry.value(point.x))
+        s.best.set_ceiling(point.value + p.geometry.value(point.x))
     if exact != s.schedule.exact:
         s.metric.expire()  # The two kinds of step want different metrics.
     s.schedule.choose_v_step(exact)

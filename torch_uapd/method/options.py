@@ -16,3 +16,4 @@ class Options:
     delta: float | None
     A_norm: float | None
     stochastic: bool | None
+    line_search: bool = True

@@ -17,9 +17,9 @@ _AUDIT_FRACTIONS = (1 / 8, 1 / 24, 1 / 72, 1 / 216)
 
 CAUSES = (
     "The usual causes are gradient clipping, gradient accumulation, a gradient scaler, autocast "
-    "around step(), and a part of the loss that is detached or not returned. UAPD chooses its "
-    "own step, so it needs none of these: return the very loss whose gradient you compute, and "
-    "keep autocast inside the closure."
+    "around step(), and a part of the loss that is detached or not returned. The line search needs "
+    "the very loss whose gradient you compute. To keep any of these, call step() without a "
+    "closure, or pass line_search=False to UAPD."
 )
 
 

@@ -72,8 +72,7 @@ class Accelerated(Averaging, Local):
 
         The Lyapunov inequality holds all the more, and v can still find the way round a kink.
         """
-        ceiling = s.best.ceiling + 4 * p.eps * abs(s.best.ceiling)
-        if not p.exact or trial.value + p.geometry.value(trial.x) <= ceiling:
+        if not p.exact or trial.value + p.geometry.value(trial.x) <= s.best.limit(p.eps):
             return trial
         s.checks.doubt()  # Or else the loss has changed.
         return s.iterate.point

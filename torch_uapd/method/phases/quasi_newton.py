@@ -106,6 +106,8 @@ def _search(p: Problem, h: Oracle, s: State, note_pole: Callable[[], None]) -> b
             return False  # The closure has changed since x was evaluated.
         audit(p, h, s, line)
         if line.stable_error(noise) <= 0.999 * t * proposal.gain:  # Armijo's test
+            if _does_harm(p, s, line, noise):
+                return False
             now.move_to(line.end, is_v_step=t == 1)
             now.set_momentum(p, now.x)
             now.set_multipliers(proposal.lam)
@@ -120,6 +122,15 @@ def _search(p: Problem, h: Oracle, s: State, note_pole: Callable[[], None]) -> b
 def _has_met_a_pole(line: Secant, noise: float) -> bool:
     """Whether h's slope has exploded while h itself has not, as −log w does beside zero."""
     return line.bend > _POLE * (abs(line.error) + abs(line.start_slope) + noise)
+
+
+def _does_harm(p: Problem, s: State, line: Secant, noise: float) -> bool:
+    """Whether f rises after all, as it can if rounding has spoilt the model's minimiser."""
+    if line.rise <= 0 and not p.geometry.terms:
+        return False
+    before, after = (point.value + p.geometry.value(point.x) for point in (line.start, line.end))
+    slack = noise + p.eps**0.5 * s.sizes.G * s.sizes.R  # The rows hold only so well.
+    return after > min(before + slack, s.best.limit(p.eps))
 
 
 def _best_share(line: Secant, gain: float, noise: float) -> float:

@@ -36,8 +36,9 @@ class Stochastic(Phase):
         if now.v is now.x:  # The gradient at x is from the last batch.
             now.move_to(finite_point(h, now.x))
         policy.relax(p, s)
-        if advance(p, h, s, policy) is None:
+        if (step := advance(p, h, s, policy)) is None:
             return Outcome.OFF_ROWS
+        s.pace.report(s.pace.M, step.share)
         j = s.pace.j
         self.noise += (policy.batch_noise - self.noise) * min(1.0, _MEMORY / j)
         self.radius = max(self.radius, p.geometry.distance(now.v, self.x_start))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..core.tangent import audit, secant
-from ..oracle import Oracle
+from ..oracle import Oracle, Point
 from ..state import State
 from ..subproblem import neighbours
 from ..subproblem.geometry import root_of_dot
@@ -27,6 +27,8 @@ _MAX_ROUNDS = 8  # Each round halves the logarithm of the imbalance that is left
 _TYPICAL_NOISE, _LARGEST_NOISE = 0.7, 3.5
 SIGNAL = 3  # A slope this many times what the probes change it by is not the gradient's noise.
 _SCATTER = 1.7  # in logarithms; that of random entries in one unit is 1.1
+_WALL = 1e8  # Steps would halve so steep a slope, one at a time.
+_MILD = 1e6
 _EQUILIBRATIONS = 10
 # With exact steps, an entry where h is linear is ε to this power times as stiff as the others:
 # 1e-6 in float64. Less would let its long steps round the other entries away.
@@ -38,6 +40,7 @@ class _Far(NamedTuple):
 
     linear: Tensor  # the entries whose gradient is the same there
     is_all_linear: bool
+    foot: Point | None = None
 
 
 Look = Callable[[], _Far]  # It costs calls, so it is put off until it is needed.
@@ -49,6 +52,7 @@ class Survey(NamedTuple):
     T: Tensor | None  # a metric that suits h and A: the one it began with, unless clearly worse
     L: float  # h's curvature in it
     response: Tensor  # how far the probes moved each entry of the gradient
+    foot: Point | None = None  # a far lower point, if x is high up an exponential wall
 
 
 def survey(p: Problem, h: Oracle, s: State, at_rest: bool) -> Survey:
@@ -61,6 +65,8 @@ def survey(p: Problem, h: Oracle, s: State, at_rest: bool) -> Survey:
         first = next(probe(p, h, s, s.x == 0), None)
         return found if first is None else Survey(found.T, first.L, first.change)
     look = functools.cache(lambda: _look_towards_origin(p, h, s))
+    if not at_rest and look().foot:
+        return found._replace(foot=look().foot)
     if not (at_rest and s.metric.L) and look().is_all_linear:
         T = _metric(p, s, found.response, 1.0, look)
         return found if T is None or _is_alike(T, found.T) else found._replace(T=T)
@@ -80,6 +86,13 @@ def survey(p: Problem, h: Oracle, s: State, at_rest: bool) -> Survey:
         sizeless = sizeless | untried
         fitted = fitted if T is None or fits else p.in_metric(T)
     return found
+
+
+def milder(T: Tensor | None) -> Tensor | None:
+    """Return a metric with half the range, in logarithms, if this one's strains a factorisation."""
+    if T is None or T.max() <= _MILD * T.min():
+        return None
+    return T.sqrt() * typical(T) ** 0.5
 
 
 def looks_badly_scaled(x: Tensor) -> bool:
@@ -141,7 +154,9 @@ def _look_towards_origin(p: Problem, h: Oracle, s: State) -> _Far:
     if not linear.all() and (near := h(target.lerp(s.x, 0.05))).finite:
         audit(p, h, s, secant(near, far))
     is_far = p.geometry.distance(target, s.x) > 0.05 * p.geometry.norm(s.x)
-    return _Far(linear, is_far and bool(linear.all()))
+    steepness = p.geometry.dual_norm(gradient) / (p.geometry.dual_norm(far.gradient) or math.inf)
+    is_foot = steepness > _WALL and far.value < s.iterate.value
+    return _Far(linear, is_far and bool(linear.all()), far if is_foot else None)
 
 
 def _metric(p: Problem, s: State, curvature: Tensor, L: float, look: Look) -> Tensor | None:
@@ -170,7 +185,9 @@ def _with_constraints(p: Problem, s: State, curvature: Tensor, L: float) -> Tens
     level = (size and root_of_dot(force, force / columns) / size / L) or usual
     if p.has_dual_steps:
         return curvature + level * columns
-    return torch.where(curved, curvature, p.eps**_LINEAR * min(level, usual) * columns)
+    return torch.where(
+        curved, curvature, max(p.eps**_LINEAR * min(level, usual), p.eps**0.5 * usual) * columns
+    )
 
 
 def _column_scales(p: Problem, x: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from ..core.tangent import Secant, audit, secant
 from ..oracle import Oracle
 from ..state import State
 from ..subproblem import neighbours
+from ..subproblem.draws import draws
 from ..subproblem.problem import Problem
 
 # A probe moves x by this share of its norm: local, but well clear of rounding and single kinks.
@@ -44,7 +45,7 @@ def probe(p: Problem, h: Oracle, s: State, sizeless: Tensor) -> Iterator[Respons
     lengths = torch.where(sizeless, full, full.minimum(x.abs() * max(_OWN_SHARE, 8 * p.eps)))
     shaped, shrink, outwards = _shaped_like(p, lengths), 1.0, sizeless & (x != 0)
     lines: list[Secant] = []
-    for draw in neighbours.draws(x, 2 * _ALL, seed=s.k):
+    for draw in draws(x, 2 * _ALL, seed=s.k):
         move = torch.where(outwards, draw.copysign(x), draw).mul_(lengths).mul_(shrink)
         if geometry.terms:  # An entry that a bound holds back goes the other way.
             move = torch.where(geometry.project(x + move) == x, -move, move)

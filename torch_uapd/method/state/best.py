@@ -14,7 +14,7 @@ from .record import Record
 
 @dataclass
 class Best(Record):
-    ceiling: float = math.inf  # f at the first feasible iterate
+    ceiling: float = math.inf  # f where the exact steps began
     x: Tensor | None = None  # Only `solve` looks for it.
     value: float = math.inf  # h there
     objective: float = math.inf
@@ -34,8 +34,12 @@ class Best(Record):
 
         return watched
 
-    def lower_ceiling(self, objective: float) -> None:
-        self.ceiling = min(self.ceiling, objective)
+    def limit(self, eps: float) -> float:
+        """Return the ceiling, with room for its rounding."""
+        return self.ceiling + 4 * eps * abs(self.ceiling)
+
+    def set_ceiling(self, objective: float) -> None:
+        self.ceiling = objective
 
     def show(self, is_shown: bool) -> None:
         self.is_shown = is_shown

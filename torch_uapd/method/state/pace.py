@@ -71,6 +71,11 @@ class Pace(Record):
         beta = min(self.beta, share)
         self.alpha, self.beta, self.gamma, self.delta = self.beta / beta - 1, beta, self.M, 0.0
 
+    def report(self, M: float, share: float) -> None:
+        """Describe a step on a mini-batch, whose v has this share in x. β would only underflow."""
+        self.M = self.gamma = M
+        self.alpha, self.beta, self.delta = share / (1 - share), share * self.beta_start, 0.0
+
     # Cycles
 
     def open_as_printed(self, N: float, gamma: float, D: float) -> None:

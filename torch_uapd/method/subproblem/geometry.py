@@ -92,7 +92,7 @@ class Geometry:
     def descend(self, z: Tensor, gradient: Tensor, tau: float) -> Tensor:
         if self.T is None:
             return torch.add(z, gradient, alpha=-tau)
-        return torch.addcmul(z, self.T, gradient, value=-tau)
+        return torch.addcmul(z, gradient, self.T, value=-tau)  # τ·T alone may overflow.
 
     def raised(self, gradient: Tensor) -> Tensor:
         """Turn a gradient into a move."""
@@ -114,6 +114,11 @@ class Geometry:
         if not self.is_bregman:
             return self.norm(move)
         return root_of_dot(move, self.lowered(self.mirror(a) - self.mirror(b)))
+
+    def square(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return the square of `distance`, without waiting for the device."""
+        move = a - b
+        return move.dot(self.lowered(self.mirror(a) - self.mirror(b) if self.is_bregman else move))
 
     def even_out(self, values: Tensor) -> Tensor:
         """Overwrite the values with their mean on each tensor whose prox takes one step size."""

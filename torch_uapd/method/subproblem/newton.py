@@ -24,6 +24,8 @@ from .minimiser import Minimiser
 _LEAST_DAMPING = 1e-13  # keeps the system regular when few entries are free
 _ROUNDING = 1e-14  # the violation that ends the search, relative to ‖v‖
 _GOOD_ENOUGH = 1e-10  # the violation that is accepted once progress has stopped
+# Where the rows leave no interior, u grows from step to step. From here on it would round z away.
+_RUNAWAY = 1e8
 _MAX_ITERATIONS = 12  # about half of what the barrier method would cost
 _MAX_IDLE = 6  # iterations in a row that fail to halve the violation
 _MAX_SEARCHES = 30
@@ -101,7 +103,10 @@ class Newton:
     def _ascend(self, z: Tensor, u: Tensor, tau: float) -> tuple[float, Minimiser]:
         """Run Newton's method from u. Return the best point, and its violation."""
         geometry = self.geometry
-        z = geometry.descend(z, self.A.adjoint(u), 1.0)
+        moved = geometry.descend(z, self.A.adjoint(u), 1.0)
+        if geometry.norm(moved) > _RUNAWAY * geometry.norm(z) > 0:
+            moved, u = z, torch.zeros_like(u)
+        z = moved
         v = geometry.prox(z, tau)
         damping, least, best = _LEAST_DAMPING, math.inf, Minimiser(v, u, z, False)
         idle = 0

@@ -13,6 +13,7 @@ from torch import Tensor
 from ...constraints.operators import Matrix
 from ...constraints.system import System
 from ..options import Options
+from .draws import draws
 from .geometry import Geometry, Term, root_of_dot
 from .minimiser import Minimiser
 from .newton import Newton
@@ -25,6 +26,7 @@ _MAX_PROJECTION_ENTRIES = 2**24
 _STEP_OVERHEAD = 2e7
 # Newton's method takes over once plain steps have cost as much as this many of its iterations.
 _NEWTON_PATIENCE = 50
+_POWER_STEPS = 12
 
 
 class Residual(NamedTuple):
@@ -71,6 +73,11 @@ class Problem:
         return Problem(self.geometry.terms, self.system, self.options, self.eps, T, self.exact)
 
     @cached_property
+    def unscaled(self) -> Problem:
+        """This problem with exact steps, and with no metric."""
+        return Problem(self.geometry.terms, self.system, self.options, self.eps, exact=True)
+
+    @cached_property
     def _euclidean(self) -> Problem:
         terms, T = self.geometry.euclidean.terms, self.geometry.T
         return Problem(terms, self.system, self.options, self.eps, T, self.exact)
@@ -95,6 +102,16 @@ class Problem:
         """h's strong convexity in this metric."""
         T = self.geometry.T
         return self.options.mu * (1.0 if T is None else float(T.min()))
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """‖A‖² with the rows weighted by W, by power iteration, and a little to spare."""
+        system, T = self.system, self.geometry.T
+        y = draws(self.W, 1, seed=0)[0]
+        for _ in range(_POWER_STEPS):
+            force = system.A.adjoint(y * self.W.sqrt() / (float(y.norm()) or 1.0))
+            y = system.A.apply(force if T is None else force * T[system.columns]) * self.W.sqrt()
+        return 1.2 * max(1.0, float(y.norm()))
 
     def row_norm(self, image: Tensor) -> float:
         return root_of_dot(image, self.W * image)
@@ -162,6 +179,13 @@ class Problem:
         if self.system.rows:
             self._in_place(self._projection.nudge, x)
         return x
+
+    def slide(self, v: Tensor, gradient: Tensor, tau: float) -> Minimiser:
+        """Do what `minimise` does on a plane that holds v, without waiting for the device."""
+        z = self.geometry.descend(v, gradient, tau)
+        if not self.system.rows:
+            return Minimiser(z, self.system.lb, z)
+        return Minimiser(z, self._in_place(self._projection.once, z).div_(tau), z)
 
     def _in_place(self, change: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """Let `change` overwrite the constrained entries of x, and return what it returns."""

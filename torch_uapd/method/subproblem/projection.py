@@ -50,6 +50,10 @@ class Projection:
             self.nudge(z)
         return Minimiser(z, self._factors[z.dtype].multipliers.mv(excess), z)
 
+    def once(self, z: Tensor) -> Tensor:
+        """Project a z that is near the plane, in place, and return the multipliers."""
+        return self._factors[z.dtype].multipliers.mv(self.nudge(z))
+
     def nudge(self, z: Tensor) -> Tensor:
         """Move z to the plane in place, and return how far off it was."""
         rows, target, moves, _ = self._factors[z.dtype]

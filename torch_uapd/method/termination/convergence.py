@@ -160,10 +160,11 @@ class Convergence:
         if best.x is None:
             return False
         f, R = _objective(p, point), p.geometry.norm(point.x)
-        terms = (
-            abs(f) + float(point.gradient.abs() @ point.x.abs()) + (survey.L or s.metric.L) * R * R
-        )
+        work = float(point.gradient.abs() @ point.x.abs()) + abs(f - point.value)
+        terms = abs(f) + work + (survey.L or s.metric.L) * R * R
         violations = bought(p, best.x, proof.lam) + bought(p, point.x, proof.lam)
+        most = self._tol**0.5 * work + self._tol * p.geometry.dual_norm(point.gradient) * R
+        violations = min(violations, most)  # whatever the multipliers claim
         return best.objective < f - proof.gap - violations - 2 * ROUNDINGS * p.eps * terms
 
     def _back_off(self, p: Problem, h: Oracle, s: State) -> Finding:

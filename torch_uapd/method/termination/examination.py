@@ -16,6 +16,7 @@ from ..scaling import probes
 from ..scaling.metric import SIGNAL, Survey
 from ..state import State
 from ..subproblem import neighbours
+from ..subproblem.draws import draws
 from ..subproblem.problem import Problem
 from .feasibility import bought, is_feasible
 from .stationarity import (
@@ -100,7 +101,7 @@ class Examination:
     def _is_resolved(self, point: Point, forces: Balance, L: float) -> bool:
         """Whether the dtype can resolve the softest direction of h, or h is itself rounding."""
         eps, softest, R = self._p.eps, self._s.metric.softest, forces.R
-        is_zero = abs(point.value) <= L * (_NOISE * eps * R) * (_NOISE * eps * R)
+        is_zero = abs(point.value) <= L * (ROUNDINGS * eps * R) * (ROUNDINGS * eps * R)
         return is_zero or softest > eps * L or forces.norm <= _FELT * softest * R
 
     def _hides_a_force(self, point: Point, model: Model, forces: Balance, size: float) -> bool:
@@ -195,7 +196,7 @@ class Examination:
     def _response(self, reach: float) -> float:
         """Return h's curvature over moves that, like rounding, are a share of each entry."""
         p, start, found = self._p, self._s.iterate.point, 0.0
-        for draw in neighbours.draws(start.x, 2, seed=0):
+        for draw in draws(start.x, 2, seed=0):
             target = neighbours.nearby(p, start.x, start.x * draw * reach)
             if target is not None and (point := self._h(target)).finite:
                 change = p.geometry.dual_norm((point.gradient - start.gradient) * (start.x != 0))

@@ -9,6 +9,7 @@ from ..oracle import Oracle, Point
 from ..scaling.probes import REACH
 from ..state.best import Best
 from ..subproblem import neighbours
+from ..subproblem.draws import draws
 from ..subproblem.problem import Problem
 from .feasibility import is_feasible
 
@@ -36,7 +37,7 @@ def _concave_direction(p: Problem, h: Oracle, point: Point) -> Tensor | None:
     """
     geometry, x = p.geometry, point.x
     length = max(1e-6, p.eps**0.4) * (geometry.norm(x) or 1.0)
-    direction = neighbours.draws(x, 1, seed=0)[0] * geometry.raised(torch.ones_like(x)).sqrt()
+    direction = draws(x, 1, seed=0)[0] * geometry.raised(torch.ones_like(x)).sqrt()
     moves, changes = x.new_zeros(0, len(x)), x.new_zeros(0, len(x))  # orthonormal, and their images
     for _ in range(min(len(x), _LANCZOS_STEPS)):
         direction = direction - (moves @ geometry.lowered(direction)) @ moves

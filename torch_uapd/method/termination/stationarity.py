@@ -80,7 +80,7 @@ def balance(p: Problem, point: Point, model: Model, lam: Tensor, L: float) -> Ba
     # Summed from the forces: x − v would round a weak one away.
     held = geometry.lowered(step.z - step.v) / tau
     r, terms, slack = gradient + held, gradient.abs() + held.abs(), model.error
-    work = float(terms @ x.abs())
+    work = 2 * (float(gradient.abs() @ x.abs()) + abs(penalty))
     blur = geometry.lowered(step.z.abs() * (held != 0)) / tau
     if geometry.terms:
         slack += abs(penalty - geometry.value(step.v) - float(held @ (x - step.v)))
@@ -88,6 +88,8 @@ def balance(p: Problem, point: Point, model: Model, lam: Tensor, L: float) -> Ba
         Ax = system.apply(x)
         r += system.adjoint(step.lam, x)
         terms[system.columns] += system.column_terms(step.lam)
+        if p.eps**0.75 * geometry.dual_norm(terms * (held == 0)) > G + p.eps**0.5 * L * R:
+            return None  # The multipliers have run off, and their rounding would hide the gradient.
         # An exact step shows how near the bounds a point can be: rounded data may leave a gap.
         bounds = system.apply(step.v) if p.exact else system.pressed_bound(step.lam, Ax)
         slack += abs(float(step.lam @ (Ax - bounds)))

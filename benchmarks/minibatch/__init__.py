@@ -1,0 +1,1 @@
+"""Training on mini-batches under constraints, against tuned and parameter-free optimizers."""

@@ -1,0 +1,45 @@
+"""Train each task with each optimizer, and print the losses.
+
+python -m benchmarks.minibatch [--stress] [--tasks ...] [--trainers ...] [--seeds N]
+"""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+from concurrent.futures import Executor, ProcessPoolExecutor
+from statistics import geometric_mean
+
+from .tasks import TASKS
+from .trainers import STRESSES, TRAINERS, Outcome, train
+
+
+def best(pool: Executor, task: str, trainer: str, seeds: int, stress: str = "") -> Outcome:
+    """Return the geometric mean over the seeds, each at the rate with the least training loss."""
+    rates = TRAINERS[trainer][1]
+    runs = [[pool.submit(train, task, trainer, r, s, stress) for r in rates] for s in range(seeds)]
+    losses, held_out, violations = zip(*(min(r.result() for r in row) for row in runs), strict=True)
+    return Outcome(geometric_mean(losses), geometric_mean(held_out), max(violations))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--trainers", nargs="+", choices=TRAINERS, default=list(TRAINERS))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--stress", action="store_true", help="run step() under stress instead")
+    args = parser.parse_args()
+    columns = {name: (name, "") for name in args.trainers}
+    if args.stress:
+        columns = {stress or "as it is": ("step()", stress) for stress in STRESSES}
+    print(f"| Task | {' | '.join(columns)} | UAPD's violation |\n{'| --- ' * (len(columns) + 2)}|")
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for task in args.tasks:
+            row = {key: best(pool, task, key[0], args.seeds, key[1]) for key in columns.values()}
+            cells = " | ".join(f"{o.loss:.3g} ({o.held_out:.3g})" for o in row.values())
+            ours = [o.violation for (trainer, _), o in row.items() if "step" in trainer]
+            print(f"| {task} | {cells} | {max(ours, default=0):.0e} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,152 @@
+"""Eight tasks. In each, the last layer's weight must satisfy A w = b.
+
+The digits are scikit-learn's copy of E. Alpaydin and C. Kaynak's, and the diabetes data its copy
+of Efron, Hastie, Johnstone and Tibshirani's. MNIST-1D is by S. Greydanus and D. Kobak. The text is
+Python's own reference topics. The other data are simulated.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pydoc_data.topics import topics
+
+import numpy as np
+import torch
+from sklearn.datasets import load_diabetes, load_digits
+from torch import Tensor, nn
+from torch.nn import functional
+
+TRAINING_SHARE = 0.8
+
+
+@dataclass
+class Task:
+    model: nn.Sequential
+    X: Tensor
+    y: Tensor
+    criterion: Callable[[Tensor, Tensor], Tensor]
+    A: Tensor
+    b: Tensor
+    steps: int
+    batch: int = 64
+
+    def __post_init__(self) -> None:
+        order = torch.randperm(len(self.X), generator=torch.Generator().manual_seed(0))
+        self.training, self.held_out = order.tensor_split([int(TRAINING_SHARE * len(order))])
+
+    @property
+    def weight(self) -> Tensor:
+        return self.model[-1].weight
+
+    def loss(self, rows: Tensor) -> Tensor:
+        return self.criterion(self.model(self.X[rows]), self.y[rows])
+
+    def batches(self) -> Iterator[Tensor]:
+        passes = self.steps * self.batch // len(self.training) + 1
+        order = torch.cat([torch.randperm(len(self.training)) for _ in range(passes)])
+        return iter(self.training[order].split(self.batch)[: self.steps])
+
+
+def entropy(scores: Tensor, y: Tensor) -> Tensor:
+    return functional.cross_entropy(scores.flatten(0, -2), y.flatten())
+
+
+def classifier(X: Tensor, y: Tensor, *layers: nn.Module, steps: int, batch: int = 64) -> Task:
+    """The last layer's weights sum to zero over the classes."""
+    A = torch.eye(layers[-1].in_features).repeat(1, layers[-1].out_features)
+    return Task(nn.Sequential(*layers), X, y, entropy, A, torch.zeros(len(A)), steps, batch)
+
+
+def digits(*layers: nn.Module, steps: int = 850) -> Task:
+    X, y = map(torch.tensor, load_digits(return_X_y=True))
+    return classifier(X.float() / 16, y, *layers, steps=steps)
+
+
+@functools.cache
+def mnist1d() -> tuple[Tensor, Tensor]:
+    from mnist1d.data import get_dataset_args, make_dataset
+
+    data = make_dataset(get_dataset_args())
+    return torch.tensor(data["x"]).float(), torch.tensor(data["y"])
+
+
+def cnn() -> Task:
+    def block(channels: int, width: int) -> list[nn.Module]:
+        return [nn.Conv1d(channels, 25, width, 2, 1), nn.BatchNorm1d(25), nn.ReLU()]
+
+    body = *block(1, 5), *block(25, 3), *block(25, 3)[::2]
+    layers = nn.Unflatten(1, (1, 40)), *body, nn.Flatten(), nn.Linear(125, 10)
+    return classifier(*mnist1d(), *layers, steps=1000)
+
+
+class LastState(nn.GRU):
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x)[1][0]
+
+
+def recurrent() -> Task:
+    layers = nn.Unflatten(1, (10, 4)), LastState(4, 32, batch_first=True), nn.Linear(32, 10)
+    return classifier(*mnist1d(), *layers, steps=800)
+
+
+class Text(nn.Module):
+    def __init__(self, letters: int) -> None:
+        super().__init__()
+        self.table, self.places = nn.Embedding(letters, 48), nn.Parameter(torch.zeros(32, 48))
+        layer = nn.TransformerEncoderLayer(48, 4, 96, 0.0, batch_first=True, norm_first=True)
+        self.body = nn.TransformerEncoder(layer, 2, nn.LayerNorm(48), enable_nested_tensor=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        mask = nn.Transformer.generate_square_subsequent_mask(32)
+        return self.body(self.table(x) + self.places, mask, is_causal=True)
+
+
+def transformer() -> Task:
+    text = " ".join(" ".join(topics.values()).split()).encode()[: 33 * 3000]
+    letters, codes = np.unique(list(text), return_inverse=True)
+    X, layers = torch.tensor(codes).view(-1, 33), (Text(len(letters)), nn.Linear(48, len(letters)))
+    return classifier(X[:, :-1], X[:, 1:], *layers, steps=600, batch=16)
+
+
+class Pairs(nn.Embedding):
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x).prod(1)
+
+
+def embeddings() -> Task:
+    """Ratings of 300 items by 300 users. Some of both are far more frequent than others."""
+    pairs = torch.multinomial(1 / torch.arange(10.0, 310), 40_000, True).view(-1, 2)
+    pairs[:, 1] += 300
+    y = torch.randn(600, 4)[pairs].prod(1).sum(1, keepdim=True) + 0.5 * torch.randn(20_000, 1)
+    model = nn.Sequential(Pairs(600, 8), nn.Linear(8, 1))
+    nn.init.normal_(model[0].weight, std=0.3)
+    return Task(model, pairs, y, functional.mse_loss, torch.ones(1, 8), torch.ones(1), 1500, 128)
+
+
+def least_squares() -> Task:
+    X, A = torch.randn(2500, 50), torch.randn(5, 50)
+    y = X @ torch.randn(50, 1) + 3 * torch.randn(2500, 1)
+    return Task(nn.Sequential(nn.Linear(50, 1)), X, y, functional.mse_loss, A, torch.randn(5), 950)
+
+
+def raw_units() -> Task:
+    """The six blood measurements' coefficients sum to zero."""
+    X, y = (torch.tensor(part).float() for part in load_diabetes(return_X_y=True, scaled=False))
+    A = (torch.arange(10) >= 4).float()[None]
+    model = nn.Sequential(nn.Linear(10, 1))
+    return Task(model, X, y[:, None], functional.mse_loss, A, torch.zeros(1), 1000, 32)
+
+
+# The constants of the step were fixed on the first four, and the others were run afterwards.
+TASKS: dict[str, Callable[[], Task]] = {
+    "softmax": lambda: digits(nn.Linear(64, 10)),
+    "ReLU": lambda: digits(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10)),
+    "CNN": cnn,
+    "recurrent": recurrent,
+    "least-squares": least_squares,
+    "transformer": transformer,
+    "embeddings": embeddings,
+    "raw-units": raw_units,
+}

@@ -1,0 +1,142 @@
+"""A step that needs one gradient and no loss: the paper's x, y and v, with no line search.
+
+v takes a proximal step, x is its running mean, and the gradient is taken at y, between the two.
+The iterate holds y, because the parameters do, and x is recovered from y and v.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..state import Phase, State
+from ..subproblem.minimiser import Minimiser
+from ..subproblem.problem import Problem
+
+_MEMORY = 12  # x is the mean of about the last twelfth of the v's.
+_MIX = 0.1  # the least share of v in y
+# τ is this multiple of the distance travelled over the root of Σ‖∇h‖². Less trains a recurrent
+# network too slowly, and much more lets a ReLU network die.
+_STEP = 1.8
+_FIRST_RADIUS = 1e-3  # relative to ‖x‖: it grows by orders of magnitude within a few dozen steps
+_FADE = 0.25  # Old gradients lose weight as this power of j, so that τ recovers as they shrink.
+# Noise alone carries v away, which would lengthen the steps and so carry it further. This share of
+# a random walk's squared length does not count as travelled.
+_WALK = 0.3
+_FORGETTING = 0.01  # of the mean squares
+_FLOOR = 0.01  # An entry with less than this share of the mean square gets no longer step for it.
+# A new metric costs a factorisation. It comes when the run has grown by this share, or so often.
+_GROWTH, _LONGEST = 0.2, 100
+_MEASURE_EVERY = 4  # The distances change slowly after the first steps.
+
+
+@dataclass
+class OneGradient(Phase):
+    start: Tensor
+    squares: Tensor  # the recent mean of each entry's squared gradient
+    radius: float = 0.0  # how far y has been from the start
+    total: float = 0.0  # Σ‖∇h‖², without the part that the constraints absorb
+    effective: float = 1.0  # the share of ‖∇h‖² that moved v, when that was last measured
+    walked: float = 0.0  # Σ‖v⁺ − v‖²
+    j: int = 0
+    j_metric: int = 0  # the next step that takes a new metric
+    is_feasible: bool = False
+
+    @classmethod
+    def begin(cls, y: Tensor) -> OneGradient:
+        return cls(y, torch.zeros_like(y))
+
+    def shift(self, s: State, y: Tensor) -> None:
+        """Go on from parameters that the user has set, or under new constraints."""
+        edit = y - s.x
+        self.start, self.is_feasible, self.effective = self.start + edit, False, 1.0
+        s.iterate.jump(y, s.iterate.v + edit)
+
+    def measure(self, p: Problem, s: State, gradient: Tensor) -> Tensor:
+        """Take note of the gradient, and return its squared norm, not yet fetched to the host."""
+        square = gradient.square()
+        self.squares = self.squares.lerp(square, max(_FORGETTING, 1 / (self.j + 1)))
+        if self.j >= self.j_metric:
+            self.j_metric = self.j + min(_LONGEST, int(_GROWTH * self.j) + 1)
+            mean = self.squares.mean().clamp(min=p.tiny)
+            s.metric.adopt(p.geometry.even_out(self.squares / mean).add_(_FLOOR).rsqrt_())
+            self.is_feasible = False  # Rounding adds up in x.
+        assert s.metric.T is not None
+        return square.dot(s.metric.T)
+
+    def descend(self, base: Problem, s: State, gradient: Tensor, size: float, loss: float) -> bool:
+        """Step with a gradient of this squared norm. Return False if an exact step falls short."""
+        p, now = s.view(base), s.iterate
+        geometry = p.geometry
+        mix = _mix(self.j)
+        x, v = now.x.lerp(now.v, -mix / (1 - mix)), now.v
+        if not self.is_feasible:
+            if (admitted := _admitted(base.unscaled if p.exact else base, x)) is None:
+                return False
+            back = admitted - x  # It is no distance travelled.
+            x, v, self.start = admitted, v + back, self.start + back
+            v = geometry.start(v) if geometry.is_bregman else v
+        if not self.j:
+            v = self.start = x
+            self.radius = _FIRST_RADIUS * (geometry.norm(x) + 0.01)
+        self.total *= 1 - _FADE / (self.j + _FADE + 1)
+        # The second term clips a spike: no step is longer than about 2/√j radii.
+        total = max(self.total + size, self.effective * size * self.j)
+        tau = min(_STEP * self.radius / math.sqrt(total), p.longest_step) if total else 0.0
+        step, lam = _proximal_step(p, s, v, gradient, tau) if tau else (None, now.lam)
+        if step is not None and not step.solved:
+            return False
+        new_v, lam_hat = (x, lam) if step is None else (step.v, step.lam)
+
+        self.j, self.is_feasible = self.j + 1, True
+        share = _MEMORY / (self.j + _MEMORY)
+        y = x.lerp(new_v, 1 - (1 - share) * (1 - _mix(self.j)))
+        y = geometry.start(y) if geometry.terms else y  # Recovering x has rounded it.
+        if tau and (self.j < 10 * _MEASURE_EVERY or self.j % _MEASURE_EVERY == 0):
+            squares = [geometry.square(y, self.start), geometry.square(new_v, v)]
+            travelled, moved = torch.stack(squares).tolist()
+            self.radius = max(self.radius, math.sqrt(max(0.0, travelled - _WALK * self.walked)))
+            self.effective = min(1.0, moved / tau / tau / size) if size else self.effective
+        self.total += self.effective * size
+        self.walked += self.effective * size * tau * tau
+        now.glide(y, loss, new_v, lam, lam_hat, share)
+        s.pace.report(1 / tau if tau else s.pace.M, share)
+        return True
+
+
+def _mix(j: int) -> float:
+    """Return the share of v in y after j steps."""
+    return max(_MIX, _MEMORY / (j + _MEMORY)) if j else 0.0
+
+
+def _admitted(p: Problem, x: Tensor) -> Tensor | None:
+    """Return the nearest feasible point, in the units that the user chose x in."""
+    if not (p.exact and p.system.rows):
+        return p.geometry.start(x)
+    if p.is_plane:
+        return p.onto_plane(p.onto_plane(x))  # The first leaves the rounding of a long way.
+    nearest = p.nearest_feasible(x)
+    return p.geometry.start(nearest.v) if nearest.solved else None
+
+
+def _proximal_step(
+    p: Problem, s: State, v: Tensor, gradient: Tensor, tau: float
+) -> tuple[Minimiser, Tensor]:
+    """Return the v step, and the next λ."""
+    lam, system = s.iterate.lam, p.system
+    if p.is_plane:
+        step = p.slide(v, gradient, tau)
+    elif not p.has_dual_steps:
+        step = p.minimise(p.geometry.mirror(v), gradient, lam, tau)
+    else:
+        # While τ grows, the λ that a tiny τ needed to mend the rows would be far too large.
+        lam = lam * min(1.0, 1 / (tau * s.pace.M)) if s.pace.M else lam
+        sigma = p.W / (2 * tau * p.squared_norm)
+        step = p.minimise(
+            p.geometry.mirror(v), gradient, system.ascend(lam, system.apply(v), sigma), tau
+        )
+        return step, system.ascend(lam, system.apply(step.v), sigma)
+    return step, step.lam
