@@ -117,7 +117,7 @@ def _admitted(p: Problem, x: Tensor) -> Tensor | None:
     if not (p.exact and p.system.rows):
         return p.geometry.start(x)
     if p.is_plane:
-        return p.onto_plane(p.onto_plane(x))  # The first leaves the rounding of a long way.
+        return p.onto_plane(p.onto_plane(x.clone()))  # Once leaves the rounding of a long way.
     nearest = p.nearest_feasible(x)
     return p.geometry.start(nearest.v) if nearest.solved else None
 
