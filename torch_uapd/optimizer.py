@@ -124,7 +124,9 @@ class UAPD(torch.optim.Optimizer):
             raise TypeError(NO_CLOSURE if closure is None else _not_callable(closure))
         run.refresh(self.param_groups)
         if closure is None or not (run.setup.options.line_search or isinstance(closure, _Solving)):
-            return self._step_without_search(closure)
+            loss = self._step_without_search(closure)
+            self._report_lr()
+            return loss
         try:
             run.step(closure.closure if isinstance(closure, _Solving) else closure)
         except SkippedBatch:
@@ -133,8 +135,8 @@ class UAPD(torch.optim.Optimizer):
             return None
         self._report_lr()
         now = run.state.iterate
-        loss = now.value - run.setup.decay.value(now.x)
-        return torch.scalar_tensor(loss, dtype=now.x.dtype, device=now.x.device)
+        value = now.value - run.setup.decay.value(now.x)
+        return torch.scalar_tensor(value, dtype=now.x.dtype, device=now.x.device)
 
     def _step_without_search(self, closure: Closure | None) -> Any:
         params = self._run.setup.layout.params
@@ -142,7 +144,6 @@ class UAPD(torch.optim.Optimizer):
         if any(param.grad is not None for param in params):
             value = loss.item() if isinstance(loss, Tensor) else loss
             self._run.descend(math.nan if value is None else float(value), closure is not None)
-            self._report_lr()
         return loss
 
     def solve(

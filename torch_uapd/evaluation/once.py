@@ -21,5 +21,5 @@ def call_once(closure: Callable[[], Any], params: Sequence[Tensor]) -> Any:
         if isinstance(loss, Tensor) and loss.requires_grad and not has_new_gradients:
             for param in params:
                 param.grad = None
-            loss.backward(inputs=list(params))
+            loss.backward()
     return loss

@@ -44,7 +44,7 @@ def probe(p: Problem, h: Oracle, s: State, sizeless: Tensor) -> Iterator[Respons
     full = unit * length
     lengths = torch.where(sizeless, full, full.minimum(x.abs() * max(_OWN_SHARE, 8 * p.eps)))
     shaped, shrink, outwards = _shaped_like(p, lengths), 1.0, sizeless & (x != 0)
-    lines: list[Secant] = []
+    tally = _Tally(p, lengths, unit, length)
     for draw in draws(x, 2 * _ALL, seed=s.k):
         move = torch.where(outwards, draw.copysign(x), draw).mul_(lengths).mul_(shrink)
         if geometry.terms:  # An entry that a bound holds back goes the other way.
@@ -55,11 +55,11 @@ def probe(p: Problem, h: Oracle, s: State, sizeless: Tensor) -> Iterator[Respons
         if not (point := h(target)).finite or not math.isfinite(geometry.dual_norm(point.gradient)):
             shrink /= 30
             continue
-        lines.append(secant(start, point))
-        audit(p, h, s, lines[-1])
-        if len(lines) in (_FEW, _ALL):
-            yield _response(p, lines, unit, length)
-        if len(lines) == _ALL:
+        tally.add(line := secant(start, point))
+        audit(p, h, s, line)
+        if len(tally) in (_FEW, _ALL):
+            yield tally.response(start.gradient)
+        if len(tally) == _ALL:
             return
 
 
@@ -79,31 +79,44 @@ def _shaped_like(p: Problem, lengths: Tensor) -> Problem:
     return p.in_metric(T)
 
 
-def _response(p: Problem, lines: list[Secant], unit: Tensor, length: float) -> Response:
-    geometry, gradient = p.geometry, lines[0].start.gradient
-    changes = [line.end.gradient - gradient for line in lines]
-    ratios = [
-        geometry.dual_norm(change) / (geometry.norm(line.move) or math.inf)
-        for change, line in zip(changes, lines, strict=True)
-    ]
-    L = min(ratios) or max(ratios)
-    change, y = _root_mean_square(changes)
-    moved, d = _root_mean_square([line.move for line in lines])
-    moved.div_(unit).div_(length)
-    change.masked_fill_(change <= 8 * p.eps * gradient.abs(), 0.0)
-    # An entry's own move explains its change if the two agree as one in 5,000 does by chance.
-    agreement = d.mul_(y).mean(0).square_()
-    explained = (agreement > 1 - 0.05 ** (5 / (len(lines) - 1))) & (change > 0)
-    # Otherwise the other entries' full moves have caused it.
-    full = float(moved.max()) or 1.0
-    cause = torch.where(explained, moved, moved.clamp(min=full / 2)).mul_(unit)
-    unnoticed = ~explained & (moved < _HELD_BACK * full)
-    return Response(change, change / (L * length or 1.0) / cause, L, unnoticed)
+class _Tally:
+    """Sums over the probes, for each entry. They are scaled to keep the squares in range."""
 
+    def __init__(self, p: Problem, lengths: Tensor, unit: Tensor, length: float) -> None:
+        self._p, self._lengths, self._unit, self._length = (
+            p,
+            lengths.clamp(min=p.tiny),
+            unit,
+            length,
+        )
+        self._moves, self._changes, self._products = (torch.zeros_like(unit) for _ in range(3))
+        self._ratios: list[float] = []
+        self._force = 0.0
 
-def _root_mean_square(vectors: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """Return it for each entry, and the vectors in units of it."""
-    stacked = torch.stack(vectors)
-    scale = stacked.abs().amax(0)  # keeps the squares in range
-    size = stacked.div_(scale).square().mean(0).sqrt_()
-    return (size * scale).nan_to_num_(0.0), stacked.div_(size)
+    def __len__(self) -> int:
+        return len(self._ratios)
+
+    def add(self, line: Secant) -> None:
+        geometry, change = self._p.geometry, line.end.gradient - line.start.gradient
+        force = geometry.dual_norm(change)
+        self._ratios.append(force / (geometry.norm(line.move) or math.inf))
+        self._force = self._force or force
+        move, change = line.move / self._lengths, change.mul_(self._unit).div_(self._force or 1.0)
+        self._moves.addcmul_(move, move)
+        self._changes.addcmul_(change, change)
+        self._products.addcmul_(move, change)
+
+    def response(self, gradient: Tensor) -> Response:
+        unit, L = self._unit, min(self._ratios) or max(self._ratios)
+        moved, change = ((sums / len(self)).sqrt_() for sums in (self._moves, self._changes))
+        agreement = (self._products / len(self) / moved / change).square_()
+        moved.mul_(self._lengths / unit).div_(self._length)
+        change.mul_(self._force).div_(unit)
+        change.masked_fill_(change <= 8 * self._p.eps * gradient.abs(), 0.0)
+        # An entry's own move explains its change if they agree as one in 5,000 does by chance.
+        explained = (agreement > 1 - 0.05 ** (5 / (len(self) - 1))) & (change > 0)
+        # Otherwise the other entries' full moves have caused it.
+        full = float(moved.max()) or 1.0
+        cause = torch.where(explained, moved, moved.clamp(min=full / 2)).mul_(unit)
+        unnoticed = ~explained & (moved < _HELD_BACK * full)
+        return Response(change, change / (L * self._length or 1.0) / cause, L, unnoticed)

@@ -15,7 +15,7 @@ from .feasibility import is_feasible
 
 # A saturated unit comes back to life as the parameters shrink, so a plateau is left this way.
 _RETREATS = (0.9, 0.5, 0.1, 1e-2, 1e-4)
-_LANCZOS_STEPS = 16
+_LANCZOS_STEPS, _MAX_ENTRIES = 16, 2**22  # Each step keeps two vectors.
 _DESCENTS = (REACH, -REACH, 10 * REACH, -10 * REACH)
 
 
@@ -39,7 +39,7 @@ def _concave_direction(p: Problem, h: Oracle, point: Point) -> Tensor | None:
     length = max(1e-6, p.eps**0.4) * (geometry.norm(x) or 1.0)
     direction = draws(x, 1, seed=0)[0] * geometry.raised(torch.ones_like(x)).sqrt()
     moves, changes = x.new_zeros(0, len(x)), x.new_zeros(0, len(x))  # orthonormal, and their images
-    for _ in range(min(len(x), _LANCZOS_STEPS)):
+    for _ in range(min(len(x), _LANCZOS_STEPS, _MAX_ENTRIES // len(x))):
         direction = direction - (moves @ geometry.lowered(direction)) @ moves
         size = geometry.norm(direction)
         target = neighbours.admissible(p, x + direction * (length / size)) if size else None
