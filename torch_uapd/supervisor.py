@@ -73,8 +73,10 @@ class Supervisor:
             self._report(replace(stats, closure_calls=run.state.counts.calls))
 
     def _is_feasible(self) -> bool:
-        p = self._run.problem
-        return p.exact or is_feasible(p, self._run.state.x, self._tol or default_tolerance(p.eps))
+        p, x = self._run.problem, self._run.state.x
+        tol = self._tol or default_tolerance(p.eps)
+        # This is asked after every dual step, so one product rules out what it can.
+        return p.exact or (p.violation(x) <= tol * p.geometry.norm(x) and is_feasible(p, x, tol))
 
     def _show(self, s: State, may_call: bool) -> Stats | None:
         p, best, there = self._run.problem, s.best, s.copy()

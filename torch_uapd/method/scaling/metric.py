@@ -211,4 +211,5 @@ def _is_alike(T: Tensor, old: Tensor | None) -> bool:
     change = (T if old is None else T / old).log()
     change -= change.mean()
     mean = math.sqrt(change.dot(change) / len(T))
-    return mean <= _TYPICAL_NOISE and float(change.abs_().max()) <= _LARGEST_NOISE
+    largest = max(_LARGEST_NOISE, math.log(len(T)) / 2)  # More entries draw worse luck.
+    return mean <= _TYPICAL_NOISE and float(change.abs_().max()) <= largest

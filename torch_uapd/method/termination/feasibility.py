@@ -27,9 +27,7 @@ def infeasibility(p: Problem, x: Tensor) -> float:
 
 
 def is_feasible(p: Problem, x: Tensor, tol: float) -> bool:
-    # One product settles most cases under dual steps, where this is asked after every step.
-    near = p.violation(x) <= (tol + p.eps**0.5) * p.geometry.norm(x) * (1 + p.system.rows) ** 0.5
-    return near and infeasibility(p, x) <= tol
+    return infeasibility(p, x) <= tol
 
 
 def bought(p: Problem, x: Tensor, lam: Tensor) -> float:
