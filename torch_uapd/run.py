@@ -142,11 +142,12 @@ def _describe(p: Problem, s: State, decay: float) -> Stats:
     feasibility = float(violation.abs().max()) if p.system.rows else 0.0
     if s.k == 0:
         return Stats(M=pace.M or math.nan, feasibility=feasibility)
-    loss = s.iterate.value - decay * is_searched
+    value = s.iterate.value  # A line search sees the decay as a part of h.
+    loss, smooth = (value - decay, value) if is_searched else (value, value + decay)
     return Stats(
         step=s.k,
         loss=loss,
-        objective=s.iterate.value + decay * (not is_searched) + p.geometry.value(s.x),
+        objective=smooth + p.geometry.value(s.x),
         M=pace.M,
         beta=pace.beta / pace.beta_start,
         gamma=pace.gamma,

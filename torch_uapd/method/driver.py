@@ -133,7 +133,7 @@ def settle(p: Problem, s: State, point: Point, lam: Tensor) -> None:
 def back_off(p: Problem, s: State, point: Point) -> None:
     """Leave a plateau or a wall for a lower point, and do not climb back."""
     if p.exact:
-        s.best.set_ceiling(point.value + p.geometry.value(point.x))
+        s.best.set_ceiling(p.objective(point))
     s.metric.expire()
     s.history.forget()
     s.schedule.allow_quasi_newton(s.k)
@@ -257,11 +257,11 @@ def _enter_at(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
     if point is None:
         raise FloatingPointError(NOT_FINITE)
     best = s.best
-    if exact and best.x is not None and best.objective < point.value + p.geometry.value(point.x):
+    if exact and best.x is not None and best.objective < p.objective(point):
         point = entry.find(p.variant(s.metric.T, exact), h, best.x) or point  # Dual steps strayed.
     s.iterate.move_to(point)
     if exact:
-        s.best.set_ceiling(point.value + p.geometry.value(point.x))
+        s.best.set_ceiling(p.objective(point))
     if exact != s.schedule.exact:
         s.metric.expire()  # The two kinds of step want different metrics.
     s.schedule.choose_v_step(exact)

@@ -16,15 +16,12 @@ _SHRINKS = (1e-1, 1e-2, 1e-4, 1e-8)
 
 def find(p: Problem, h: Oracle, x: Tensor) -> Point | None:
     """Return an admissible point near x at which h and its gradient are finite."""
-    if p.exact and p.system.rows:
-        nearest = p.nearest_feasible(x)
-        if not nearest.solved:
-            return None
-        x = nearest.v
-    if (point := h(x := p.geometry.start(x))).finite:
+    if (first := neighbours.start(p, x)) is None:
+        return None
+    if (point := h(first)).finite:
         return point
-    inner = neighbours.inwards(p, x) if p.geometry.terms else ()
-    smaller = (neighbours.admissible(p, x * share) for share in _SHRINKS)
+    inner = neighbours.inwards(p, first) if p.geometry.terms else ()
+    smaller = (neighbours.admissible(p, first * share) for share in _SHRINKS)
     for other in itertools.chain(inner, smaller):
         if other is not None and (point := h(p.geometry.start(other))).finite:
             return point

@@ -72,7 +72,7 @@ class Accelerated(Averaging, Local):
 
         The Lyapunov inequality holds all the more, and v can still find the way round a kink.
         """
-        if not p.exact or trial.value + p.geometry.value(trial.x) <= s.best.limit(p.eps):
+        if not p.exact or p.objective(trial) <= s.best.limit(p.eps):
             return trial
         s.checks.doubt()  # Or else the loss has changed.
         return s.iterate.point

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..state import Phase, State
+from ..subproblem import neighbours
 from ..subproblem.minimiser import Minimiser
 from ..subproblem.problem import Problem
 
@@ -114,12 +115,9 @@ def _mix(j: int) -> float:
 
 def _admitted(p: Problem, x: Tensor) -> Tensor | None:
     """Return the nearest feasible point, in the units that the user chose x in."""
-    if not (p.exact and p.system.rows):
-        return p.geometry.start(x)
-    if p.is_plane:
+    if p.has_exact_rows and p.is_plane:
         return p.onto_plane(p.onto_plane(x.clone()))  # Once leaves the rounding of a long way.
-    nearest = p.nearest_feasible(x)
-    return p.geometry.start(nearest.v) if nearest.solved else None
+    return neighbours.start(p, x)
 
 
 def _proximal_step(

@@ -128,7 +128,7 @@ def _does_harm(p: Problem, s: State, line: Secant, noise: float) -> bool:
     """Whether f rises after all, as it can if rounding has spoilt the model's minimiser."""
     if line.rise <= 0 and not p.geometry.terms:
         return False
-    before, after = (point.value + p.geometry.value(point.x) for point in (line.start, line.end))
+    before, after = p.objective(line.start), p.objective(line.end)
     slack = noise + p.eps**0.5 * s.sizes.G * s.sizes.R  # The rows hold only so well.
     return after > min(before + slack, s.best.limit(p.eps))
 

@@ -73,7 +73,7 @@ def typical(values: Tensor) -> float:
 
 def _shaped_like(p: Problem, lengths: Tensor) -> Problem:
     """Return the problem in a metric whose projections move each entry by about its length."""
-    if not (p.exact and p.system.rows):
+    if not p.has_exact_rows:
         return p
     T = p.geometry.even_out((lengths / typical(lengths)).square_().clamp_(1e-8, 1e8))
     return p.in_metric(T)
@@ -83,12 +83,8 @@ class _Tally:
     """Sums over the probes, for each entry. They are scaled to keep the squares in range."""
 
     def __init__(self, p: Problem, lengths: Tensor, unit: Tensor, length: float) -> None:
-        self._p, self._lengths, self._unit, self._length = (
-            p,
-            lengths.clamp(min=p.tiny),
-            unit,
-            length,
-        )
+        self._p, self._unit, self._length = p, unit, length
+        self._lengths = lengths.clamp(min=p.tiny)
         self._moves, self._changes, self._products = (torch.zeros_like(unit) for _ in range(3))
         self._ratios: list[float] = []
         self._force = 0.0

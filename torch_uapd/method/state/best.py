@@ -29,7 +29,7 @@ class Best(Record):
 
         def watched(x: Tensor) -> Point:
             if (point := h(x)).finite:
-                self.consider(x, point.value, point.value + p.geometry.value(x))
+                self.consider(x, point.value, p.objective(point))
             return point
 
         return watched

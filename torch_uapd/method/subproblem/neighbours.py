@@ -15,10 +15,18 @@ _INWARD_ROUNDS = 16  # Each takes about half of the remaining entries off the bo
 
 def admissible(p: Problem, x: Tensor) -> Tensor | None:
     """Return the nearest point of Q that meets the rows as the iterates do, if it is found."""
-    if not (p.exact and p.system.rows):
+    if not p.has_exact_rows:
         return p.geometry.project(x)
     nearest = p.euclidean.nearest_feasible(x)
     return nearest.v if nearest.solved else None
+
+
+def start(p: Problem, x: Tensor) -> Tensor | None:
+    """Return an admissible point near x from which the geometry can step, if it is found."""
+    if not p.has_exact_rows:
+        return p.geometry.start(x)
+    nearest = p.nearest_feasible(x)
+    return p.geometry.start(nearest.v) if nearest.solved else None
 
 
 def nearby(p: Problem, x: Tensor, move: Tensor) -> Tensor | None:

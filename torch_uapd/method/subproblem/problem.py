@@ -13,6 +13,7 @@ from torch import Tensor
 from ...constraints.operators import Matrix
 from ...constraints.system import System
 from ..options import Options
+from ..oracle import Point
 from .draws import draws
 from .geometry import Geometry, Term, root_of_dot
 from .minimiser import Minimiser
@@ -54,6 +55,7 @@ class Problem:
         self.tiny = torch.finfo(system.lb.dtype).tiny
         self.longest_step = self.tiny**-0.8  # τ must fit the dtype, with room to grow.
         self.exact = exact
+        self.has_exact_rows = system.rows > 0 and exact
         self.has_dual_steps = system.rows > 0 and not exact
         self._successor: Problem | None = None
 
@@ -113,6 +115,10 @@ class Problem:
             y = system.A.apply(force if T is None else force * T[system.columns]) * self.W.sqrt()
         return 1.2 * max(1.0, float(y.norm()))
 
+    def objective(self, point: Point) -> float:
+        """Return f = h + g."""
+        return point.value + self.geometry.value(point.x)
+
     def row_norm(self, image: Tensor) -> float:
         return root_of_dot(image, self.W * image)
 
@@ -154,7 +160,7 @@ class Problem:
 
     def interior(self, x: Tensor) -> Iterator[Tensor]:
         """Yield feasible points near x whose constrained entries keep off their bounds."""
-        if self.exact and self.system.rows and isinstance(self._projector, Newton):
+        if self.has_exact_rows and isinstance(self._projector, Newton):
             for part in self._projector.interior(x[self.system.columns]):
                 whole = x.clone()
                 whole[self.system.columns] = part

@@ -60,10 +60,11 @@ class Convergence:
         self._residuals.append(sizes.residual)
         is_plunging = 10 * sizes.residual < self._residuals[0] and isinstance(s.phase, QuasiNewton)
         objective = max(abs(f), share_of_cancelling(p, s) * sizes.G * sizes.R)
+        stationarity = estimate(p, s)
         self._is_promising = (
-            estimate(p, s) <= self._goal
+            stationarity <= self._goal
             and (sizes.residual - ROUNDINGS * p.eps * sizes.G) * sizes.R <= self._tol * objective
-            and not (is_plunging and estimate(p, s) > self._tol**1.5)
+            and not (is_plunging and stationarity > self._tol**1.5)
         )
 
     def is_due(self, s: State, is_idle: bool) -> bool:
@@ -119,7 +120,7 @@ class Convergence:
             return survey if adapts and survey.L else None
         if self._is_refuted(p, h, s, certificate, survey):
             return self._back_off(p, h, s)
-        if _objective(p, s.iterate.point) == self._retreat and not s.iterate.point.gradient.any():
+        if p.objective(s.iterate.point) == self._retreat and not s.iterate.point.gradient.any():
             return Verdict("stalled", reason=PLATEAU)
         if not certificate.is_resolved:
             return Verdict("stalled", reason=ILL_CONDITIONED)
@@ -133,7 +134,7 @@ class Convergence:
 
         An entry that is bound for zero never comes close to it, relative to its own size.
         """
-        sizes, now, f = s.sizes, s.iterate, _objective(p, s.iterate.point)
+        sizes, now, f = s.sizes, s.iterate, p.objective(s.iterate.point)
         candidates = [now.x * (now.x.abs() > self._tol**0.5 * self._largest)]
         if _SHRUNK * sizes.R_max > sizes.R or p.eps * abs(f) >= s.pace.M * sizes.R * sizes.R:
             candidates.insert(0, torch.zeros_like(now.x))
@@ -143,7 +144,7 @@ class Convergence:
         level = f + bought(p, now.x, now.lam_mean) + rounding
         for x in candidates:
             is_new = not x.equal(now.x) and p.geometry.project(x).equal(x)
-            if is_new and is_feasible(p, x, p.eps) and _objective(p, point := h(x)) <= level:
+            if is_new and is_feasible(p, x, p.eps) and p.objective(point := h(x)) <= level:
                 return point
         return None
 
@@ -159,7 +160,7 @@ class Convergence:
             look_around(around, h, point, best, self._tol)
         if best.x is None:
             return False
-        f, R = _objective(p, point), p.geometry.norm(point.x)
+        f, R = p.objective(point), p.geometry.norm(point.x)
         work = float(point.gradient.abs() @ point.x.abs()) + abs(f - point.value)
         terms = abs(f) + work + (survey.L or s.metric.L) * R * R
         violations = bought(p, best.x, proof.lam) + bought(p, point.x, proof.lam)
@@ -184,7 +185,3 @@ def _is_in_exact_balance(p: Problem, s: State) -> bool:
         return False
     forces = balance(p.euclidean, point, Model(point.gradient, 0.0), s.iterate.lam_mean, 0.0)
     return forces is not None and not (forces.norm or forces.slack)
-
-
-def _objective(p: Problem, point: Point) -> float:
-    return point.value + p.geometry.value(point.x)

@@ -88,9 +88,8 @@ class Examination:
         size, force, noise, _ = yardstick
         value = forces.relative(force, noise)
         if noise and forces.norm <= math.sqrt(self._survey.L) * math.sqrt(self._p.tiny):
-            value = forces._replace(norm=0.0).relative(
-                force, noise
-            )  # What is left to gain underflows.
+            # What is left to gain underflows.
+            value = forces._replace(norm=0.0).relative(force, noise)
         elif value <= self._tol and self._hides_a_force(point, model, forces, size):
             return None
         if not value <= self._tol:
@@ -215,7 +214,7 @@ class Examination:
                 return here
             if not (is_feasible(p, x, self._tol) and (point := self._h(x)).finite):
                 continue
-            if point.value + p.geometry.value(x) > highest + bought(p, now.x, here.lam):
+            if p.objective(point) > highest + bought(p, now.x, here.lam):
                 continue
             below = now.value - model.error + float(model.gradient @ (x - now.x))
             moved = Model(model.gradient, abs(point.value - below))

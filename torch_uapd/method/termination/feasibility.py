@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ..subproblem.problem import Problem
-
-_ROUNDINGS = 4
+from .stationarity import ROUNDINGS
 
 
 def infeasibility(p: Problem, x: Tensor) -> float:
@@ -22,7 +21,7 @@ def infeasibility(p: Problem, x: Tensor) -> float:
     others = p.unit_rows.rsqrt() * (p.geometry.norm(x) / len(x) ** 0.5)
     vanishes = bound.abs() <= p.eps**0.5 * others
     size = bound.abs() + 0.1 * torch.where(vanishes, terms.maximum(0.1 * others), terms)
-    excess = (Ax - bound).abs() - _ROUNDINGS * p.eps * terms
+    excess = (Ax - bound).abs() - ROUNDINGS * p.eps * terms
     return float(torch.where(excess <= 0, 0.0, excess / size).max())
 
 

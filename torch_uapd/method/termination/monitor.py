@@ -100,7 +100,7 @@ class Monitor:
         end = None if is_random else certificates.ray(p, s, earlier, steps)
         falls = end is not None and certificates.falls_steadily(p, h, s, end)
 
-        if not self._is_feasible and p.exact and p.system.rows:
+        if not self._is_feasible and p.has_exact_rows:
             self._consider(p, p.nearest_feasible(self._nearest.to(s.x)).v)
         self._is_feasible |= not p.system.rows
         # A ray needs a feasible point to start from, and a failed projection is suspicious.
