@@ -76,8 +76,19 @@ def test_mini_batches_are_noticed_after_a_full_batch_run():
     assert excess(x, best, X, y) <= 0.01
 
 
-@pytest.mark.parametrize("stochastic", [True])
-def test_a_closure_that_samples_never_converges(stochastic):
+def test_a_closure_that_samples_never_converges():
+    X, y, A, b, _ = least_squares()
+    x = torch.zeros(8, dtype=torch.float64, requires_grad=True)
+
+    def closure():
+        rows = torch.randint(len(X), (32,))
+        return (X[rows] @ x - y[rows]).square().mean()
+
+    assert UAPD([x], A, b).solve(closure, max_steps=100).status == "max_steps"
+
+
+@pytest.mark.parametrize("stochastic", [None, True])
+def test_a_stochastic_run_never_converges_on_one_batch(stochastic):
     """Most batches are fitted exactly from the start, so each alone would pass the test."""
     torch.manual_seed(0)
     x, targets = torch.ones(1, requires_grad=True), torch.tensor([1.0] * 7 + [9.0])

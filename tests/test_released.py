@@ -89,7 +89,7 @@ def test_a_format_1_checkpoint_with_two_groups():
 
 def test_a_field_added_to_a_phase_goes_unnoticed_by_old_checkpoints(monkeypatch):
     cls, kinds = schema.PHASES["stochastic"]
-    wider = dataclasses.make_dataclass("Wider", [("drift", str, 0.5)], bases=(cls,))
+    wider = dataclasses.make_dataclass("Wider", [("drift", float, 0.5)], bases=(cls,))
     monkeypatch.setitem(schema.PHASES, "stochastic", (wider, {**kinds, "float?": "drift"}))
     saved = saved_in(HERE / "format_1", "mini-batches")
     with pytest.raises(ValueError, match="drift"):
