@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import linprog, nnls
 from torch.nn import functional
 
-from benchmarks.fits import cases, models
+from benchmarks.fits import cases
 from torch_uapd import UAPD, LinearConstraint, prox
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
@@ -179,10 +179,17 @@ def test_exact_steps_hold_however_large_the_multipliers():
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_sample_of_the_benchmarks_fits():
-    every = [case for model in models.build() for case in cases.cases(model)]
+    every = cases.all_cases()
     outcomes = {str(case): case.run(seed=0) for case in every[::23]}
     assert len(every) >= 300
     assert {k: o for k, o in outcomes.items() if o.status != "converged" or o.error > 0.1} == {}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_probe_that_meets_an_exponential_wall_does_not_spoil_the_metric():
+    """From this start, some of a Poisson regression's coefficients have almost no curvature."""
+    outcome = cases.all_cases()[119].run(seed=119)
+    assert (outcome.status, outcome.error < 1e-3, outcome.calls < 500) == ("converged", True, True)
 
 
 @DTYPES

@@ -53,6 +53,7 @@ class Survey(NamedTuple):
     L: float  # h's curvature in it
     response: Tensor  # how far the probes moved each entry of the gradient
     foot: Point | None = None  # a far lower point, if x is high up an exponential wall
+    fits: bool = True  # False if the rounds ran out while T was still changing
 
 
 def survey(p: Problem, h: Oracle, s: State, at_rest: bool) -> Survey:
@@ -85,7 +86,7 @@ def survey(p: Problem, h: Oracle, s: State, at_rest: bool) -> Survey:
             break
         sizeless = sizeless | untried
         fitted = fitted if T is None or fits else p.in_metric(T)
-    return found
+    return found._replace(fits=False)
 
 
 def milder(T: Tensor | None) -> Tensor | None:

@@ -22,6 +22,7 @@ _OWN_SHARE = 0.05  # It moves no entry by more than this share of its own size.
 # Three probes show whether a metric fits, and six give each entry's response to about 30%.
 _FEW, _ALL = 3, 6
 _HELD_BACK = 0.03  # Below this share of a full move, a missing response proves nothing.
+_LATE = 15  # The slope changes by this many times its mean change. On a parabola it is twice.
 _SAMPLE = 2**12
 
 
@@ -52,10 +53,10 @@ def probe(p: Problem, h: Oracle, s: State, sizeless: Tensor) -> Iterator[Respons
         if (target := neighbours.nearby(shaped, x, move)) is None:
             shaped = p  # Its own metric may be kinder to the projection.
             continue
-        if not (point := h(target)).finite or not math.isfinite(geometry.dual_norm(point.gradient)):
+        if _meets_wall(p, line := secant(start, h(target))):
             shrink /= 30
             continue
-        tally.add(line := secant(start, point))
+        tally.add(line)
         audit(p, h, s, line)
         if len(tally) in (_FEW, _ALL):
             yield tally.response(start.gradient)
@@ -69,6 +70,16 @@ def typical(values: Tensor) -> float:
         if len(positive := sample[sample > 0]):
             return float(positive.median())
     return 0.0
+
+
+def _meets_wall(p: Problem, line: Secant) -> bool:
+    """Whether h overflows, or turns so steep at the far end that this says nothing about x."""
+    start, end = line.start, line.end
+    if not (end.finite and math.isfinite(p.geometry.dual_norm(end.gradient))):
+        return True
+    rounding = 8 * p.eps * abs(start.value)
+    is_late = line.bend > _LATE * (abs(line.error) + rounding)
+    return is_late and line.bend > float(start.gradient.abs() @ start.x.abs())
 
 
 def _shaped_like(p: Problem, lengths: Tensor) -> Problem:

@@ -138,7 +138,8 @@ class Examination:
             force += self._jump() * size
         elif forces.relative(force + min(10 * L, s.metric.softest) * size) <= tol:
             force += min(self._curvature_ahead(forces, size), s.metric.softest) * size
-        if is_idle and forces.relative(force) > tol:
+        # In a metric that does not fit, the rounding of one entry would excuse all the others.
+        if is_idle and self._survey.fits and forces.relative(force) > tol:
             return self._with_rounding(forces, _Yardstick(size, force))
         return _Yardstick(size, force)
 
