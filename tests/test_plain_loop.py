@@ -86,6 +86,20 @@ def test_the_scale_of_the_loss_changes_nothing(scale):
     torch.testing.assert_close(flat(fit.model), flat(train(Fit(batches=True), 60).model))
 
 
+def test_rare_large_gradients_do_not_feed_the_step_size():
+    """Products of embeddings, on batches of 4: each overshoot makes the next gradient larger."""
+    torch.manual_seed(0)
+    table, weights = 0.3 * torch.randn(600, 8), torch.full((8,), 0.125)
+    truth, popularity = torch.randn(600, 4), 1 / torch.arange(10.0, 610)
+    opt = UAPD([table.requires_grad_(), weights.requires_grad_()])
+    for _ in range(300):
+        pairs = torch.multinomial(popularity, 8, True).view(4, 2)
+        opt.zero_grad()
+        (table[pairs].prod(1) @ weights - truth[pairs].prod(1).sum(1)).square().mean().backward()
+        opt.step()
+    assert table.abs().max() < 10
+
+
 def test_the_gradients_are_left_as_they_were():
     w = torch.ones(3, requires_grad=True)
     w.grad = grad = torch.tensor([1.0, 2, 3])

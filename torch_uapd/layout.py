@@ -64,6 +64,11 @@ class Layout:
         """Return the parameters as a vector that may share their memory."""
         return self._view(self.params)
 
+    def edit(self, y: Tensor, x: Tensor) -> Tensor | None:
+        """Return how the parameters y differ from x. None, if they are cheaply seen not to."""
+        x = self.rounded(x)
+        return None if y.is_cpu and y.numel() >= _LARGE and _equal(y, x) else y - x
+
     def peek_gradient(self) -> Tensor:
         return self._view([_dense_gradient(p) for p in self.params])
 

@@ -104,16 +104,19 @@ class Run:
         layout, s = self.setup.layout, self.state.copy()
         with torch.no_grad(), _without_autocast(layout.device):
             y = layout.peek()
-            edit = y - layout.rounded(s.x)
             gradient = self.setup.decay.added_to(layout.peek_gradient(), y)
-            driver.descend(self.setup.problem, s, y, edit.dot(edit), gradient, loss)
+            edit = layout.edit(y, s.x)
+            size = y.new_zeros(()) if edit is None else edit.dot(edit)
+            driver.descend(self.setup.problem, s, y, size, gradient, loss)
             s.counts.add(calls=calls)
             try:
                 layout.write(s.x)
                 self.state, self._stats = s, None
             except BaseException:
                 if self.state is not s:
-                    layout.write(layout.rounded(self.state.x) + edit)
+                    layout.write(
+                        self.state.x if edit is None else layout.rounded(self.state.x) + edit
+                    )
                 raise
 
     def step(self, closure: Closure | None) -> None:

@@ -1,4 +1,4 @@
-"""Eight tasks. In each, the last layer's weight must satisfy A w = b.
+"""Ten tasks. In each, the last layer's weight must satisfy A w = b.
 
 The digits are scikit-learn's copy of E. Alpaydin and C. Kaynak's, and the diabetes data its copy
 of Efron, Hastie, Johnstone and Tibshirani's. MNIST-1D is by S. Greydanus and D. Kobak. The text is
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pydoc_data.topics import topics
 
 import numpy as np
@@ -139,14 +139,29 @@ def raw_units() -> Task:
     return Task(model, X, y[:, None], functional.mse_loss, A, torch.zeros(1), 1000, 32)
 
 
-# The constants of the step were fixed on the first four, and the others were run afterwards.
+def dropout() -> Task:
+    def block(width: int) -> list[nn.Module]:
+        return [nn.Linear(width, 100), nn.ReLU(), nn.Dropout(0.2)]
+
+    return classifier(*mnist1d(), *block(40), *block(100), nn.Linear(100, 10), steps=1500)
+
+
+def autoencoder() -> Task:
+    """Each code's weights in the decoder sum to zero over the pixels."""
+    task = digits(nn.Linear(64, 32), nn.GELU(), nn.Linear(32, 8), nn.Tanh(), nn.Linear(8, 64))
+    return replace(task, y=task.X, criterion=functional.mse_loss)
+
+
+# The constants of the step were fixed on the first five, and the others were run afterwards.
 TASKS: dict[str, Callable[[], Task]] = {
     "softmax": lambda: digits(nn.Linear(64, 10)),
     "ReLU": lambda: digits(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10)),
     "CNN": cnn,
     "recurrent": recurrent,
+    "embeddings": embeddings,
     "least-squares": least_squares,
     "transformer": transformer,
-    "embeddings": embeddings,
     "raw-units": raw_units,
+    "dropout": dropout,
+    "autoencoder": autoencoder,
 }

@@ -83,7 +83,7 @@ PHASES: Table = {
         OneGradient,
         {
             "n": "start squares",
-            "float": "radius total effective walked",
+            "float": "radius total effective push",
             "int": "j j_metric",
             "bool": "is_feasible",
         },

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..state import Phase, State
 from ..subproblem import neighbours
+from ..subproblem.geometry import Geometry
 from ..subproblem.minimiser import Minimiser
 from ..subproblem.problem import Problem
 
@@ -24,14 +25,15 @@ _MIX = 0.1  # the least share of v in y
 _STEP = 1.8
 _FIRST_RADIUS = 1e-3  # relative to ‖x‖: it grows by orders of magnitude within a few dozen steps
 _FADE = 0.25  # Old gradients lose weight as this power of j, so that τ recovers as they shrink.
-# Noise alone carries v away, which would lengthen the steps and so carry it further. This share of
-# a random walk's squared length does not count as travelled.
-_WALK = 0.3
+# Noise and overshooting carry v away too, which would lengthen the steps and so carry it further.
+# So the squared distance counts only up to this multiple of the gradients' outward push. On a
+# straight way without noise, it is twice that.
+_PUSH = 8
 _FORGETTING = 0.01  # of the mean squares
 _FLOOR = 0.01  # An entry with less than this share of the mean square gets no longer step for it.
 # A new metric costs a factorisation. It comes when the run has grown by this share, or so often.
 _GROWTH, _LONGEST = 0.2, 100
-_MEASURE_EVERY = 4  # The distances change slowly after the first steps.
+_MEASURE_EVERY, _EARLY = 4, 40  # The distances change slowly after the early steps.
 
 
 @dataclass
@@ -41,7 +43,7 @@ class OneGradient(Phase):
     radius: float = 0.0  # how far y has been from the start
     total: float = 0.0  # Σ‖∇h‖², without the part that the constraints absorb
     effective: float = 1.0  # the share of ‖∇h‖² that moved v, when that was last measured
-    walked: float = 0.0  # Σ‖v⁺ − v‖²
+    push: float = 0.0  # Σ⟨v⁺ − v, y − start⟩, which never falls below zero
     j: int = 0
     j_metric: int = 0  # the next step that takes a new metric
     is_feasible: bool = False
@@ -58,15 +60,17 @@ class OneGradient(Phase):
 
     def measure(self, p: Problem, s: State, gradient: Tensor) -> Tensor:
         """Take note of the gradient, and return its squared norm, not yet fetched to the host."""
-        square = gradient.square()
-        self.squares = self.squares.lerp(square, max(_FORGETTING, 1 / (self.j + 1)))
+        square, weight = gradient.square(), max(_FORGETTING, 1 / (self.j + 1))
         if self.j >= self.j_metric:
             self.j_metric = self.j + min(_LONGEST, int(_GROWTH * self.j) + 1)
-            mean = self.squares.mean().clamp(min=p.tiny)
-            s.metric.adopt(p.geometry.even_out(self.squares / mean).add_(_FLOOR).rsqrt_())
+            squares = self.squares.lerp(square, weight)
+            squares /= squares.mean().clamp(min=p.tiny)
+            s.metric.adopt(p.geometry.even_out(squares).add_(_FLOOR).rsqrt_())
             self.is_feasible = False  # Rounding adds up in x.
         assert s.metric.T is not None
-        return square.dot(s.metric.T)
+        size = square.dot(s.metric.T)
+        self.squares = square.lerp_(self.squares, 1 - weight)
+        return size
 
     def descend(self, base: Problem, s: State, gradient: Tensor, size: float, loss: float) -> bool:
         """Step with a gradient of this squared norm. Return False if an exact step falls short."""
@@ -78,10 +82,10 @@ class OneGradient(Phase):
             if (admitted := _admitted(base.unscaled if p.exact else base, x)) is None:
                 return False
             back = admitted - x  # It is no distance travelled.
-            x, v, self.start = admitted, v + back, self.start + back
+            x, v, self.start = admitted.clone(), v + back, self.start + back
             v = geometry.start(v) if geometry.is_bregman else v
         if not self.j:
-            v = self.start = x
+            v = self.start = x.clone()
             self.radius = _FIRST_RADIUS * (geometry.norm(x) + 0.01)
         self.total *= 1 - _FADE / (self.j + _FADE + 1)
         # The second term clips a spike: no step is longer than about 2/√j radii.
@@ -90,19 +94,20 @@ class OneGradient(Phase):
         step, lam = _proximal_step(p, s, v, gradient, tau) if tau else (None, now.lam)
         if step is not None and not step.solved:
             return False
-        new_v, lam_hat = (x, lam) if step is None else (step.v, step.lam)
+        new_v, lam_hat = (x.clone(), lam) if step is None else (step.v, step.lam)
 
         self.j, self.is_feasible = self.j + 1, True
         share = _MEMORY / (self.j + _MEMORY)
-        y = x.lerp(new_v, 1 - (1 - share) * (1 - _mix(self.j)))
+        reach = 1 - (1 - share) * (1 - _mix(self.j))
+        y = x.lerp_(new_v, reach)
         y = geometry.start(y) if geometry.terms else y  # Recovering x has rounded it.
-        if tau and (self.j < 10 * _MEASURE_EVERY or self.j % _MEASURE_EVERY == 0):
-            squares = [geometry.square(y, self.start), geometry.square(new_v, v)]
-            travelled, moved = torch.stack(squares).tolist()
-            self.radius = max(self.radius, math.sqrt(max(0.0, travelled - _WALK * self.walked)))
+        every = 1 if self.j < _EARLY else _MEASURE_EVERY
+        if tau and self.j % every == 0:
+            travelled, moved, push = _distances(geometry, y, self.start, new_v, v)
+            self.push = max(0.0, self.push + every * (push - reach * moved))  # as of the last y
+            self.radius = max(self.radius, math.sqrt(max(0.0, min(travelled, _PUSH * self.push))))
             self.effective = min(1.0, moved / tau / tau / size) if size else self.effective
         self.total += self.effective * size
-        self.walked += self.effective * size * tau * tau
         now.glide(y, loss, new_v, lam, lam_hat, share)
         s.pace.report(1 / tau if tau else s.pace.M, share)
         return True
@@ -111,6 +116,14 @@ class OneGradient(Phase):
 def _mix(j: int) -> float:
     """Return the share of v in y after j steps."""
     return max(_MIX, _MEMORY / (j + _MEMORY)) if j else 0.0
+
+
+def _distances(
+    geometry: Geometry, y: Tensor, start: Tensor, new_v: Tensor, v: Tensor
+) -> list[float]:
+    """Return ‖y − start‖², ‖v⁺ − v‖² and their inner product, in one transfer."""
+    (way, way_dual), (move, move_dual) = geometry.between(y, start), geometry.between(new_v, v)
+    return torch.stack([way.dot(way_dual), move.dot(move_dual), way.dot(move_dual)]).tolist()
 
 
 def _admitted(p: Problem, x: Tensor) -> Tensor | None:

@@ -110,15 +110,12 @@ class Geometry:
 
     def distance(self, a: Tensor, b: Tensor) -> float:
         """Return ‖a − b‖, or the root of the symmetrised Bregman divergence."""
-        move = a - b
-        if not self.is_bregman:
-            return self.norm(move)
-        return root_of_dot(move, self.lowered(self.mirror(a) - self.mirror(b)))
+        return root_of_dot(*self.between(a, b))
 
-    def square(self, a: Tensor, b: Tensor) -> Tensor:
-        """Return the square of `distance`, without waiting for the device."""
+    def between(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the move from b to a, and the gradient that would cause it."""
         move = a - b
-        return move.dot(self.lowered(self.mirror(a) - self.mirror(b) if self.is_bregman else move))
+        return move, self.lowered(self.mirror(a) - self.mirror(b) if self.is_bregman else move)
 
     def even_out(self, values: Tensor) -> Tensor:
         """Overwrite the values with their mean on each tensor whose prox takes one step size."""
