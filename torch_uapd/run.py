@@ -68,7 +68,7 @@ class Run:
     def restart(self, new: Setup) -> None:
         """Go on with another problem, from the parameters and the multipliers that still fit."""
         old, fresh = self.setup, new.first_state()
-        new.evaluator.replay.slots = old.evaluator.replay.slots
+        new.evaluator.replay.inherit(old.evaluator.replay)
         lam = fresh.iterate.lam
         for name, rows in old.assembly.rows.items():
             if len(part := self.dual[rows]) == len(lam[new.assembly.rows[name]]):

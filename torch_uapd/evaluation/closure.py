@@ -13,6 +13,7 @@ from torch import Tensor
 from ..layout import Layout
 from ..method.core.tangent import CAUSES
 from ..method.oracle import Point
+from .backward import backward
 from .decay import Decay
 from .ranks import Ranks
 from .replay import Replay
@@ -45,7 +46,7 @@ class Evaluator:
 
     def __init__(self, layout: Layout, decay: Decay) -> None:
         self._decay = decay
-        self._layout, self.replay = layout, Replay(layout.device)
+        self._layout, self.replay = layout, Replay(layout)
         self._device_type = layout.device.type
 
     def open(self, closure: Closure | None, ranks: Ranks, x: Tensor) -> None:
@@ -148,7 +149,7 @@ class Evaluator:
                     f"dtype {loss.dtype}. Reduce it, with .mean() or .abs().sum() for example."
                 )
             if loss.requires_grad and not has_gradients:
-                loss.backward()
+                backward(loss, self._layout.params)
                 has_gradients = self._has_gradients()
             value = float(loss.item())
         elif isinstance(loss, numbers.Real):

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .backward import backward
+
 
 def call_once(closure: Callable[[], Any], params: Sequence[Tensor]) -> Any:
     """Return the closure's loss, after a backward pass if the closure made none."""
@@ -21,5 +23,5 @@ def call_once(closure: Callable[[], Any], params: Sequence[Tensor]) -> Any:
         if isinstance(loss, Tensor) and loss.requires_grad and not has_new_gradients:
             for param in params:
                 param.grad = None
-            loss.backward()
+            backward(loss, params)
     return loss
