@@ -1,8 +1,10 @@
 """One rank of test_distributed.py. It plays each scene and saves what it saw."""
 
 import contextlib
+import copy
 import datetime
 import io
+import pickle
 import runpy
 import sys
 from pathlib import Path
@@ -12,11 +14,13 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import FullyShardedDataParallel
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import Shard, distribute_tensor
 from torch.nn.parallel import DistributedDataParallel
 from training import Fit, backward_closure, data, flat, network, run
 
-from torch_uapd import UAPD, TensorBoardLogger
+from torch_uapd import UAPD, LinearConstraint, TensorBoardLogger
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "data_parallel.py"
 
@@ -40,7 +44,7 @@ def solved(fit, closure=None, **limits):
 def error_of(action):
     try:
         action()
-    except (RuntimeError, TypeError) as error:
+    except (RuntimeError, TypeError, ValueError) as error:
         return str(error)
 
 
@@ -60,13 +64,8 @@ def scenes(rank, directory):
     run(UAPD(model.parameters()), lambda: (model(X) - y).square().mean(), 12)
     yield "network", (int(model.module[1].num_batches_tracked), flat(model))
 
-    fit = sharded(ddp=True)
-    for _ in range(300):
-        fit.opt.zero_grad()
-        fit.loss().backward()
-        with mock.patch.multiple(dist, all_reduce=None, all_gather=None, broadcast=None):
-            fit.opt.step()
-    yield "plain loop", flat(fit.model)
+    yield "plain loop", train(sharded(ddp=True), 300)
+    yield from awkward_scenes(rank)
 
     fit, screen = sharded(), io.StringIO()
     with TensorBoardLogger(fit.opt, directory / f"log{rank}"), contextlib.redirect_stderr(screen):
@@ -87,10 +86,92 @@ def scenes(rank, directory):
     yield "example", screen.getvalue()
 
 
+def refused(rank):
+    """Return, for each set-up, its error and whether the parameters are as they were."""
+    torch.manual_seed(rank)
+    X = torch.randn(8, 6)
+
+    def outcome(model, action):
+        before = flat(model)
+        return error_of(lambda: action(model)), flat(model).equal(before)
+
+    def step(model, opt):
+        opt.step(lambda: model(X).square().mean())
+
+    def join(model, steps_before):
+        opt = UAPD(model.parameters())
+        for _ in range(steps_before):
+            opt.step(lambda: 0 * model(X).sum())
+        with model.join():
+            step(model, opt)
+
+    def zero(model):
+        step(model, ZeroRedundancyOptimizer(model.parameters(), UAPD))
+
+    def plain(model):
+        step(model, UAPD(model.parameters()))
+
+    return {
+        "FSDP": outcome(FullyShardedDataParallel(network(), device_id=torch.device("cpu")), plain),
+        "ZeRO": outcome(network(), zero),
+        "different parameters": outcome(nn.Linear(6, 1 + rank), plain),
+        "under join": outcome(DistributedDataParallel(network()), lambda m: join(m, 0)),
+        "join()": outcome(DistributedDataParallel(network()), lambda m: join(m, 2)),
+    }
+
+
+def rounding_differently(rank):
+    """Rank 1 sums in another order, as another processor would."""
+    dot = torch.Tensor.dot
+    return mock.patch.object(
+        torch.Tensor, "dot", (lambda a, b: (a * b).flip(0).sum()) if rank else dot
+    )
+
+
+def awkward_scenes(rank):
+    yield "refused", refused(rank)
+
+    x = torch.zeros(4, requires_grad=True)
+    UAPD([x]).solve(lambda: (x - (2 * rank - 1) * torch.tensor([1, -1, -1, 1])).square().sum())
+    yield "opposite gradients", x.detach()
+
+    with rounding_differently(rank):
+        fit = sharded("ranges")
+        yield "rounding", (solved(fit), fit.opt.dual, fit.opt.stats.closure_calls)
+        fit = sharded(ddp=True)
+        yield "rounding in a plain loop", train(fit, 100)
+
+    fit = sharded(ddp=True)
+    with fit.model.join():
+        train(fit, 3 + rank)
+    yield "solve after join", solved(fit)
+
+    fit = sharded().run(2)
+    wrong = backward_closure(fit.opt, fit.loss)
+    yield "wrong gradient", (error_of(lambda: fit.opt.solve(lambda: -wrong())), solved(fit))
+
+    model = nn.Linear(6, 1)
+    model.rule = LinearConstraint(torch.eye(6)[:2].to_sparse(), 1.0, params=[model.weight])
+    wrapped, opt = DistributedDataParallel(model), UAPD([model.weight], constraints=model)
+    run(opt, lambda: wrapped(torch.ones(6)).square().sum(), 3)
+    yield "sparse rows and a bias that is not held", (model.rule().abs().max(), model.bias.grad)
+
+
+def train(fit, steps):
+    for _ in range(steps):
+        fit.opt.zero_grad()
+        fit.loss().backward()
+        with mock.patch.multiple(dist, all_reduce=None, all_gather=None, broadcast=None):
+            fit.opt.step()
+    return flat(fit.model)
+
+
 def scenes_of_three(rank, _):
     """Ranks 1 and 2 solve together. Rank 0 takes no part, so an exchange with the world hangs."""
     group = dist.new_group([1, 2])
-    yield "own group", solved(sharded(process_group=group)) if rank else None
+    fit = sharded(process_group=group) if rank else None
+    yield "own group", fit and solved(copy.deepcopy(fit))
+    yield "pickled", fit and error_of(lambda: pickle.loads(pickle.dumps(fit)).run(1))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from training import Fit, data, flat, identical, network, run
 
 from torch_uapd import UAPD, LinearConstraint, prox
@@ -128,11 +128,15 @@ def test_copying_a_model_that_holds_its_optimizer(duplicate):
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("flatten", [False, True])
 @pytest.mark.parametrize("frozen", [False, True])
 @pytest.mark.parametrize("steps", [0, 6])
-def test_torch_distributed_checkpoint(tmp_path, steps, frozen):
+def test_torch_distributed_checkpoint(tmp_path, steps, frozen, flatten):
     def state(fit):
-        return dict(zip(("model", "opt"), get_state_dict(fit.model, fit.opt), strict=True))
+        parts = get_state_dict(fit.model, fit.opt, options=options)
+        return dict(zip(("model", "opt"), parts, strict=True))
+
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
 
     fit, twin = Fit("ranges"), Fit("ranges", seed=1)
     for each in (fit, twin):
@@ -143,6 +147,31 @@ def test_torch_distributed_checkpoint(tmp_path, steps, frozen):
         twin.model, twin.opt, model_state_dict=loaded["model"], optim_state_dict=loaded["opt"]
     )
     assert identical(twin.run(5).snapshot(), fit.run(5).snapshot())
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_has_no_entry_that_format_1_lacked(tmp_path):
+    """It would refuse to load files without that entry."""
+    dcp.save(Fit().opt.state_dict(), checkpoint_id=tmp_path)
+    entries = dcp.FileSystemReader(tmp_path).read_metadata().state_dict_metadata
+    assert {entry.split(".")[-1] for entry in entries} == {"v", "params", "lr", "uapd"}
+
+
+def test_saving_does_not_disturb_the_run():
+    fit, undisturbed = Fit().run(4), Fit().run(4)
+    for frozen in fit.model.bias, fit.model:
+        frozen.requires_grad_(False)
+        fit.opt.state_dict()
+        twin = copy.deepcopy(copy.deepcopy(fit))
+    for each in fit, twin:
+        each.model.requires_grad_()
+        assert identical(each.run(4).snapshot(), copy.deepcopy(undisturbed).run(4).snapshot())
+
+
+def test_stats_do_not_depend_on_the_readers_autocast():
+    fit = Fit(dtype=torch.float32).run(2)
+    with torch.autocast("cpu"):
+        assert fit.opt.stats.feasibility < 1e-6
 
 
 def test_state_dict_hooks_and_the_users_group_keys():

@@ -9,6 +9,8 @@ import pytest
 import torch
 from training import Fit, data, distance, identical, least_squares
 
+from torch_uapd.evaluation import ranks
+
 TESTS = Path(__file__).parent
 
 
@@ -20,11 +22,11 @@ def launch(size, directory):
         "PYTHONPATH": str(TESTS.parent),
     }
     commands = [[sys.executable, TESTS / "rank.py", str(r), str(size)] for r in range(size)]
-    ranks = [subprocess.Popen([*command, directory], env=environment) for command in commands]
+    processes = [subprocess.Popen([*command, directory], env=environment) for command in commands]
     try:
-        assert [rank.wait(timeout=180) for rank in ranks] == [0] * size
+        assert [rank.wait(timeout=180) for rank in processes] == [0] * size
     finally:
-        for rank in ranks:
+        for rank in processes:
             rank.kill()
     saved = [torch.load(directory / f"{rank}.pt") for rank in range(size)]
     return {scene: tuple(each[scene] for each in saved) for scene in saved[0]}
@@ -58,8 +60,53 @@ def test_a_plain_loop_under_ddp_stays_identical_with_no_exchange_of_its_own(seen
     assert (seen["plain loop"][0] - least_squares(*data())).abs().max() < 0.01
 
 
-def test_a_process_group_of_ones_own(tmp_path):
-    assert_as_one_process(*launch(3, tmp_path)["own group"][1:])
+def test_a_deep_copy_keeps_its_own_process_group_and_a_pickle_asks_for_it(tmp_path):
+    seen = launch(3, tmp_path)
+    assert_as_one_process(*seen["own group"][1:])
+    assert "pickled with a process_group" in seen["pickled"][1]
+
+
+@pytest.mark.parametrize("cause", ["FSDP", "ZeRO", "different parameters", "under join", "join()"])
+def test_a_harmful_set_up_is_refused_before_any_write(seen, cause):
+    for outcomes in seen["refused"]:
+        message, is_unchanged = outcomes[cause]
+        assert cause in message
+        assert is_unchanged
+
+
+def test_solve_after_a_plain_loop_under_join(seen):
+    assert_as_one_process(*seen["solve after join"])
+
+
+def test_gradients_of_small_integers_are_averaged(seen):
+    assert [x.tolist() for x in seen["opposite gradients"]] == [[0] * 4] * 2
+
+
+def test_ranks_that_round_differently(seen):
+    assert identical(*seen["rounding"])
+    assert_as_one_process(*(outcome[0] for outcome in seen["rounding"]), "ranges")
+    first, second = seen["rounding in a plain loop"]
+    assert 0 < (first - second).abs().max() < 1e-12
+
+
+def test_an_error_of_the_method_reaches_all_ranks_and_they_can_go_on(seen):
+    (message, first), (other, second) = seen["wrong gradient"]
+    assert message == other
+    assert message.startswith("The gradient disagrees")
+    assert_as_one_process(first, second)
+
+
+def test_ddp_with_sparse_rows_and_a_parameter_that_the_optimizer_lacks(seen):
+    for violation, gradient in seen["sparse rows and a bias that is not held"]:
+        assert (violation < 1e-6, gradient) == (True, None)
+
+
+@pytest.mark.parametrize(
+    ("backends", "expected"), [("cuda:nccl", "cuda"), ("cpu:gloo,cuda:nccl", "cpu")]
+)
+def test_parameters_on_the_cpu_travel_on_a_device_of_the_backend(monkeypatch, backends, expected):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda _: backends)
+    assert ranks._carrier(None, torch.device("cpu")).type == expected
 
 
 def test_process_group_false_solves_alone(seen):

@@ -86,6 +86,36 @@ def test_lightning_with_clipping_and_accumulation_without_a_line_search():
     assert distance(model, ANSWER) < 0.01
 
 
+def test_lightning_registers_a_constraint_through_its_wrapper():
+    class Late(Regression):
+        def on_train_epoch_start(self):
+            if self.current_epoch == 2:
+                rule = LinearConstraint([1], 0.5, params=[self.linear.bias])
+                self.optimizers().register_constraint(rule)
+
+    fit(model := Late(), loader(), 4)
+    assert model.linear.bias.item() == pytest.approx(0.5)
+
+
+def test_lightning_logs_the_loss_of_each_step_from_the_stats():
+    class Logging(Regression):
+        def on_train_batch_end(self, *_):
+            self.log("true", self.optimizers().stats.loss, on_step=False, on_epoch=True)
+
+    trainer = fit(model := Logging(), loader(), 5)
+    loss = nn.functional.mse_loss(model.linear(X), y)
+    assert trainer.callback_metrics["true"].item() == pytest.approx(loss.item())
+
+
+@pytest.mark.parametrize("line_search", [True, False])
+def test_accelerate_may_not_drop_closures(line_search):
+    accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), nn.Linear(6, 1)
+    model, opt = accelerator.prepare(model, UAPD(model.parameters(), line_search=line_search))
+    with pytest.raises(RuntimeError, match="Accelerate accumulates"):
+        opt.step(lambda: model(X).sum())
+    assert opt.optimizer.solve(lambda: nn.functional.mse_loss(model(X), y)).converged
+
+
 def test_accelerate_with_accumulation():
     accelerator, model = Accelerator(cpu=True, gradient_accumulation_steps=2), nn.Linear(6, 1)
     model, opt = accelerator.prepare(
@@ -137,7 +167,8 @@ def test_hugging_face_trainer_saves_and_resumes(tmp_path):
 def test_accelerate(tmp_path):
     def prepare():
         accelerator, model = Accelerator(cpu=True), nn.Linear(6, 1)
-        opt = UAPD(model.parameters(), constraints=sums_to_one(model))
+        model.rule = LinearConstraint(torch.ones(1, 6).to_sparse(), 1, params=[model.weight])
+        opt = UAPD(model.parameters(), constraints=model)
         return accelerator, *accelerator.prepare(model, opt)
 
     def train(accelerator, model, opt, steps):
@@ -175,3 +206,8 @@ def test_skorch(batch_size, error):
     ).fit(X, y)
     assert distance(net.module_, ANSWER) < error
     assert (pickle.loads(pickle.dumps(net)).predict(X) == net.predict(X)).all()
+    with pytest.raises(ValueError, match="initialize_optimizer"):
+        net.set_params(optimizer__b=2).partial_fit(X, y)
+    net.optimizer__b = 2
+    net.initialize_optimizer().partial_fit(X, y, epochs=1)
+    assert net.module_.weight.sum().item() == pytest.approx(2)

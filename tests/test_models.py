@@ -102,6 +102,18 @@ def test_a_change_of_dtype_during_a_run():
     assert fit.error < 1e-5
 
 
+@pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.parametrize("shape", [(6,), (2, 2)])
+def test_a_change_of_shape_during_a_run(shape, restart):
+    opt = UAPD([x := parameter(4)])
+    run(opt, lambda: ((x - 1) * torch.logspace(0, 2, 4)).square().sum(), 6)
+    x.data = x.new_zeros(shape)
+    if restart:
+        opt.restart()
+    assert opt.solve(lambda: (x - 2).square().sum()).converged
+    assert_near(x, 2)
+
+
 def test_complex_parameters_with_a_complex_matrix():
     z, row = parameter(2, dtype=torch.complex128), torch.tensor([1, 1j], dtype=torch.complex128)
     opt = UAPD([z], row, 2j)

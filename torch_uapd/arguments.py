@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .constraints.linear import as_tensor
+from . import devices
+from .constraints.conversion import as_tensor
 from .constraints.registry import Assembly
 from .layout import as_real
 from .method.options import Options
@@ -74,7 +75,8 @@ def check_group(group: Mapping[str, Any]) -> None:
     if misplaced := sorted(group.keys() & _NOT_FOR_GROUPS):
         raise ValueError(
             f"A parameter group cannot set {misplaced}: its options are prox and weight_decay. "
-            "Pass them to UAPD itself; a LinearConstraint names its own tensors with params=."
+            "Pass them to UAPD itself; a LinearConstraint names its own tensors with params=. "
+            "With skorch, assign net.optimizer__b and call net.initialize_optimizer()."
         )
 
 
@@ -93,7 +95,8 @@ def multipliers(dual0: Any, assembly: Assembly) -> Tensor:
         raise ValueError(f"dual0 names {unknown}, but the constraints are {list(parts)}.")
     for name, data in dual0.items():
         values = _one_for_each(f"dual0[{name!r}]", data, len(parts[name]))
-        parts[name].copy_(values if parts[name].is_complex() else values.real)
+        values = values if parts[name].is_complex() else values.real
+        parts[name].copy_(devices.like(values, parts[name]))
         lam[assembly.rows[name]] = as_real(parts[name]).reshape(-1)
     return assembly.system.admissible(lam)
 

@@ -126,6 +126,11 @@ def _check(params: Sequence[Tensor]) -> None:
                 "UAPD does not support DTensor parameters (FSDP2, tensor parallelism): its line "
                 "search needs whole tensors. Use DistributedDataParallel."
             )
+        if getattr(param, "_fsdp_flattened", False):
+            raise TypeError(
+                "UAPD does not support FSDP: each rank holds another shard, and a step needs whole "
+                "tensors. Use DistributedDataParallel."
+            )
         if param.layout != torch.strided:
             raise TypeError(
                 f"UAPD does not support sparse parameters, and one has layout {param.layout}. "

@@ -18,7 +18,8 @@ from .constraints.linear import LinearConstraint
 from .constraints.registry import Binding, bind, named
 from .evaluation.closure import NO_CLOSURE, NO_LOSS, Closure, SkippedBatch
 from .evaluation.once import call_once
-from .evaluation.ranks import Ranks
+from .evaluation.ranks import Membership
+from .evaluation.refusals import refuse_dropped_closures, refuse_sharded_optimizer
 from .method import driver
 from .problem_setup import Setup
 from .prox.base import Prox
@@ -65,6 +66,7 @@ class UAPD(torch.optim.Optimizer):
     """
 
     _run: Run
+    _pickled: dict[str, Any]  # of a copy that has not been set up
 
     def __init__(
         self,
@@ -98,16 +100,18 @@ class UAPD(torch.optim.Optimizer):
             A_norm=A_norm,
             line_search=line_search,
         )
-        process_group = Ranks.checked(process_group)
+        refuse_sharded_optimizer()
+        membership = Membership(process_group)
         lr = 1 / (options.M0 or 1.0)
         super().__init__(params, {"lr": lr, "prox": prox, "weight_decay": weight_decay})
+        self.param_groups[0][checkpoint.KEY] = None
 
         bindings: dict[str, Binding] = {}
         if A is not None or b is not None:
             bindings = bind(bindings, LinearConstraint(A, b), "A", self._held())
         for name, constraint in named(constraints):
             bindings = bind(bindings, constraint, name, self._held())
-        self._run = run = Run(Setup(self.param_groups, bindings, options), process_group)
+        self._run = run = Run(Setup(self.param_groups, bindings, options), membership)
         _tell_constraints(bindings)
         if dual0 is not None:
             driver.reset(run.state, run.state.x, arguments.multipliers(dual0, run.setup.assembly))
@@ -122,6 +126,8 @@ class UAPD(torch.optim.Optimizer):
         run = self._run
         if not (callable(closure) or (closure is None and run.setup.options.adaptive)):
             raise TypeError(NO_CLOSURE if closure is None else _not_callable(closure))
+        if not (closure is None or isinstance(closure, _Solving)):
+            refuse_dropped_closures()
         run.refresh(self.param_groups)
         if closure is None or not (run.setup.options.line_search or isinstance(closure, _Solving)):
             loss = self._step_without_search(closure)
@@ -239,8 +245,7 @@ class UAPD(torch.optim.Optimizer):
         """Return a copy of the state, which `torch.load` reads with `weights_only=True`."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        self._run.refresh(self.param_groups)
-        saved = checkpoint.save(self._run, self.param_groups)
+        saved = checkpoint.save(self._run.preview(self.param_groups), self.param_groups)
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             saved = post_hook(self, saved) or saved
         return saved
@@ -255,6 +260,8 @@ class UAPD(torch.optim.Optimizer):
             post_hook(self)
 
     def __getstate__(self) -> dict[str, Any]:
+        if "_pickled" in self.__dict__:
+            return self._pickled
         saved, run = self.state_dict(), self._run
         return {
             "defaults": self.defaults,
@@ -262,8 +269,7 @@ class UAPD(torch.optim.Optimizer):
             "_options": run.setup.options,
             "_bindings": run.setup.bindings,
             "_warned": run.has_warned,
-            # A process group cannot be copied, so the copy joins the default one.
-            "_process_group": False if run.process_group is False else None,
+            "_process_group": run.membership,
             "_saved": saved,
         }
 
@@ -272,8 +278,10 @@ class UAPD(torch.optim.Optimizer):
         super().__setstate__(shared | {"_pickled": state})
         for hooks in ("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks"):
             self.__dict__.setdefault(hooks, OrderedDict())
-        # Within a cycle, a constraint may still be empty. Then the first use sets the copy up.
-        with contextlib.suppress(AttributeError):
+        self.param_groups[0].setdefault(checkpoint.KEY, None)
+        # Within a cycle a constraint may still be empty, and a frozen model may yet be thawed.
+        # Then the first use sets the copy up.
+        with contextlib.suppress(AttributeError, ValueError):
             self._unpickle()
 
     def __getattr__(self, name: str) -> Any:
@@ -287,7 +295,9 @@ class UAPD(torch.optim.Optimizer):
         loaded = checkpoint.load(
             state["_saved"], self.param_groups, state["_bindings"], state["_options"]
         )
-        self._run = Run(loaded.setup, state["_process_group"], state["_warned"])
+        group = state["_process_group"]  # In format 1 it is None or False.
+        membership = group if isinstance(group, Membership) else Membership(group)
+        self._run = Run(loaded.setup, membership, state["_warned"])
         self._resume(loaded)
         del self._pickled
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .arguments import number
+from .arguments import check_group, number
 from .constraints.registry import Binding, assemble
 from .evaluation.closure import Evaluator
 from .evaluation.decay import Decay
@@ -24,6 +24,7 @@ Group = Mapping[str, Any]
 class Setup:
     """The problem as it was when it was last read. Building one checks it and changes nothing."""
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def __init__(
         self, groups: Sequence[Group], bindings: Mapping[str, Binding], options: Options
@@ -34,7 +35,7 @@ class Setup:
         terms = list(_terms(groups, self.layout))
         self.problem = Problem(terms, self.assembly.system, options, self.layout.eps)
         self.decay = _decay(groups, self.layout)
-        self.evaluator = Evaluator(self.layout, self.decay)
+        self.evaluator = Evaluator(self.layout, self.decay, self.assembly.system.rows)
         self._structure, self._data = _structure(groups), _data_versions(bindings)
         # Taken now: the system may share memory with data that the user changes later.
         system = self.assembly.system
@@ -47,6 +48,8 @@ class Setup:
 
     def refreshed(self, groups: Sequence[Group]) -> Setup:
         """Return a new setup if the groups or the constraints' data have changed, else this one."""
+        for group in groups:
+            check_group(group)
         if _structure(groups) != self._structure:
             return Setup(groups, self.bindings, self.options)
         if (data := _data_versions(self.bindings)) != self._data:
@@ -63,7 +66,7 @@ class Setup:
     def _kinds(self) -> list[Any]:
         layout, terms = self.layout, self.problem.geometry.terms
         kinds = [(t.span, t.prox._is_entrywise, t.prox._is_bregman) for t in terms]
-        vector = list(map(id, layout.params)), layout.dtype, layout.device
+        vector = list(map(id, layout.params)), layout.shapes, layout.dtype, layout.device
         return [vector, kinds, self.problem.steps_before_exact]
 
 
@@ -73,7 +76,7 @@ def _structure(groups: Sequence[Group]) -> list[Any]:
         (
             group["prox"],
             group.get("weight_decay"),
-            [(id(p), p.requires_grad, p.dtype, p.device) for p in group["params"]],
+            [(id(p), p.requires_grad, p.shape, p.dtype, p.device) for p in group["params"]],
         )
         for group in groups
     ]
@@ -82,10 +85,10 @@ def _structure(groups: Sequence[Group]) -> list[Any]:
 def _data_versions(bindings: Mapping[str, Binding]) -> list[Any]:
     """Return something that compares unequal once a constraint's data may have changed."""
     return [
-        (id(data), data._version, data)  # Holding the tensor keeps its id from being reused.
+        # Holding the tensor keeps its id from being reused.
+        (id(data), data.is_inference() or data._version, data)
         for constraint, _ in bindings.values()
-        for data in constraint._buffers.values()
-        if data is not None
+        for data in constraint._data()
     ]
 
 

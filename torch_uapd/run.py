@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from .devices import is_autocast_enabled
 from .evaluation.closure import Closure, SkippedBatch
-from .evaluation.ranks import Ranks
+from .evaluation.ranks import Membership, Ranks
 from .method import driver
 from .method.phases.one_gradient import OneGradient
 from .method.state import State
@@ -33,8 +35,8 @@ class Run:
 
     _stats: Stats | None
 
-    def __init__(self, setup: Setup, process_group: Any, has_warned: bool = False) -> None:
-        self.process_group, self.has_warned = process_group, has_warned
+    def __init__(self, setup: Setup, membership: Membership, has_warned: bool = False) -> None:
+        self.membership, self.has_warned = membership, has_warned
         self.resume(setup, setup.first_state(), None)
 
     @property
@@ -43,7 +45,7 @@ class Run:
 
     @property
     def ranks(self) -> Ranks:
-        return Ranks(self.process_group, self.setup.layout.device)
+        return self.membership.ranks(self.setup.layout.device)
 
     @property
     def dual(self) -> Tensor:
@@ -64,6 +66,13 @@ class Run:
         if (setup := self.setup.refreshed(groups)) is not self.setup:
             self.restart(setup)
 
+    def preview(self, groups: Sequence[Group]) -> Run:
+        """Return a copy as the next step would find it, or as it is if no step could be taken."""
+        twin = copy.copy(self)
+        with contextlib.suppress(ValueError):  # as on a model that has been frozen for good
+            twin.refresh(groups)
+        return twin
+
     @torch.no_grad()
     def restart(self, new: Setup) -> None:
         """Go on with another problem, from the parameters and the multipliers that still fit."""
@@ -78,23 +87,35 @@ class Run:
         driver.change_problem(s, fresh.x, new.assembly.system.admissible(lam))
         self.resume(new, s, self.stats)
 
-    def attempt(self, work: Callable[[State], Answer], closure: Closure | None) -> Answer:
-        """Let `work` change a copy of the state, which replaces it only if all goes well."""
-        layout, h, s, ranks = self.setup.layout, self.setup.evaluator, self.state.copy(), self.ranks
-        shown = s.shown
-        before = shown if layout.holds(shown) else layout.read()
-        s.best.show(False)
-        driver.resume_search(s)
-        h.open(closure, ranks, before)
-        try:
-            if ranks.any(before is not shown or not s.has_started):
-                driver.follow(self.problem, h, s, ranks.from_first(before.clone()))
+    def attempt(
+        self, work: Callable[[State], Answer], closure: Closure | None, is_aside: bool = False
+    ) -> Answer:
+        """Let `work` change a copy of the state, which replaces it only if all goes well.
+
+        The calls of work that is aside leave no trace in the random state or the buffers.
+        """
+        layout, h, old = self.setup.layout, self.setup.evaluator, self.state
+        before = old.shown if layout.holds(old.shown) else layout.read()
+
+        def on_a_copy() -> tuple[State, Answer]:
+            s = old.copy()
+            s.best.show(False)
+            driver.resume_search(s)
+            if before is not old.shown or not s.has_started:
+                driver.follow(self.problem, h, s, before.clone())
             answer = work(s)
             s.counts.add(calls=h.calls)
+            return s, answer
+
+        h.open(closure, self.ranks, before)
+        try:
+            s, answer = h.share(on_a_copy)
+            if is_aside:
+                h.forget()
             h.close(s.shown)
             self.state, self._stats = s, None
         except BaseException as error:
-            if self.state is not s:
+            if self.state is old:
                 h.abandon(before, redraw=not isinstance(error, SkippedBatch))
             raise
         return answer
@@ -124,10 +145,10 @@ class Run:
             self.attempt(partial(driver.step, self.setup.problem, self.setup.evaluator), closure)
 
 
-def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    if torch.is_autocast_enabled(device.type):
+def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if is_autocast_enabled(device):
         return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+    return contextlib.nullcontext()
 
 
 def dual(setup: Setup, s: State) -> Tensor:

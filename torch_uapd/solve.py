@@ -68,14 +68,16 @@ def solve(
     """Call `step` until there is a reason to stop."""
     run.refresh(groups)
     start, first, ranks = time.perf_counter(), run.state.counts, run.ranks
-    supervisor = Supervisor(run, closure, limits.tol)
+    supervisor, steps = Supervisor(run, closure, limits.tol), 0
 
     def iterate(tick: Callable[[], None]) -> tuple[Status, str]:
-        for _ in range(limits.max_steps):
+        nonlocal steps
+        while steps < limits.max_steps:
             try:
                 step()
             except LineSearchError as error:
                 return Status.stalled, str(error)
+            steps += 1
             tick()
             stop = limits.callback is not None and bool(limits.callback(run.stats))
             run.refresh(groups)
@@ -93,7 +95,7 @@ def solve(
             if ranks.size == 1:  # The other ranks may not have been interrupted.
                 supervisor.show_best(may_call=False)
             raise
-        if status is not Status.converged and run.state.k > first.k:
+        if status is not Status.converged and steps:
             supervisor.show_best(may_call=True)
     message = detail or _MESSAGES[status]
     if isinstance(run.state.phase, Stochastic) and status in (Status.max_steps, Status.max_seconds):
@@ -104,7 +106,7 @@ def solve(
         objective=run.stats.objective,
         feasibility=run.stats.feasibility,
         stationarity=run.stats.stationarity,
-        steps=run.state.k - first.k,
+        steps=steps,
         closure_calls=run.state.counts.calls - first.calls,
         seconds=time.perf_counter() - start,
     )

@@ -34,7 +34,7 @@ class Supervisor:
     """Serves one call to `solve`. With a tolerance of 0 it gives no verdict."""
 
     def __init__(self, run: Run, closure: Closure | None, tol: float | None) -> None:
-        self._run, self._closure = run, closure
+        self._run, self._closure, self._ranks = run, closure, run.ranks
         self._tol = default_tolerance(run.problem.eps) if tol is None else tol
         self._monitor, self._setup = Monitor(run.state, self._tol), run.setup
         if run.state.has_started:
@@ -47,14 +47,14 @@ class Supervisor:
         if run.setup is not self._setup:  # A callback or a step hook has changed the problem.
             self._monitor, self._setup = Monitor(run.state, self._tol), run.setup
             return None
-        p, s = run.problem, run.state
-        f = s.iterate.value + p.geometry.value(s.x)
+        p, s, f = run.problem, run.state, self._objective()
         if f < s.best.objective and not isinstance(s.phase, Stochastic) and self._is_feasible():
             s.best.consider(s.x, s.iterate.value, f)
         if not self._tol:
             return None
         self._monitor.observe(p, s, f)
-        verdict = self._aside(self._look) if self._monitor.wants_a_look(p, s) else None
+        is_due = self._ranks.as_first(self._monitor.wants_a_look(p, s))
+        verdict = self._aside(self._look) if is_due else None
         if verdict and verdict.certificate:
             self._report(replace(run.stats, stationarity=verdict.certificate.stationarity))
         return verdict
@@ -63,14 +63,20 @@ class Supervisor:
     def show_best(self, may_call: bool) -> None:
         """Leave the best feasible point in the parameters. The next step goes on from x."""
         run = self._run
-        p, s = run.problem, run.state
-        if s.best.x is None or s.best.x is s.x or not p.options.adaptive:
-            return
-        f = s.iterate.value + p.geometry.value(s.x)
-        if f <= s.best.objective and self._is_feasible():
+        if not self._ranks.as_first(self._has_been_lower()):
             return
         if stats := self._aside(lambda s: self._show(s, may_call)):
             self._report(replace(stats, closure_calls=run.state.counts.calls))
+
+    def _has_been_lower(self) -> bool:
+        p, s = self._run.problem, self._run.state
+        if s.best.x is None or s.best.x is s.x or not p.options.adaptive:
+            return False
+        return not (self._objective() <= s.best.objective and self._is_feasible())
+
+    def _objective(self) -> float:
+        s = self._run.state
+        return s.iterate.value + self._run.problem.geometry.value(s.x)
 
     def _is_feasible(self) -> bool:
         p, x = self._run.problem, self._run.state.x
@@ -108,14 +114,10 @@ class Supervisor:
         return found if isinstance(found, Verdict) else None
 
     def _aside(self, work: Callable[[State], Answer]) -> Answer | None:
-        """Do work between steps. Its calls leave no trace in the random state or the buffers."""
-
-        def unseen(s: State) -> Answer | None:
-            answer = work(s) if s.has_started else None
-            self._run.setup.evaluator.forget()
-            return answer
-
-        return self._run.attempt(unseen, self._closure)
+        """Do work between steps, unless the user has set the parameters since the last one."""
+        return self._run.attempt(
+            lambda s: work(s) if s.has_started else None, self._closure, is_aside=True
+        )
 
     def _report(self, stats: Stats) -> None:
         self._run.resume(self._run.setup, self._run.state, stats)

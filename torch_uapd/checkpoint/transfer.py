@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import devices
 from ..constraints.registry import Binding
 from ..layout import as_real, shaped_like
 from ..method import driver
@@ -27,7 +28,8 @@ from ..report import Stats
 from ..run import Run, dual
 from . import migrations, schema
 
-_OWN_KEYS = ("params", "prox", "uapd", "lr")  # A group's other keys are the user's, and are loaded.
+KEY = "uapd"  # The live group has it too: a flattened checkpoint loads only the live groups' keys.
+_OWN_KEYS = ("params", "prox", KEY, "lr")  # A group's other keys are the user's, and are loaded.
 
 
 class Loaded(NamedTuple):
@@ -58,16 +60,29 @@ def save(run: Run, groups: Sequence[Group]) -> dict[str, Any]:
         "v_is_x": now.v is now.x,
         "stats": tuple(asdict(run.stats).items()),
     }
-    saved_groups = [
-        {
-            **{key: value for key, value in group.items() if key != "prox"},
-            "params": [index[p] for p in group["params"]],
-        }
-        for group in groups
-    ]
-    saved_groups[0]["uapd"] = tuple(record.items())
+    saved_groups = [_saved(group, index) for group in groups]
+    saved_groups[0][KEY] = tuple(record.items())
     state = {index[p]: entry for p, entry in momenta(run).items()}
     return copy.deepcopy({"state": state, "param_groups": saved_groups})
+
+
+def _saved(group: Group, index: Mapping[Tensor, int]) -> dict[str, Any]:
+    """Return a group with all its keys, which a flattened checkpoint needs.
+
+    Distributed checkpointing also insists on finding every entry in its files, but takes an empty
+    dictionary for none. So that stands for what the files of format 1 lack.
+    """
+    empty: dict[str, Any] = {"prox": {}}
+    if "weight_decay" in group and not group["weight_decay"]:
+        empty["weight_decay"] = {}
+    return {**group, **empty, "params": [index[p] for p in group["params"]]}
+
+
+def _users_keys(saved: Group) -> dict[str, Any]:
+    extra = {key: value for key, value in saved.items() if key not in _OWN_KEYS}
+    return (
+        extra | {"weight_decay": extra["weight_decay"] or 0.0} if "weight_decay" in extra else extra
+    )
 
 
 @torch.no_grad()
@@ -82,7 +97,7 @@ def load(
         method = "adaptive" if options.adaptive else "paper"
         raise ValueError(f"The checkpoint is for method={method!r}. Pass that to UAPD to load it.")
     saved_groups = checkpoint["param_groups"]
-    extras = [{k: group[k] for k in group if k not in _OWN_KEYS} for group in saved_groups]
+    extras = [_users_keys(group) for group in saved_groups]
     loaded_groups = [{**group, **extra} for group, extra in zip(groups, extras, strict=False)]
     # How the loop calls the optimizer is not the checkpoint's to say.
     options = replace(options, line_search=own.line_search)
@@ -107,9 +122,10 @@ def load(
 
 def _state(setup: Setup, record: Mapping[str, Any], v: Tensor) -> State:
     layout = setup.layout
+    device = layout.device if v.dtype == layout.dtype else v.device  # It may lack that dtype.
 
     def own(value: Any) -> Any:
-        return value.to(layout.device, copy=True) if isinstance(value, Tensor) else value
+        return value.to(device, copy=True) if isinstance(value, Tensor) else value
 
     fields = {name: {k: own(value) for k, value in pairs} for name, pairs in record["state"]}
     fields["iterate"]["v"] = fields["iterate"]["x"] if record["v_is_x"] else own(v)
@@ -117,7 +133,7 @@ def _state(setup: Setup, record: Mapping[str, Any], v: Tensor) -> State:
     if s.x.dtype == layout.dtype:
         return s
     warm = s.transplant(layout.read())  # The scales were measured for another precision.
-    driver.reset(warm, warm.x, dual(setup, s).to(layout.dtype))
+    driver.reset(warm, warm.x, devices.like(dual(setup, s), warm.x))
     return warm
 
 
@@ -133,9 +149,9 @@ def _reading() -> Iterator[None]:
 
 def _record(checkpoint: Any) -> dict[str, Any]:
     groups = checkpoint.get("param_groups") if isinstance(checkpoint, Mapping) else None
-    if not groups or "uapd" not in groups[0]:
+    if not groups or not groups[0].get(KEY):
         raise ValueError("This is not a UAPD checkpoint. Pass what UAPD.state_dict() returned.")
-    return migrations.upgrade(dict(groups[0]["uapd"]))
+    return migrations.upgrade(dict(groups[0][KEY]))
 
 
 def _shapes(setup: Setup) -> tuple[tuple[int, ...], ...]:
@@ -161,7 +177,7 @@ def _require_same(what: str, saved: Sequence[Any], own: Sequence[Any]) -> None:
 def _require_same_rows(setup: Setup, saved: Sequence[Tensor]) -> None:
     precision = math.sqrt(torch.finfo(torch.float32).eps)
     image, lb, ub = setup.fingerprint
-    saved = [part.to(image) for part in saved]
+    saved = [devices.like(part, image) for part in saved]
     same = (saved[0] - image).abs() <= precision * setup.assembly.system.row_weights(None).rsqrt()
     for old, new in zip(saved[1:], (lb, ub), strict=True):
         same &= old.isclose(new, rtol=1e-6, atol=0)

@@ -1,4 +1,4 @@
-"""`LinearConstraint`: the rows that a user declares, checked and held as buffers."""
+"""`LinearConstraint`: the rows that a user declares, and their checks."""
 
 from __future__ import annotations
 
@@ -6,14 +6,14 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-_DATA = ("A", "b", "lb", "ub")
+from .. import devices
+from .holder import NAMES, Holder
 
 
-class LinearConstraint(nn.Module):
+class LinearConstraint(Holder):
     """The constraint ``A x = b`` or ``lb <= A x <= ub`` on some parameters.
 
     Args:
@@ -31,11 +31,6 @@ class LinearConstraint(nn.Module):
         tensor([0.5000, 0.5000, 0.5000])
     """
 
-    A: Tensor | None
-    b: Tensor | None
-    lb: Tensor | None
-    ub: Tensor | None
-
     def __init__(
         self,
         A: Any,
@@ -49,16 +44,16 @@ class LinearConstraint(nn.Module):
         if A is None:
             raise ValueError("A is missing: bounds need a matrix or a function to apply to.")
         self._function: Callable[..., Tensor] | None = A if callable(A) else None
-        for name, data in zip(_DATA, (None if callable(A) else A, b, lb, ub), strict=True):
-            self.register_buffer(name, _convert(name, data))
         # Tuples, so that the module does not adopt the tensors as parameters of its own.
         self._params = None if params is None else _tensors(params)
         self._default_params: tuple[Tensor, ...] | None = None
+        self.A, self.b, self.lb, self.ub = None if callable(A) else A, b, lb, ub
         self._check()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        value = _convert(name, value) if name in _DATA else value
         super().__setattr__(name, value)
+        if name in (*NAMES, "_default_params") and (params := self._params or self._default_params):
+            self._match_precision(params)
 
     def forward(self) -> Tensor:
         """Return each row's violation: positive above its bound, negative below, else zero."""
@@ -68,7 +63,7 @@ class LinearConstraint(nn.Module):
                 "This constraint has no parameters yet. Pass params=[...], or give it to UAPD."
             )
         image = self._image(*params)
-        lb, ub = (bound.to(image) for bound in self._bounds(image.shape))
+        lb, ub = (devices.like(bound, image) for bound in self._bounds(image.shape))
         image = image.reshape(-1)
         return image - (lb if image.is_complex() else image.clamp(lb, ub))
 
@@ -101,16 +96,17 @@ class LinearConstraint(nn.Module):
         dtype = torch.promote_types(
             x.dtype, torch.complex64 if self.A.is_complex() else torch.float32
         )
-        return self.A.to(x.device, dtype) @ x.to(dtype)
+        A, there = self._precise("A"), devices.hosted(x) if self.A.is_sparse else x
+        return (devices.cast(A, there.device, dtype) @ there.to(dtype)).to(x.device)
 
     def _bounds(self, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return lb and ub with one entry for each row of an image of this shape."""
 
         def rows(name: str, default: float) -> Tensor:
             name = name if self.b is None else "b"
-            bound = getattr(self, name)
-            if bound is None:
-                return torch.full((math.prod(shape),), default, dtype=torch.float64)
+            if getattr(self, name) is None:
+                return torch.full((math.prod(shape),), default, dtype=torch.float64, device="cpu")
+            bound = self._precise(name)
             if bound.numel() == math.prod(shape) and min(bound.ndim, len(shape)) <= 1:
                 return bound.detach().reshape(-1)
             try:
@@ -122,7 +118,7 @@ class LinearConstraint(nn.Module):
                 ) from None
 
         lb, ub = rows("lb", -math.inf), rows("ub", math.inf)
-        if self.b is None and (crossed := (lb > ub.to(lb.device)).nonzero()).numel():
+        if self.b is None and (crossed := (lb.cpu() > ub.cpu()).nonzero()).numel():
             row = int(crossed[0])
             raise ValueError(
                 f"lb > ub in row {row} ({float(lb[row]):g} > {float(ub[row]):g}), so nothing "
@@ -136,9 +132,9 @@ class LinearConstraint(nn.Module):
             raise ValueError("A was given without b. Pass b for A x = b, or lb and ub for ranges.")
         if self.b is not None and (self.lb is not None or self.ub is not None):
             raise ValueError("Pass either b or lb and ub. A row with lb == ub is an equality.")
-        for name, allowed in zip(_DATA, (None, None, -math.inf, math.inf), strict=True):
-            if (data := getattr(self, name)) is not None:
-                _check_entries(name, data, allowed)
+        for name, allowed in zip(NAMES, (None, None, -math.inf, math.inf), strict=True):
+            if getattr(self, name) is not None:
+                _check_entries(name, self._precise(name), allowed)
         if self.A is not None:
             self._bounds(self.A.shape[:1])
             if self._params is not None:
@@ -164,47 +160,6 @@ def _tensors(params: Tensor | Iterable[Tensor]) -> tuple[Tensor, ...]:
     if len(set(tensors)) < len(tensors):
         raise ValueError("params names the same tensor twice. List each tensor once.")
     return tensors
-
-
-def _convert(name: str, data: Any) -> Tensor | None:
-    """Return the data as a tensor, sharing its memory where possible."""
-    if data is None:
-        return None
-    if hasattr(data, "tocoo"):  # SciPy, without importing it
-        coo = data.reshape(-1, data.shape[-1]).tocoo()
-        indices = torch.from_numpy(np.stack([coo.row, coo.col]))
-        data = torch.sparse_coo_tensor(
-            indices, as_tensor(name, coo.data), coo.shape, check_invariants=True
-        )
-    tensor = as_tensor(name, data)
-    if name != "A":
-        return tensor.to_dense()
-    if tensor.ndim not in (1, 2):
-        raise ValueError(
-            f"A must be a matrix or one row, but it has shape {tuple(tensor.shape)}. Reshape it "
-            "to (rows, entries of the parameters)."
-        )
-    if tensor.layout != torch.strided:
-        tensor = tensor.to_dense() if tensor.dense_dim() else tensor.to_sparse_coo()
-    tensor = tensor if tensor.ndim == 2 else tensor.unsqueeze(0)
-    return tensor.coalesce() if tensor.is_sparse else tensor
-
-
-def as_tensor(name: str, data: Any) -> Tensor:
-    """Convert numbers to a tensor without losing precision: Python floats stay float64."""
-    if isinstance(data, Tensor):
-        return data.detach()
-    try:
-        array = np.asarray(data)
-        if array.dtype.kind in "biufO" and array.dtype not in (np.float16, np.float32):
-            array = array.astype(np.float64, copy=False)
-        shareable = array.flags.writeable and min(array.strides, default=0) >= 0
-        return torch.from_numpy(array if shareable else array.copy())
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{name} must be a tensor, an array or evenly nested lists of numbers, but this "
-            f"{type(data).__name__} is not: {error}"
-        ) from None
 
 
 def _check_entries(name: str, data: Tensor, allowed: float | None) -> None:

@@ -10,6 +10,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .. import devices
+
 # A sparse product costs about as much as a dense one with this many entries ...
 _SPARSE_OVERHEAD = 2**15
 # ... plus this many for each of its non-zeros.
@@ -22,7 +24,7 @@ def _signs(like: Tensor, size: int) -> Iterator[Tensor]:
     """Yield vectors of ±1, the same in every run, without touching the user's random state."""
     generator = torch.Generator().manual_seed(0)
     while True:
-        bits = torch.randint(2, (size,), generator=generator, dtype=torch.int8)
+        bits = torch.randint(2, (size,), generator=generator, dtype=torch.int8, device="cpu")
         yield bits.mul_(2).sub_(1).to(like)
 
 
@@ -63,9 +65,9 @@ class Matrix(Operator):
     product_cost: int  # in dense entries
     gram_cost: int  # in multiplications
 
+    @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
         """Return A x, for a vector or a matrix."""
-        return self.entries @ x
 
     @abstractmethod
     def gram(self, weights: Tensor, rows: Tensor) -> Tensor:
@@ -73,7 +75,7 @@ class Matrix(Operator):
 
     @abstractmethod
     def double(self) -> Matrix:
-        """Return this operator in float64."""
+        """Return this operator in float64, on a device that has it."""
 
 
 class Dense(Matrix):
@@ -105,7 +107,7 @@ class Dense(Matrix):
         return (A * weights) @ A.T
 
     def double(self) -> Matrix:
-        return Dense(self.entries.double())
+        return Dense(devices.widened(self.entries))
 
     def _few_columns(self, x: Tensor) -> Tensor | None:
         """Return where x is not zero, if reading only those columns saves time."""
@@ -124,6 +126,8 @@ class Dense(Matrix):
 
 
 class Sparse(Matrix):
+    """For a device that has no sparse products, the entries stay on the CPU."""
+
     def __init__(self, entries: Tensor) -> None:
         self._coo = entries.coalesce()
         self.entries, self._transposed = _csr(self._coo), _csr(self._coo.t())
@@ -133,14 +137,17 @@ class Sparse(Matrix):
         # A scattered update costs about as much as 64 multiplications in a dense product.
         self.gram_cost = 64 * int(self._column_counts.square().sum())
 
+    def apply(self, x: Tensor) -> Tensor:
+        return _product(self.entries, x)
+
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._transposed @ y
+        return _product(self._transposed, y)
 
     def row_squares(self, weights: Tensor) -> Tensor:
-        return (self.entries * self.entries) @ weights
+        return _product(self.entries * self.entries, weights)
 
     def column_squares(self, weights: Tensor) -> Tensor:
-        return (self._transposed * self._transposed) @ weights
+        return _product(self._transposed * self._transposed, weights)
 
     def gram(self, weights: Tensor, rows: Tensor) -> Tensor:
         m = self.shape[0]
@@ -166,6 +173,10 @@ class Sparse(Matrix):
         return rows[left] * self.shape[0] + rows[right], values[left] * values[right], columns
 
 
+def _product(A: Tensor, x: Tensor) -> Tensor:
+    return A @ x if A.device == x.device else (A @ x.to(A.device)).to(x.device)
+
+
 def _csr(coo: Tensor) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
@@ -174,16 +185,18 @@ def _csr(coo: Tensor) -> Tensor:
             return csr
         # The CPU kernels convert 64-bit indices on every product.
         indices = csr.crow_indices().int(), csr.col_indices().int()
-        return torch.sparse_csr_tensor(*indices, csr.values(), csr.shape, check_invariants=False)
+        return torch.sparse_csr_tensor(
+            *indices, csr.values(), csr.shape, device=csr.device, check_invariants=False
+        )
 
 
-def matrix(entries: Tensor) -> Matrix:
+def matrix(entries: Tensor, device: torch.device) -> Matrix:
     """Return the operator for these entries, in the form whose products are faster."""
     size = entries.shape[0] * entries.shape[1]
-    entries = entries.coalesce() if entries.is_sparse else entries
+    entries = entries.coalesce() if entries.is_sparse else devices.hosted(entries)
     nonzeros = len(entries.values()) if entries.is_sparse else int(entries.count_nonzero())
     if size <= _SPARSE_OVERHEAD + _SPARSE_COST * nonzeros:
-        return Dense(entries.to_dense())
+        return Dense(entries.to_dense().to(device))
     return Sparse(entries.to_sparse())
 
 
@@ -212,7 +225,9 @@ class Function(Operator):
         """Raise unless the function agrees with its own derivative, near zero and far from it."""
         generator = torch.Generator().manual_seed(0)
         for scale in (1.0, 1e3, -1e3):
-            x = scale * torch.randn(self.shape[1], generator=generator).to(self.offset)
+            x = scale * devices.like(
+                torch.randn(self.shape[1], generator=generator, device="cpu"), self.offset
+            )
             image = self.apply(x)
             size = self.row_squares(torch.full_like(x, scale**2)).sqrt()
             size += self.offset.abs() + image.abs()
@@ -227,8 +242,8 @@ class Function(Operator):
                 )
 
     def tabulate(self) -> Matrix:
-        units = torch.eye(self.shape[0]).to(self.offset)
-        return matrix(torch.stack([self.adjoint(unit) for unit in units]))
+        units = torch.ones_like(self.offset).diag()
+        return matrix(torch.stack([self.adjoint(unit) for unit in units]), units.device)
 
 
 class Stack(Operator):
@@ -246,16 +261,16 @@ class Stack(Operator):
         return sum((block.adjoint(part) for block, part in parts), y.new_zeros(()))
 
 
-def stack(blocks: Sequence[Operator]) -> Operator:
+def stack(blocks: Sequence[Operator], device: torch.device) -> Operator:
     """Join operators by rows, into one matrix if they all are matrices."""
     if len(blocks) == 1:
         return blocks[0]
-    entries = [block.entries for block in blocks if isinstance(block, Matrix)]
+    entries = [devices.hosted(block.entries) for block in blocks if isinstance(block, Matrix)]
     if len(entries) < len(blocks):
         return Stack(blocks)
     if any(isinstance(block, Sparse) for block in blocks):
         entries = [block.to_sparse_coo() for block in entries]
-    return matrix(torch.cat(entries))
+    return matrix(torch.cat(entries), device)
 
 
 def spectral_norm(A: Operator, like: Tensor) -> float:
@@ -263,7 +278,7 @@ def spectral_norm(A: Operator, like: Tensor) -> float:
     if min(A.shape) == 0:
         return 0.0
     if isinstance(A, Matrix) and A.shape[0] * A.shape[1] <= 2**22:
-        return float(torch.linalg.matrix_norm(A.entries.to_dense(), 2))
+        return float(torch.linalg.matrix_norm(devices.hosted(A.entries).to_dense(), 2))
     x, norm = next(_signs(like, A.shape[1])), 0.0
     for _ in range(200):
         x = A.adjoint(A.apply(x / x.norm()))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .. import devices
 from ..layout import Layout, as_real, shaped_like, spans_of
 from .linear import LinearConstraint
 from .operators import Dense, Function, Operator, matrix, stack
@@ -115,7 +116,7 @@ def assemble(bindings: Mapping[str, Binding], layout: Layout) -> Assembly:
     blocks = {name: _block(name, bindings[name], columns, zero, layout) for name in bindings}
     parts = list(blocks.values()) or [_Block(Dense(zero.view(0, 0)), zero, zero, _eps(zero))]
     system = System(
-        A=stack([part.A for part in parts]),
+        A=stack([part.A for part in parts], layout.device),
         lb=torch.cat([part.lb for part in parts]),
         ub=torch.cat([part.ub for part in parts]),
         spans=tuple(layout.spans[p] for p in columns),
@@ -157,7 +158,7 @@ def _touched(constraint: LinearConstraint, params: Sequence[Tensor]) -> list[Ten
     if A is None or len(trainable) == 1 or not _is_plain(constraint, params):
         return trainable
     if A.is_sparse:
-        used = A.coalesce().indices()[1].bincount(minlength=A.shape[1]) > 0
+        used = devices.hosted(A).coalesce().indices()[1].bincount(minlength=A.shape[1]) > 0
     else:
         used = (A != 0).any(0)
     spans = spans_of(params)
@@ -176,15 +177,16 @@ def _block(
         )
 
     if constraint.A is not None and _is_plain(constraint, params):
-        A: Operator = matrix(
-            _move_columns(constraint.A.to(zero), spans_of(params), columns, len(zero))
-        )
+        given = constraint._precise("A")
+        entries = devices.like(given, devices.hosted(zero))
+        entries = _move_columns(entries, spans_of(params), columns, len(zero))
+        A: Operator = matrix(entries, zero.device)
         has_frozen = not all(p.requires_grad for p in params)
         offset = image(zero).detach() if has_frozen else zero.new_zeros(A.shape[0])
-        return _Block(A, *_shifted_bounds(name, constraint, offset, zero), _eps(zero, constraint.A))
+        return _Block(A, *_shifted_bounds(name, constraint, offset, zero), _eps(zero, given))
 
     offset = _offset(name, image, zero, layout.params)
-    eps = _eps(zero, offset if constraint.A is None else constraint.A)
+    eps = _eps(zero, offset if constraint.A is None else constraint._precise("A"))
     coarsest = max(eps, _eps(*params))
     function = Function(lambda x: as_real(image(x)).reshape(-1).to(zero), zero.clone())
     if offset.is_complex():
@@ -237,11 +239,11 @@ def _shifted_bounds(
     if offset.is_complex():
         if constraint.b is None:
             raise ValueError(f"The rows of {name!r} are complex, so they have no order. Use b.")
-        lb = ub = as_real(lb.to(like.dtype.to_complex())).reshape(-1)
+        lb = ub = as_real(devices.cast(lb, like.device, like.dtype.to_complex())).reshape(-1)
     elif lb.is_complex():
         raise ValueError(f"b of {name!r} is complex but A x is real. Pass a real b.")
     shift = as_real(offset).reshape(-1).to(like)
-    return lb.to(like) - shift, ub.to(like) - shift
+    return devices.like(lb, like) - shift, devices.like(ub, like) - shift
 
 
 def _move_columns(
@@ -252,9 +254,13 @@ def _move_columns(
         return A
     place = torch.full(A.shape[1:], -1, device=A.device)
     for param in source.keys() & target.keys():
-        place[source[param]] = torch.arange(target[param].start, target[param].stop).to(place)
+        place[source[param]] = torch.arange(
+            target[param].start, target[param].stop, device=A.device
+        )
     coo = A.to_sparse().coalesce()
     rows, columns = coo.indices()
     kept = place[columns] >= 0
     indices, values = torch.stack([rows, place[columns]])[:, kept], coo.values()[kept]
-    return torch.sparse_coo_tensor(indices, values, (len(A), width), check_invariants=False)
+    return torch.sparse_coo_tensor(
+        indices, values, (len(A), width), device=A.device, check_invariants=False
+    )

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .. import devices
 from .operators import Dense, Matrix, Operator
 
 
@@ -44,10 +45,18 @@ class System:
 
     @cached_property
     def double(self) -> System:
-        """This system in float64, for the small factorisations."""
-        if self.lb.dtype == torch.float64 or not isinstance(self.A, Matrix):
+        """A matrix in float64 for the factorisations, on the CPU if the device has none."""
+        assert isinstance(self.A, Matrix)
+        if self.lb.dtype == torch.float64:
             return self
-        return replace(self, A=self.A.double(), lb=self.lb.double(), ub=self.ub.double())
+        lb, ub = devices.widened(self.lb), devices.widened(self.ub)
+        return replace(self, A=self.A.double(), lb=lb, ub=ub)
+
+    @property
+    def widest(self) -> System:
+        """This system in the best precision that it can have beside the prox terms."""
+        can_widen = isinstance(self.A, Matrix) and not devices.is_limited(self.lb.device)
+        return self.double if can_widen else self
 
     def apply(self, x: Tensor) -> Tensor:
         return self.A.apply(x[self.columns])
@@ -90,8 +99,10 @@ class System:
 
     def row_weights(self, T: Tensor | None) -> Tensor:
         """Return 1/‖row‖² in the metric T: the weights that give every row unit norm."""
-        weights = self.lb.new_ones(self.A.shape[1]) if T is None else T[self.columns].to(self.lb)
-        squares = self.A.row_squares(weights)
+        if T is None:
+            squares = self.A.row_squares(self.lb.new_ones(self.A.shape[1]))
+        else:
+            squares = self.A.row_squares(devices.like(T, self.lb)[self.columns])
         return torch.where(squares > 0, 1 / squares, 1.0)
 
     @cached_property

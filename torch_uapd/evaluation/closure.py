@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
+import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,10 +16,13 @@ from ..method.core.tangent import CAUSES
 from ..method.oracle import Point
 from .backward import backward
 from .decay import Decay
-from .ranks import Ranks
+from .ranks import Ranks, Topic
+from .refusals import JoinGuard, refuse_modes
+from .relay import Relay
 from .replay import Replay
 
 Closure = Callable[[], Any]
+Answer = TypeVar("Answer")
 
 NO_CLOSURE = """The printed method searches for its step, so it needs a closure:
 
@@ -32,6 +36,10 @@ NO_CLOSURE = """The printed method searches for its step, so it needs a closure:
 
 For a plain opt.step(), drop method="paper"."""
 NO_LOSS = "The closure returned None. End it with `return loss`."
+_UNLIKE_RANKS = (
+    "The ranks hold different parameters or constraints, so UAPD cannot average their losses. Give "
+    "all of them the same, or pass process_group=False to let each solve alone."
+)
 
 # A step notes this on each gradient that it leaves behind, to tell them from accumulated ones.
 _STAMP = "_uapd_version"
@@ -44,20 +52,34 @@ class SkippedBatch(Exception):
 class Evaluator:
     """Calls the closure at points of the optimizer's choice, within one step at a time."""
 
-    def __init__(self, layout: Layout, decay: Decay) -> None:
+    def __init__(self, layout: Layout, decay: Decay, rows: int) -> None:
         self._decay = decay
         self._layout, self.replay = layout, Replay(layout)
-        self._device_type = layout.device.type
+        self._relay, self._join_guard = Relay(), JoinGuard()
+        self._signature = zlib.crc32(repr((layout.shapes, layout.dtype, rows)).encode())
 
     def open(self, closure: Closure | None, ranks: Ranks, x: Tensor) -> None:
         """Begin a step, with the parameters at x."""
-        if torch.is_autocast_enabled(self._device_type):
-            raise RuntimeError(f"step() was called under autocast. {CAUSES}")
+        refuse_modes(self._layout.device)
+        self._inherited = closure is not None and self._has_foreign_gradients()
+        if ranks.size > 1:
+            self._join_guard.check(self.replay.wrappers)
+            signatures, inherited = ranks.gather(Topic.OPENING, self._signature, self._inherited)
+            if len(set(signatures)) > 1:
+                raise ValueError(_UNLIKE_RANKS)
+            self._inherited = any(inherited)
         self._closure, self._ranks, self._loaded = closure, ranks, x
         self._good = x  # the last point at which the closure is known, or has, to work
         self.calls = 0
         self.replay.mark()
-        self._inherited = closure is not None and ranks.any(self._has_foreign_gradients())
+
+    def share(self, work: Callable[[], Answer]) -> Answer:
+        """Return the result of work that calls h. Only the first rank does it."""
+        if self._ranks.size == 1:
+            return work()
+        if self._ranks.is_first:
+            return self._relay.lead(self._ranks, work)
+        return self._relay.follow(self._ranks, self._loss, self._loaded)
 
     def close(self, x: Tensor) -> None:
         """End a step, leaving x in the parameters."""
@@ -81,7 +103,8 @@ class Evaluator:
 
     def __call__(self, x: Tensor) -> Point:
         """Return h, which is the loss and the weight decay."""
-        point, decay = self._loss(x), self._decay
+        ranks, decay = self._ranks, self._decay
+        point = self._loss(x) if ranks.size == 1 else self._relay.together(ranks, self._loss, x)
         if not decay:
             return point
         return Point(x, point.value + decay.value(x), decay.added_to(point.gradient, x))

@@ -22,7 +22,7 @@ class Replay:
         self._params, self._device = layout.params, layout.device
         self._backend = None if layout.device.type == "cpu" else _backend(layout.device)
         self._buffers, self._has_watched = Buffers(), False
-        self.wrappers: list[nn.Module] = []  # for data parallelism
+        self.wrappers: set[nn.Module] = set()  # for data parallelism
 
     def inherit(self, other: Replay) -> None:
         """Keep the modules that another has found, which compiled code may now hide."""
@@ -46,7 +46,7 @@ class Replay:
             return closure()
         with _Watch(self._buffers) as watch:
             loss = closure()
-        self.wrappers = [*{*self.wrappers, *(m for m in watch.seen if hasattr(m, "_join_config"))}]
+        self.wrappers |= {module for module in watch.seen if hasattr(module, "_join_config")}
         self._has_watched = loss is not None  # A skipped batch may have run no module.
         return loss
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import devices
 from .base import Prox
 
 Values: TypeAlias = Any  # A number, a tensor, a NumPy or pandas object, or nested lists.
@@ -24,7 +25,7 @@ FLOAT64 = torch.empty(0, dtype=torch.float64, device="cpu")
 def as_tensor(values: Values, x: Tensor) -> Tensor:
     """Return `values` in the dtype and on the device of `x`."""
     if isinstance(values, Tensor):
-        return (values.detach() if values.requires_grad else values).to(x)
+        return devices.like(values.detach() if values.requires_grad else values, x)
     if hasattr(values, "__array__"):  # PyTorch cannot share a reversed or read-only array.
         values = np.array(values, dtype=np.float64)
     return torch.as_tensor(values, dtype=x.dtype, device=x.device)

@@ -7,6 +7,7 @@ from math import nan
 import torch
 from torch import Tensor
 
+from .. import devices
 from .arguments import (
     Dims,
     Values,
@@ -91,12 +92,14 @@ class NuclearNorm(Prox):
     def value(self, x: Tensor) -> Tensor:
         if not x.isfinite().all():  # The SVD would raise.
             return x.new_tensor(nan)
-        return (self._weights(x) * torch.linalg.svdvals(x).unsqueeze(-2)).sum()
+        return (
+            self._weights(x) * torch.linalg.svdvals(devices.hosted(x)).to(x).unsqueeze(-2)
+        ).sum()
 
     def prox(self, z: Tensor, step: float) -> Tensor:
         if step == 0 or not z.isfinite().all():
             return z
-        U, S, Vh = torch.linalg.svd(z, full_matrices=False)
+        U, S, Vh = (part.to(z) for part in torch.linalg.svd(devices.hosted(z), full_matrices=False))
         return (U * (S.unsqueeze(-2) - step * self._weights(z)).clamp(min=0)) @ Vh
 
     def _weights(self, x: Tensor) -> Tensor:

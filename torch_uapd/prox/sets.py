@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .. import devices
 from .arguments import Values, check_scalar_weight, scalar
 from .base import Prox
 from .simplex import project_simplex
@@ -50,7 +51,7 @@ class PSDCone(Prox):
         z = (z + z.mT) / 2
         if not z.isfinite().all():  # The eigendecomposition would raise.
             return z
-        eigenvalues, U = torch.linalg.eigh(z)
+        eigenvalues, U = (part.to(z) for part in torch.linalg.eigh(devices.hosted(z)))
         v = (U * eigenvalues.clamp(min=0).unsqueeze(-2)) @ U.mT
         return (v + v.mT) / 2  # The product is symmetric only up to rounding.
 

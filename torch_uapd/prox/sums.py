@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from typing import cast
 
-import torch
 from torch import Tensor
 
 from .arguments import FLOAT64
@@ -90,7 +89,7 @@ class MatrixChain(Chain):
         first, *rest = self._coupled
         if isinstance(first, NuclearNorm) and rest and isinstance(rest[0], PSDCone):
             # On the cone the nuclear norm is the trace, which is linear.
-            z = z - step * first._weights(z) * torch.eye(z.shape[-1]).to(z)
+            z = z - step * first._weights(z) * z.new_ones(z.shape[-1]).diag()
         else:
             z = first.prox(z, step)
         for term in rest:

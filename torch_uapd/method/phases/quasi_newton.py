@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from ... import devices
 from ..core.local import least_M
 from ..core.tangent import Secant, audit, differs, rounding, secant
 from ..oracle import Oracle
@@ -28,7 +29,7 @@ def is_possible(p: Problem, s: State) -> bool:
     return (
         not p.has_dual_steps
         and bfgs.LEAST_PAIRS * len(s.x) <= bfgs.MAX_ENTRIES
-        and s.x.device.type != "mps"  # It has no float64.
+        and (p.is_plane or not devices.is_limited(s.x.device))  # The others need float64.
         and all(term.prox._has_derivative for term in p.geometry.terms)
     )
 

@@ -33,11 +33,15 @@ class Pieces(NamedTuple):
 
 def _pieces(geometry: Geometry, z: Tensor, tau: float) -> tuple[Pieces, int]:
     """Write v as one piece, or under an L1 penalty as the sum of a positive and a negative one."""
-    l1, l2, lb, ub = table = torch.tensor([0, 0, -torch.inf, torch.inf]).to(z).repeat(len(z), 1).T
+    l1, l2, lb, ub = table = z.new_tensor([0, 0, -torch.inf, torch.inf]).repeat(len(z), 1).T
     for term in geometry.terms:
         for row, part in zip(table, term.prox._parts(z), strict=True):  # type: ignore[attr-defined]
             if part is not None:
-                row[term.span] = torch.as_tensor(part, dtype=z.dtype).expand(term.shape).flatten()
+                row[term.span] = (
+                    torch.as_tensor(part, dtype=z.dtype, device=z.device)
+                    .expand(term.shape)
+                    .flatten()
+                )
     stiffness, pull = geometry.lowered(torch.ones_like(z)) + tau * l2, geometry.lowered(z)
     if not (tau and l1.any()):
         return Pieces(stiffness, pull, lb, ub), 1

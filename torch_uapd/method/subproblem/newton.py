@@ -15,6 +15,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ... import devices
 from ...constraints.operators import Matrix
 from ...constraints.system import System
 from . import barrier
@@ -42,7 +43,7 @@ class Newton:
         gap = wide.unreachable()
         self.system = replace(wide, lb=wide.lb - gap, ub=wide.ub - gap)
         self._dependencies = wide.dependencies
-        T = None if geometry.T is None else geometry.T[system.columns].double()
+        T = None if geometry.T is None else devices.widened(geometry.T[system.columns])
         self.geometry = Geometry(geometry.terms_on(system.spans), T)
         self._T = wide.lb.new_ones(1, self.A.shape[1]) if T is None else T[None]
         self._row_squares = 1 / wide.row_weights(geometry.T)
@@ -54,7 +55,7 @@ class Newton:
         self._cached: tuple[Tensor, Tensor, float, Tensor] | None = None
 
     def __call__(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
-        best = self._solve(z.double(), guess.double(), tau)
+        best = self._solve(devices.widened(z), devices.widened(guess), tau)
         if best.solved and not self._meets_rows(best.v):  # Large multipliers have rounded it off.
             v = self._in_plain_units._solve(best.v, torch.zeros_like(best.lam), 0.0).v
             best = best._replace(v=v, solved=self._meets_rows(v))
@@ -62,7 +63,8 @@ class Newton:
         u = best.lam
         if len(right):
             u = torch.where(self._equality, u - (u @ left) @ right, u)
-        return Minimiser(best.v.to(z), u.to(z), best.z.to(z), best.solved, best.took_barrier)
+        v, u, moved = (devices.like(part, z) for part in (best.v, u, best.z))
+        return Minimiser(v, u, moved, best.solved, best.took_barrier)
 
     @cached_property
     def _in_plain_units(self) -> Newton:
@@ -82,18 +84,21 @@ class Newton:
 
     def contradictions(self, z: Tensor) -> Iterator[Tensor]:
         """Yield multipliers that tend to a proof of infeasibility, if there is one."""
-        for iterate in barrier.path(self.system, self.geometry, self._row_scale, z.double(), 0.0):
+        for iterate in self._path(z):
             if iterate.solved or not math.isfinite(iterate.error):
                 return
-            yield iterate.u
+            yield devices.like(iterate.u, z)
 
     def interior(self, z: Tensor) -> Iterator[Tensor]:
         """Yield the feasible points of the central path. They keep off the bounds if any can."""
-        for iterate in barrier.path(self.system, self.geometry, self._row_scale, z.double(), 0.0):
+        for iterate in self._path(z):
             if self._meets_rows(iterate.v):
-                yield iterate.v.to(z)
+                yield devices.like(iterate.v, z)
             if iterate.is_spent or iterate.solved:
                 return
+
+    def _path(self, z: Tensor) -> Iterator[barrier.Iterate]:
+        return barrier.path(self.system, self.geometry, self._row_scale, devices.widened(z), 0.0)
 
     def _meets_rows(self, v: Tensor) -> bool:
         """Whether each row holds in the user's units. The metric could hide a violation."""

@@ -217,7 +217,7 @@ class Problem:
         A = self.system.A
         if not self.system.rows:
             return 0
-        if not isinstance(A, Matrix) or self.system.lb.device.type == "mps":  # It has no float64.
+        if not isinstance(A, Matrix):
             return math.inf
         if self._is_affine:
             return 0

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import devices
 from ...constraints.operators import Matrix
 from ...constraints.system import System
 from .minimiser import Minimiser
@@ -27,7 +28,7 @@ class Projection:
     def __init__(self, system: System, T: Tensor | None) -> None:
         wide = system.double
         assert isinstance(wide.A, Matrix)
-        root = 1.0 if T is None else T[system.columns].double().sqrt()
+        root = 1.0 if T is None else devices.widened(T[system.columns]).sqrt()
         scale = wide.row_weights(T).sqrt()
         Q, R = torch.linalg.qr((wide.A.entries.to_dense() * scale[:, None] * root).T)
         V, sigma, U = torch.linalg.svd(R, full_matrices=False)
@@ -36,7 +37,7 @@ class Projection:
         multipliers = scale[:, None] * U[kept].T / sigma[kept]
         rows, moves = (basis, basis) if T is None else (basis / root, basis * root)
         factors = _Factors(rows, wide.lb @ multipliers, moves, multipliers)
-        narrow = _Factors(*(factor.to(system.lb.dtype) for factor in factors))
+        narrow = _Factors(*(devices.like(factor, system.lb) for factor in factors))
         self._scale = None if T is None else T[system.columns][:_LARGE].sqrt()
         self._factors = {torch.float64: factors, system.lb.dtype: narrow}
 

@@ -31,7 +31,7 @@ def _horizon(x: Tensor) -> float:
 
 def least_violation(p: Problem, x: Tensor, steps: int) -> Tensor:
     """Move x within Q towards the least violation, by running the method on its square."""
-    system, W = p.system.double, p.unit_rows.to(p.system.double.lb)
+    system, W = p.system.widest, p.unit_rows.to(p.system.widest.lb)
     x = x.to(system.lb)
     eps = torch.finfo(x.dtype).eps
 
@@ -56,7 +56,7 @@ def least_violation(p: Problem, x: Tensor, steps: int) -> Tensor:
 
 def conflict(p: Problem, s: State, earlier: Iterate, x: Tensor, tol: float) -> Tensor | None:
     """Return each row's part in a Farkas certificate, if one is at hand. x violates the least."""
-    system = p.system.double
+    system = p.system.widest
     violation = system.violation(system.apply(x))
     candidates: Iterable[Tensor] = p.unit_rows * violation, (s.iterate.lam - earlier.lam).to(x)
     if s.k >= p.steps_before_exact:
@@ -70,7 +70,7 @@ def conflict(p: Problem, s: State, earlier: Iterate, x: Tensor, tol: float) -> T
 
 def _separates(p: Problem, x: Tensor, y: Tensor, tol: float) -> bool:
     """Whether ⟨y, A x⟩ exceeds what the bounds allow, for every x in Q within the horizon."""
-    geometry, system = p.euclidean.geometry, p.system.double
+    geometry, system = p.euclidean.geometry, p.system.widest
     bounds = system.pressed_bound(y, torch.zeros_like(y))
     force, allowed = system.adjoint(y, x), float(y @ bounds)
     bound_size, margin = float(y.abs() @ bounds.abs()), float(force @ x) - allowed

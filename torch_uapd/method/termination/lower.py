@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ... import devices
 from ..oracle import Oracle, Point
 from ..scaling.probes import REACH
 from ..state.best import Best
@@ -57,6 +58,6 @@ def _concave_direction(p: Problem, h: Oracle, point: Point) -> Tensor | None:
         hessian = (moves @ changes.T).cpu().double()
         curvatures, axes = torch.linalg.eigh(hessian.nan_to_num() + hessian.T.nan_to_num())
         if curvatures[0] < -(p.eps**0.4) * curvatures[-1].abs():
-            return axes[:, 0].to(x) @ moves
+            return devices.like(axes[:, 0], x) @ moves
         direction = geometry.raised(changes[-1])
     return None

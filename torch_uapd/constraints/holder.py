@@ -1,0 +1,127 @@
+"""How a constraint's data live in a model: as buffers, wherever that does no harm."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .. import devices
+from .conversion import convert
+
+NAMES = ("A", "b", "lb", "ub")
+_NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+
+
+class Holder(nn.Module):
+    """Holds A, b, lb and ub, which all follow `.to()` and `state_dict()`.
+
+    A sparse A and bounds with infinite entries are kept from `buffers()`: DDP cannot broadcast
+    the first, and weight averaging would turn the others into NaN.
+    """
+
+    A: Tensor | None
+    b: Tensor | None
+    lb: Tensor | None
+    ub: Tensor | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._written: dict[str, Tensor] = {}  # what was given as Python numbers, in float64
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in NAMES:
+            return super().__setattr__(name, value)
+        self._place(name, data := convert(name, value))
+        self._written.pop(name, None)
+        if data is not None and isinstance(value, int | float | complex | list | tuple):
+            self._written[name] = data.clone()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_written": {}} | state)
+        for name in NAMES:  # In format 1 all of them are buffers.
+            self._place(name, getattr(self, name))
+
+    def _data(self) -> list[Tensor]:
+        return [data for name in NAMES if (data := getattr(self, name)) is not None]
+
+    def _match_precision(self, params: Sequence[Tensor]) -> None:
+        """Keep Python's numbers from adding float64 to a model that has none."""
+        if any(param.dtype in _NARROWER for param in params):
+            return
+        for name in self._written:
+            if (data := getattr(self, name)).dtype in _NARROWER and self._is_as_written(name):
+                data.data = data.to(_NARROWER[data.dtype])
+                self._place(name, data)
+
+    def _precise(self, name: str) -> Tensor:
+        """Return the data, without the rounding of that: the model may turn float64 later."""
+        return self._written[name] if self._is_as_written(name) else getattr(self, name)
+
+    def _is_as_written(self, name: str) -> bool:
+        if (written := self._written.get(name)) is None:
+            return False
+        data = getattr(self, name).cpu()
+        rounded = written.to(_NARROWER.get(written.dtype, written.dtype))
+        return any(data.equal(form.to(data.dtype)) for form in (written, rounded))
+
+    def _place(self, name: str, data: Tensor | None) -> None:
+        self.__dict__.pop(name, None)
+        self._buffers[name] = data
+        if data is None or data.is_meta:
+            return
+        if data.is_sparse or (name in ("lb", "ub") and data.isinf().any()):
+            self.__dict__[name], self._buffers[name] = data, None
+
+    @contextlib.contextmanager
+    def _as_buffers(self) -> Iterator[None]:
+        for name in self.__dict__.keys() & NAMES:
+            self._buffers[name] = self.__dict__.pop(name)
+        try:
+            yield
+        finally:
+            for name in NAMES:
+                self._place(name, self._buffers[name])
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        with self._as_buffers():
+            return super()._apply(*args, **kwargs)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        for name in NAMES:
+            if (data := getattr(self, name)) is None:
+                continue
+            if name in self.__dict__:  # Some tools average the state dict in place.
+                data = _packed(data) if data.is_sparse else data.clone()
+            destination[prefix + name] = data.detach()
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        A = state_dict.get(prefix + "A")
+        if isinstance(A, Tensor) and (A.ndim, A.dtype) == (1, torch.int64):
+            state_dict = {**state_dict, prefix + "A": _unpacked(A)}
+        with self._as_buffers():
+            super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _packed(A: Tensor) -> Tensor:
+    """Return a sparse matrix as a vector: its shape and count, the indices, the values' bits.
+
+    safetensors takes only dense tensors, and nothing casts or averages integers.
+    """
+    A = devices.hosted(A).coalesce()
+    values = A.values().to(torch.complex128 if A.is_complex() else torch.float64)
+    header = A.indices().new_tensor([*A.shape, len(values)])
+    return torch.cat([header, A.indices().flatten(), values.view(torch.int64)])
+
+
+def _unpacked(packed: Tensor) -> Tensor:
+    packed = devices.hosted(packed)
+    *shape, count = packed[:3].tolist()
+    indices, bits = packed[3 : 3 + 2 * count].view(2, count), packed[3 + 2 * count :].clone()
+    values = bits.view(torch.complex128 if len(bits) > count else torch.float64)
+    return torch.sparse_coo_tensor(
+        indices, values, shape, device=packed.device, check_invariants=True
+    ).coalesce()
