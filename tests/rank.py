@@ -1,4 +1,4 @@
-"""One rank of test_distributed.py. It plays each scene and saves what it saw."""
+"""The ranks of test_distributed.py. Each plays the scenes and saves what it saw."""
 
 import contextlib
 import copy
@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 import torch
+import torch._dynamo  # which every optimizer imports
 import torch.distributed as dist
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
@@ -174,11 +175,16 @@ def scenes_of_three(rank, _):
     yield "pickled", fit and error_of(lambda: pickle.loads(pickle.dumps(fit)).run(1))
 
 
-if __name__ == "__main__":
-    rank, size, directory = int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3])
+def play(rank, size, directory):
     store, timeout = (directory / "store").as_uri(), datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", store, timeout, world_size=size, rank=rank)
-    play = scenes if size == 2 else scenes_of_three
-    torch.save(dict(play(rank, directory)), directory / f"{rank}.pt")
+    script = scenes if size == 2 else scenes_of_three
+    torch.save(dict(script(rank, directory)), directory / f"{rank}.pt")
     dist.barrier()
     dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    for size in 2, 3:  # Forking spares each rank the imports.
+        (directory := Path(sys.argv[1], str(size))).mkdir()
+        torch.multiprocessing.start_processes(play, (size, directory), size, start_method="fork")

@@ -14,27 +14,21 @@ from torch_uapd.evaluation import ranks
 TESTS = Path(__file__).parent
 
 
-def launch(size, directory):
+@pytest.fixture(scope="module")
+def seen(tmp_path_factory):
     """Return what each rank saw, by scene."""
     environment = os.environ | {
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
         "OMP_NUM_THREADS": "1",
         "PYTHONPATH": str(TESTS.parent),
     }
-    commands = [[sys.executable, TESTS / "rank.py", str(r), str(size)] for r in range(size)]
-    processes = [subprocess.Popen([*command, directory], env=environment) for command in commands]
-    try:
-        assert [rank.wait(timeout=180) for rank in processes] == [0] * size
-    finally:
-        for rank in processes:
-            rank.kill()
-    saved = [torch.load(directory / f"{rank}.pt") for rank in range(size)]
-    return {scene: tuple(each[scene] for each in saved) for scene in saved[0]}
-
-
-@pytest.fixture(scope="module")
-def seen(tmp_path_factory):
-    return launch(2, tmp_path_factory.mktemp("ranks"))
+    directory = tmp_path_factory.mktemp("ranks")
+    subprocess.run([sys.executable, TESTS / "rank.py", directory], env=environment, check=True)
+    scenes = {}
+    for size in 2, 3:
+        saved = [torch.load(directory / str(size) / f"{rank}.pt") for rank in range(size)]
+        scenes |= {scene: tuple(each[scene] for each in saved) for scene in saved[0]}
+    return scenes
 
 
 def assert_as_one_process(first, second, kind="equalities"):
@@ -60,8 +54,7 @@ def test_a_plain_loop_under_ddp_stays_identical_with_no_exchange_of_its_own(seen
     assert (seen["plain loop"][0] - least_squares(*data())).abs().max() < 0.01
 
 
-def test_a_deep_copy_keeps_its_own_process_group_and_a_pickle_asks_for_it(tmp_path):
-    seen = launch(3, tmp_path)
+def test_a_deep_copy_keeps_its_own_process_group_and_a_pickle_asks_for_it(seen):
     assert_as_one_process(*seen["own group"][1:])
     assert "pickled with a process_group" in seen["pickled"][1]
 

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from torch_uapd import UAPD, LinearConstraint, prox
+from torch_uapd.method.phases import bundle
 
 SHAPES = {
     "kinks": lambda z: z.abs().sum(),
@@ -53,6 +54,12 @@ def test_no_iterate_rises_above_the_first_and_the_best_is_left(seed):
     assert result.objective <= min(seen) + rounding
 
 
+@pytest.fixture
+def no_bundle(monkeypatch):
+    """As on a large problem. Bundle steps never rise."""
+    monkeypatch.setattr(bundle, "MAX_PARAMETERS", 0)
+
+
 def wandering():
     """A max loss, whose iterates rise and fall."""
     x = torch.zeros(5, dtype=torch.float64, requires_grad=True)
@@ -66,7 +73,7 @@ def steps_to_a_rise():
 
 
 @pytest.mark.parametrize("end", ["max_steps", "callback", "Ctrl-C"])
-def test_however_it_ends_the_best_is_left_and_the_run_goes_on_unharmed(end):
+def test_however_it_ends_the_best_is_left_and_the_run_goes_on_unharmed(end, no_bundle):
     (steps, losses), (x, opt, closure) = steps_to_a_rise(), wandering()
 
     def callback(stats):
@@ -82,7 +89,7 @@ def test_however_it_ends_the_best_is_left_and_the_run_goes_on_unharmed(end):
     assert float(twin_opt.step(lambda: (torch.arange(1, 6) * twin).max())) == losses[steps]
 
 
-def test_the_best_point_of_another_loss_is_not_brought_back():
+def test_the_best_point_of_another_loss_is_not_brought_back(no_bundle):
     x, opt, closure = wandering()
     opt.solve(closure, max_steps=70)
     before = x.detach().clone()

@@ -41,7 +41,7 @@ def answer(name):
 
 def assert_goes_on_to_the_answer(scene):
     result = scene.run(3).opt.solve(scene.loss, max_steps=500)
-    assert result.converged or scene.name == "kinks"
+    assert result.converged
     np.testing.assert_allclose(scene.w.detach(), answer(scene.name), atol=1e-4)
 
 

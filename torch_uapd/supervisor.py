@@ -17,7 +17,7 @@ from .method.scaling.metric import Survey
 from .method.scaling.residuals import measure
 from .method.state import State
 from .method.termination.feasibility import is_feasible
-from .method.termination.findings import LowerPoint, Verdict
+from .method.termination.findings import Concavity, LowerPoint, Verdict
 from .method.termination.monitor import Monitor
 from .report import Stats
 from .run import Run, describe
@@ -106,6 +106,8 @@ class Supervisor:
             driver.adopt(p, s, found.T, found.L)
         elif isinstance(found, LowerPoint):
             driver.back_off(p, s, found.point)
+        elif isinstance(found, Concavity):
+            driver.give_up_convexity(p, s)
         elif found and p.options.adaptive:
             if found.certificate:
                 driver.settle(p, s, found.certificate.point, found.certificate.lam)

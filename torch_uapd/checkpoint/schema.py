@@ -12,6 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from ..method.phases.accelerated import Accelerated
+from ..method.phases.bundle import Bundle
 from ..method.phases.one_gradient import OneGradient
 from ..method.phases.paper import Paper
 from ..method.phases.quasi_newton import QuasiNewton
@@ -28,7 +29,8 @@ from ..method.state.scales import Metric, Sizes
 FORMAT = 2
 
 # For each record, its class and its fields by kind. A kind is a type of number, or a tensor's
-# shape in parameters (n), rows (m) and the history's pairs (p). With "?" it may be None.
+# shape in parameters (n), rows (m), the history's pairs (p) and the bundle's tangents (t). With "?"
+# it may be None.
 Table = Mapping[str, tuple[type[Record], Mapping[str, str]]]
 RECORDS: Table = {
     "iterate": (
@@ -52,13 +54,22 @@ RECORDS: Table = {
     ),
     "metric": (
         Metric,
-        {"n?": "T", "float": "L mu softest travelled", "int?": "k_probed", "bool": "convex"},
+        {
+            "n?": "T",
+            "float": "L mu softest travelled",
+            "int": "kinks",
+            "int?": "k_probed",
+            "bool": "convex",
+        },
     ),
     "sizes": (Sizes, {"float": "residual G R R_max"}),
     "history": (History, {"pn?": "moves changes", "pp?": "products"}),
     "best": (Best, {"n?": "x", "float": "ceiling value objective", "bool": "is_shown"}),
     "counts": (Counts, {"int": "k trials calls restarts barrier_solves"}),
-    "schedule": (Schedule, {"int": "k_start k_exact k_quasi_newton pause", "bool": "exact"}),
+    "schedule": (
+        Schedule,
+        {"int": "k_start k_exact k_quasi_newton pause k_bundle", "bool": "exact"},
+    ),
     "checks": (Checks, {"int": "k_changed unchanged k_audit", "bool": "is_confirmed"}),
 }
 PHASES: Table = {
@@ -79,6 +90,15 @@ PHASES: Table = {
         QuasiNewton,
         {"float": "M_start kkt_start kkt value", "int": "k_progress poles"},
     ),
+    "bundle": (
+        Bundle,
+        {
+            "tn": "origins slopes",
+            "t": "values shares idle",
+            "float": "gap_start gap",
+            "int": "k_progress streak",
+        },
+    ),
     "one gradient": (
         OneGradient,
         {
@@ -93,7 +113,7 @@ PHASES: Table = {
         {"n": "x_start", "n?": "variance", "float": "noise radius", "bool": "repeatable"},
     ),
 }
-ADDED: frozenset[tuple[str, str]] = frozenset()  # (record, field)
+ADDED = frozenset({("metric", "kinks"), ("schedule", "k_bundle")})
 
 _NUMBERS: Mapping[str, tuple[type, ...]] = {"float": (float, int), "int": (int,), "bool": (bool,)}
 Fields = dict[str, dict[str, Any]]  # by record, with the phase under its own name
@@ -137,7 +157,7 @@ def _record(name: str, fields: Mapping[str, Any], sizes: dict[str, int]) -> Reco
 
 
 def _is_of_kind(value: Any, kind: str, sizes: dict[str, int]) -> bool:
-    """Whether the value fits. The first tensor with pairs settles their number, in `sizes`."""
+    """Whether the value fits. The first tensor with a new axis settles its size, in `sizes`."""
     if value is None:
         return kind.endswith("?")
     kind = kind.removesuffix("?")

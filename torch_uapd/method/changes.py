@@ -7,6 +7,7 @@ from enum import Enum, auto
 
 from .core.tangent import differs
 from .oracle import Oracle, finite_point
+from .phases.bundle import Bundle
 from .phases.quasi_newton import QuasiNewton
 from .phases.stochastic import Stochastic
 from .state import State
@@ -33,7 +34,7 @@ def _is_due(s: State) -> bool:
         return True
     if isinstance(s.phase, Stochastic):
         return s.checks.unchanged > 0
-    is_fresh = s.pace.j == 0 and not isinstance(s.phase, QuasiNewton)
+    is_fresh = s.pace.j == 0 and not isinstance(s.phase, QuasiNewton | Bundle)
     is_unconfirmed = not s.checks.is_confirmed and s.k > s.checks.k_changed + 1
     return s.checks.unchanged < 2 or is_unconfirmed or is_fresh
 

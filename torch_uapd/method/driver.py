@@ -12,8 +12,9 @@ from . import changes, entry
 from .changes import Change
 from .core.local import least_M
 from .oracle import NOT_FINITE, Oracle, Point
-from .phases import quasi_newton
+from .phases import bundle, quasi_newton
 from .phases.accelerated import Accelerated
+from .phases.bundle import Bundle
 from .phases.one_gradient import OneGradient
 from .phases.paper import Paper
 from .phases.quasi_newton import QuasiNewton
@@ -144,6 +145,12 @@ def back_off(p: Problem, s: State, point: Point) -> None:
     _restart(p, s)
 
 
+def give_up_convexity(p: Problem, s: State) -> None:
+    s.metric.note_concavity()
+    s.counts.add(restarts=1)
+    _restart(p, s)
+
+
 def adopt(p: Problem, s: State, T: Tensor | None, L: float) -> None:
     """Take note of h's curvature, and restart if it was measured in a new metric."""
     s.sizes.measure(p.geometry, s.iterate.point)
@@ -177,6 +184,14 @@ def _prepare(p: Problem, h: Oracle, s: State) -> None:
             back_off(p, s, found.foot)
         else:
             adopt(p, s, found.T, found.L)
+    if isinstance(s.phase, QuasiNewton | Accelerated) and _suits_bundle(p := s.view(p), s):
+        s.counts.add(restarts=1)
+        _restart(p, s)
+
+
+def _suits_bundle(p: Problem, s: State) -> bool:
+    is_known = s.metric.k_probed is not None and s.checks.is_confirmed
+    return s.metric.has_kinks and is_known and bundle.is_possible(p, s)
 
 
 def _hand_over(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
@@ -188,8 +203,10 @@ def _hand_over(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
         s.schedule.postpone_exact_steps(s.k)
         _begin(p, h, s, s.x, Change.NONE)
         return
-    if isinstance(phase := s.phase, QuasiNewton):
-        if outcome is Outcome.SLOW:
+    if isinstance(phase := s.phase, QuasiNewton | Bundle):
+        if isinstance(phase, Bundle):
+            s.schedule.pause_bundle(s.k)
+        elif outcome is Outcome.SLOW:
             s.schedule.allow_quasi_newton(s.k + quasi_newton.patience(s))
         else:
             s.schedule.pause_quasi_newton(s.k, phase.has_helped(p, s))
@@ -206,6 +223,8 @@ def _is_probe_due(s: State) -> bool:
         return False
     if k_probed is None:
         return s.k >= _FIRST_PROBE
+    if isinstance(phase, Bundle):
+        return False
     if isinstance(phase, QuasiNewton):
         is_changing = phase.poles > _POLES or 0 < _DRIFT * s.metric.L < s.pace.M
         if is_changing and s.k >= 1.1 * k_probed + _FIRST_PROBE:
@@ -229,9 +248,9 @@ def _begin(p: Problem, h: Oracle, s: State, x: Tensor, change: Change, wait: int
         s.best.forget()
     _enter_at(p, h, s, x)
     p = s.view(p)
-    if change is Change.BATCHES_ENDED:
+    if change is Change.BATCHES_ENDED or isinstance(s.phase, Bundle):
         s.phase = Unstarted()
-    elif change is Change.BATCHES_BEGAN or (p.options.stochastic and not s.has_started):
+    if change is Change.BATCHES_BEGAN or (p.options.stochastic and not s.has_started):
         s.metric.expire()
         s.history.forget()
         s.phase = Stochastic(s.x, changes.check_repeatable(p, h, s))
@@ -283,6 +302,8 @@ def _restart(p: Problem, s: State) -> None:
         s.schedule.allow_quasi_newton(s.k)
     if isinstance(old, Stochastic):
         s.phase = replace(old, x_start=now.x)
+    elif _suits_bundle(p, s):
+        s.phase = Bundle.begin(p, s)
     elif s.k >= s.schedule.k_quasi_newton and quasi_newton.is_possible(p, s):
         s.phase = QuasiNewton.begin(s, kkt)
     else:

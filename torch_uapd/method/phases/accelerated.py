@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..core.iteration import Averaging, advance
 from ..core.local import Local
+from ..core.shape import note_shape
 from ..core.tangent import Secant
 from ..oracle import Oracle, Point
 from ..scaling.residuals import MEASURE_EVERY, measure, share_left
@@ -61,6 +62,7 @@ class Accelerated(Averaging, Local):
     def error(self, p: Problem, s: State, line: Secant) -> float:
         error = super().error(p, s, line)
         self.kinks += abs(2 * error - line.bend) > abs(line.bend) / 4
+        note_shape(p, s, line)
         return error
 
     def tolerance(self, delta: float) -> float:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from ... import devices
 from ..core.local import least_M
+from ..core.shape import note_shape
 from ..core.tangent import Secant, audit, differs, rounding, secant
 from ..oracle import Oracle
 from ..scaling.residuals import MEASURE_EVERY, share_left
@@ -96,16 +97,20 @@ def _search(p: Problem, h: Oracle, s: State, note_pole: Callable[[], None]) -> b
         return False
     if not s.metric.convex and length > _LONGEST * R > 0:
         t = min(t, _LONGEST * R / length)
+    first = None
     for trial in range(_MAX_TRIALS):
         s.counts.add(trials=1)
         line = secant(start, h(proposal.v if t == 1 else now.x.lerp(proposal.v, t)))
         if not math.isfinite(line.error + line.bend) or _has_met_a_pole(line, noise):
             note_pole()
+            s.pace.note_pole()
             t = _TO_BOUNDARY if t == 1 and p.geometry.terms else t / 2 ** (2 + trial)
             continue
         if not line.is_consistent(noise) and differs(p, h(now.x).value, now.value):
             return False  # The closure has changed since x was evaluated.
         audit(p, h, s, line)
+        note_shape(p, s, line, first)
+        first = first or line
         if line.stable_error(noise) <= 0.999 * t * proposal.gain:  # Armijo's test
             if _does_harm(p, s, line, noise):
                 return False

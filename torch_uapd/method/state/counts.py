@@ -43,9 +43,14 @@ class Schedule(Record):
     k_exact: int = 0  # the next step that may try to make it so
     k_quasi_newton: int = 0  # the next step that may begin that phase
     pause: int = 0  # how long it had to wait after its last failure
+    k_bundle: int = 0  # the next step that may begin that phase
 
     def start(self, k: int) -> None:
-        self.k_start, self.k_quasi_newton, self.pause = k, k, 0
+        self.k_start, self.k_quasi_newton, self.k_bundle, self.pause = k, k, k, 0
+
+    def pause_bundle(self, k: int) -> None:
+        """Wait for as long again as the run has taken."""
+        self.k_bundle = 2 * k - self.k_start + _LEAST_PAUSE
 
     def choose_v_step(self, exact: bool) -> None:
         self.exact = exact

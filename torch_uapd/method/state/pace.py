@@ -52,6 +52,9 @@ class Pace(Record):
         self.M = min(max(2 * self.M, curvature / 2), 8 * self.M)
         self.M_is_tested, self.has_poles = True, self.has_poles or curvature == math.inf
 
+    def note_pole(self) -> None:
+        self.has_poles = True
+
     def recover(self, curvature: float) -> None:
         """Bring down an M that dwarfs the curvature just met, by half the way in logarithms."""
         if 0 < _DWARFS * curvature < self.M:

@@ -13,6 +13,7 @@ from .record import Record
 
 # A step's curvature describes h until x has travelled this share of its norm from there.
 _NEARBY = 0.25
+_KINKS = 3
 
 
 @dataclass
@@ -26,6 +27,17 @@ class Metric(Record):
     softest: float = math.inf  # the least along a quasi-Newton step near x ...
     travelled: float = 0.0  # ... and the way since that step, relative to ‖x‖
     convex: bool = True  # until h is seen to bend downwards
+    kinks: int = 0  # trials that met one, less those on which h was a parabola
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.kinks >= _KINKS
+
+    def note_kink(self) -> None:
+        self.kinks = min(self.kinks + 1, 3 * _KINKS)
+
+    def note_parabola(self) -> None:
+        self.kinks = max(self.kinks - 1, 0)
 
     def probed(self, L: float, k: int) -> None:
         self.L, self.k_probed = L, k

@@ -18,7 +18,7 @@ from torch import Tensor
 from ... import devices
 from ...constraints.operators import Matrix
 from ...constraints.system import System
-from . import barrier
+from . import ascent, barrier
 from .geometry import Geometry
 from .minimiser import Minimiser
 
@@ -29,7 +29,6 @@ _GOOD_ENOUGH = 1e-10  # the violation that is accepted once progress has stopped
 _RUNAWAY = 1e8
 _MAX_ITERATIONS = 12  # about half of what the barrier method would cost
 _MAX_IDLE = 6  # iterations in a row that fail to halve the violation
-_MAX_SEARCHES = 30
 
 
 class Newton:
@@ -181,20 +180,11 @@ class Newton:
     ) -> tuple[float, Tensor, Tensor]:
         """Return t ≤ 1 near the dual's maximum along the direction, with z and v there."""
         force = self.A.adjoint(direction)
-        t, low, high, slope_low, slope_high = 1.0, 0.0, 1.0, rise, 0.0
-        for search in range(_MAX_SEARCHES):
+
+        def at(t: float) -> tuple[float, tuple[Tensor, Tensor]]:
             z_t = self.geometry.descend(z, force, t)
             v_t = self.geometry.prox(z_t, tau)
-            slope = rise + float(force.dot(v_t - v))
-            if slope >= -0.1 * rise and (t == 1 or slope <= 0.3 * rise):
-                break
-            if search == _MAX_SEARCHES - 1:
-                break
-            if slope > 0:
-                low, slope_low = t, slope
-            else:
-                high, slope_high = t, slope
-            # The secant alone crawls when the slope has a sharp corner, so bisect in between.
-            secant = low + (high - low) * slope_low / (slope_low - slope_high)
-            t = (low * high) ** 0.5 if low and search % 2 else secant
-        return t, z_t, v_t
+            return rise + float(force.dot(v_t - v)), (z_t, v_t)
+
+        t, (z, v) = ascent.search(at, rise)
+        return t, z, v

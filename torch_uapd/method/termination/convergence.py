@@ -6,16 +6,19 @@ import math
 from collections import deque
 
 import torch
+from torch import Tensor
 
 from ..oracle import Oracle, Point
+from ..phases.bundle import Bundle
 from ..phases.quasi_newton import QuasiNewton
 from ..scaling import metric
 from ..scaling.residuals import MEASURE_EVERY
 from ..state import State
 from ..subproblem.problem import Problem
+from . import kinks
 from .examination import ACROSS_KINKS, Certificate, Examination
 from .feasibility import bought, is_feasible
-from .findings import Finding, LowerPoint, Verdict
+from .findings import Concavity, Finding, LowerPoint, Verdict
 from .lower import look_around
 from .stationarity import ROUNDINGS, Model, balance, estimate, models, share_of_cancelling
 
@@ -60,7 +63,7 @@ class Convergence:
         self._residuals.append(sizes.residual)
         is_plunging = 10 * sizes.residual < self._residuals[0] and isinstance(s.phase, QuasiNewton)
         objective = max(abs(f), share_of_cancelling(p, s) * sizes.G * sizes.R)
-        stationarity = estimate(p, s)
+        stationarity = 0.0 if isinstance(s.phase, Bundle) else estimate(p, s)  # It has no μ.
         self._is_promising = (
             stationarity <= self._goal
             and (sizes.residual - ROUNDINGS * p.eps * sizes.G) * sizes.R <= self._tol * objective
@@ -75,7 +78,7 @@ class Convergence:
 
     def look(self, p: Problem, h: Oracle, s: State, is_idle: bool) -> Finding:
         steps = s.k - self._first
-        self._k_test = s.k + (1 if isinstance(s.phase, QuasiNewton) else MEASURE_EVERY)
+        self._k_test = s.k + (1 if isinstance(s.phase, QuasiNewton | Bundle) else MEASURE_EVERY)
         self._k_test += steps // 50
         if is_idle := is_idle and s.k >= self._k_idle_test:
             self._k_idle_test = s.k + MEASURE_EVERY + steps // 8
@@ -86,7 +89,9 @@ class Convergence:
         found = None
         if is_tested or self._has_promising_mean(p, s):
             found = self._examine(p, h, s, is_idle)
-        if isinstance(found, Verdict | LowerPoint) or not (is_tested or self._has_shrunk(s)):
+        if isinstance(found, Verdict | LowerPoint | Concavity) or not (
+            is_tested or self._has_shrunk(s)
+        ):
             return found
         if (zeroed := self._zeroed(p, h, s)) is None:
             return found
@@ -104,7 +109,15 @@ class Convergence:
     def _examine(self, p: Problem, h: Oracle, s: State, is_idle: bool) -> Finding:
         if not is_feasible(p, s.x, self._tol):
             return None
-        if _is_in_exact_balance(p, s):
+        is_exact = _is_in_exact_balance(p, s)
+        if isinstance(bundle := s.phase, Bundle) and not is_exact:
+            if proof := kinks.certify(p, h, s, bundle, self._tol):
+                if not kinks.is_convex_nearby(p, h, s, bundle, self._tol):
+                    return Concavity()
+                return self._conclude(p, h, s, proof, p.geometry.T, s.metric.L)
+            if not is_idle:
+                return None
+        if is_exact:
             survey = metric.Survey(p.geometry.T, 0.0, torch.zeros_like(s.x))
         else:
             survey = metric.survey(p.euclidean, h, s, at_rest=True)
@@ -118,7 +131,13 @@ class Convergence:
             if self._is_promising:
                 self._goal = max(estimate(p, s) / 3, p.eps**2)
             return survey if adapts and survey.L else None
-        if self._is_refuted(p, h, s, certificate, survey):
+        return self._conclude(p, h, s, certificate, survey.T, survey.L)
+
+    def _conclude(
+        self, p: Problem, h: Oracle, s: State, certificate: Certificate, T: Tensor | None, L: float
+    ) -> Finding:
+        """Say what a certificate is worth. h's curvature is L in the metric T."""
+        if self._is_refuted(p, h, s, certificate, T, L):
             return self._back_off(p, h, s)
         if p.objective(s.iterate.point) == self._retreat and not s.iterate.point.gradient.any():
             return Verdict("stalled", reason=PLATEAU)
@@ -149,20 +168,20 @@ class Convergence:
         return None
 
     def _is_refuted(
-        self, p: Problem, h: Oracle, s: State, proof: Certificate, survey: metric.Survey
+        self, p: Problem, h: Oracle, s: State, proof: Certificate, T: Tensor | None, L: float
     ) -> bool:
         """Whether a point that has been seen, or that is near, is lower than the proof allows."""
         point, best = proof.point, s.best
         if not p.options.adaptive and point.gradient.any():  # It could not go to another basin.
             return False
         if not (s.metric.convex and point.gradient.any()):
-            around = p.euclidean.in_metric(survey.T)
+            around = p.euclidean.in_metric(T)
             look_around(around, h, point, best, self._tol)
         if best.x is None:
             return False
         f, R = p.objective(point), p.geometry.norm(point.x)
         work = float(point.gradient.abs() @ point.x.abs()) + abs(f - point.value)
-        terms = abs(f) + work + (survey.L or s.metric.L) * R * R
+        terms = abs(f) + work + (L or s.metric.L) * R * R
         violations = bought(p, best.x, proof.lam) + bought(p, point.x, proof.lam)
         most = self._tol**0.5 * work + self._tol * p.geometry.dual_norm(point.gradient) * R
         violations = min(violations, most)  # whatever the multipliers claim

@@ -24,5 +24,9 @@ class LowerPoint(NamedTuple):
     point: Point
 
 
+class Concavity:
+    """x looks stationary, but by tangents that do not lie below h."""
+
+
 # A survey is a finding if x has not converged: the run may do better in its metric.
-Finding = Verdict | LowerPoint | Survey | None
+Finding = Verdict | LowerPoint | Concavity | Survey | None

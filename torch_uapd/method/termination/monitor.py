@@ -7,6 +7,7 @@ import math
 from torch import Tensor
 
 from ..oracle import Oracle
+from ..phases.bundle import Bundle
 from ..phases.stochastic import Stochastic
 from ..state import State
 from ..subproblem.problem import Problem
@@ -83,6 +84,8 @@ class Monitor:
         return is_due and (is_fixed or not p.options.adaptive)
 
     def _is_idle(self, s: State) -> bool:
+        if isinstance(s.phase, Bundle):  # It can learn for a long time without moving x.
+            return s.phase.is_spent(s)
         return s.k - self._any_fall.k >= _IDLE_STEPS
 
     def _has_stalled(self, s: State) -> bool:
