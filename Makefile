@@ -18,6 +18,6 @@ benchmarks: .venv/benchmarks
 
 # One stamp for each extra of setup.cfg.
 .venv/%: setup.cfg
-	test -d $(BIN) || $(PYTHON) -m venv .venv
+	test -d $(BIN) || $(PYTHON) -m venv --upgrade-deps .venv
 	$(BIN)/pip install --quiet --no-compile torch==2.13.0 --editable ".[$*]"
 	touch $@
