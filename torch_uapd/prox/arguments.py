@@ -73,6 +73,13 @@ def check_weight(term: Prox, name: str) -> None:
     require(term, name, values.isfinite() & (values >= 0), "finite and at least 0")
 
 
+def check_center(term: Any, x: Tensor | None) -> None:
+    if term.center is not None:
+        require(term, "center", read(term, "center").isfinite(), "finite")
+        if x is not None:
+            check_shape(term, "center", x)
+
+
 def check_scalar_weight(term: Prox, name: str) -> None:
     check_weight(term, name)
     values = read(term, name)

@@ -1,4 +1,4 @@
-"""Terms that treat each entry alone: l1·|x| + l2/2·x² on lb ≤ x ≤ ub."""
+"""Terms that treat each entry alone: l1·|x − center| + l2/2·x² on lb ≤ x ≤ ub."""
 
 from __future__ import annotations
 
@@ -11,8 +11,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .arguments import FLOAT64, Values, as_tensor, check_shape, check_weight, like, read, require
-from .base import Prox
+from .arguments import (
+    FLOAT64,
+    Values,
+    as_tensor,
+    check_center,
+    check_shape,
+    check_weight,
+    like,
+    read,
+    require,
+)
+from .base import Prox, inexact
 
 
 class Parts(NamedTuple):
@@ -22,15 +32,20 @@ class Parts(NamedTuple):
     l2: Tensor | float | None = None
     lb: Tensor | float | None = None
     ub: Tensor | float | None = None
+    center: Tensor | float | None = None  # of the l1 part
 
     def prox(self, z: Tensor, step: Tensor | float) -> Tensor:
-        l1, l2, lb, ub = self
+        l1, l2, lb, ub, center = self
         step = like(step, z)
+        if center is not None:
+            z = z - (center if l2 is None else center * (1 + step * l2))
         if l1 is not None:
             threshold = step * l1
             z = z - _clip(z, -threshold, threshold)
         if l2 is not None:
             z = z / (1 + step * l2)
+        if center is not None:
+            z = z + center  # An entry that stays put adds an exact zero.
         return z if lb is None and ub is None else _clip(z, lb, ub)
 
     def bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,17 +55,17 @@ class Parts(NamedTuple):
 
 
 class Entrywise(Prox):
-    """g(x) = Σ l1·|x| + l2/2·x² on lb ≤ x ≤ ub. Each entry may take a step of its own."""
+    """g(x) = Σ l1·|x − center| + l2/2·x² on lb ≤ x ≤ ub. Each entry may take a step of its own."""
 
     @abstractmethod
     def _parts(self, x: Tensor) -> Parts:
         """Return the current coefficients, in the dtype and on the device of `x`."""
 
     def value(self, x: Tensor) -> Tensor | float:
-        l1, l2, _, _ = self._parts(x)
+        l1, l2, _, _, center = self._parts(x)
         total: Tensor | float = 0.0
         if l1 is not None:
-            total = (l1 * x.abs()).sum()
+            total = (l1 * (x if center is None else x - center).abs()).sum()
         if l2 is not None:
             total = total + (l2 / 2 * x.square()).sum()
         return total
@@ -67,15 +82,15 @@ class Entrywise(Prox):
 
     def _slope(self, z: Tensor, v: Tensor, step: Tensor | float) -> Tensor:
         """Return the derivative of each entry of ``v = prox(z, step)`` with respect to z."""
-        l1, l2, lb, ub = self._parts(z)
+        l1, l2, lb, ub, center = self._parts(z)
         step = like(step, z)
         free = []
         if l1 is not None:
-            no_kink = step * l1 == 0
+            no_kink, has_moved = step * l1 == 0, v != (0 if center is None else center)
             if isinstance(no_kink, Tensor):
-                free.append((v != 0) | no_kink)
+                free.append(has_moved | no_kink)
             elif not no_kink:
-                free.append(v != 0)
+                free.append(has_moved)
         if lb is not None:
             free.append(v > lb)
         if ub is not None:
@@ -85,16 +100,23 @@ class Entrywise(Prox):
 
 
 class L1(Entrywise):
-    """g(x) = Σ weight·|x|, the lasso penalty. `weight` broadcasts to the parameter."""
+    """g(x) = Σ weight·|x − center|, the lasso penalty. Both broadcast to the parameter."""
 
-    def __init__(self, weight: Values = 1.0) -> None:
+    center: Values = None
+
+    def __init__(self, weight: Values = 1.0, center: Values = None) -> None:
         self.weight = weight
+        if center is not None:
+            self.center = center
         self._check(None)
 
     def _parts(self, x: Tensor) -> Parts:
-        return Parts(l1=_part(self.weight, x, neutral=0.0))
+        if (l1 := _part(self.weight, x, neutral=0.0)) is None:
+            return Parts()
+        return Parts(l1=l1, center=_part(self.center, x, neutral=0.0))
 
     def _check(self, x: Tensor | None) -> None:
+        check_center(self, x)
         check_weight(self, "weight")
         if x is not None:
             check_shape(self, "weight", x)
@@ -155,6 +177,8 @@ def check_compatible(whole: Prox, terms: list[Entrywise]) -> None:
         raise ValueError(
             f"{whole!r} mixes the shapes {shapes}. Make each broadcast to the parameter's shape."
         ) from None
+    if not are_concentric([part.center for part in parts if part.l1 is not None]):
+        raise inexact(whole, " unless its L1 terms have one center")
     lb, ub = torch.broadcast_tensors(*merge(parts).bounds(FLOAT64))
     if (lb > ub).any():
         index = tuple((lb > ub).nonzero()[0].tolist())
@@ -165,9 +189,14 @@ def check_compatible(whole: Prox, terms: list[Entrywise]) -> None:
         )
 
 
+def are_concentric(centers: list[Values]) -> bool:
+    points = [as_tensor(0.0 if center is None else center, FLOAT64) for center in centers]
+    return all((point == points[0]).all() for point in points)
+
+
 def merge(parts: list[Parts]) -> Parts:
     """Return the coefficients of a sum: weights add up, and the tightest bounds hold."""
-    rules = (add, add, _larger, _smaller)
+    rules = (add, add, _larger, _smaller, lambda first, _: first)
     present = ([c for c in column if c is not None] for column in zip(*parts, strict=True))
     return Parts(*(reduce(f, cs) if cs else None for cs, f in zip(present, rules, strict=False)))
 

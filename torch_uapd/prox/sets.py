@@ -2,42 +2,60 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
+
 import torch
 from torch import Tensor
 
 from .. import devices
-from .arguments import Values, check_scalar_weight, scalar
+from .arguments import Values, as_tensor, check_center, check_scalar_weight, scalar
 from .base import Prox
 from .simplex import project_simplex
 
 
 class _Ball(Prox):
-    def __init__(self, radius: Values = 1.0) -> None:
+    center: Values = None
+
+    def __init__(self, radius: Values = 1.0, center: Values = None) -> None:
         self.radius = radius
+        if center is not None:
+            self.center = center
         self._check(None)
 
     def value(self, x: Tensor) -> float:
         return 0.0
 
+    def prox(self, z: Tensor, step: float) -> Tensor:
+        radius = scalar(self.radius, z)
+        if self.center is None:
+            return self._project(z, radius)
+        center = as_tensor(self.center, z)
+        inside = self._project(offset := z - center, radius)
+        return z if inside is offset else center + inside
+
+    @abstractmethod
+    def _project(self, z: Tensor, radius: Tensor) -> Tensor:
+        """Return the nearest point of the ball around zero: z itself, if it is inside."""
+
     def _check(self, x: Tensor | None) -> None:
         check_scalar_weight(self, "radius")
+        check_center(self, x)
 
 
 class L1Ball(_Ball):
-    """The set ‖x‖₁ ≤ radius, over the whole tensor."""
+    """The set ‖x − center‖₁ ≤ radius, over the whole tensor."""
 
-    def prox(self, z: Tensor, step: float) -> Tensor:
-        radius, size = scalar(self.radius, z), z.abs()
-        if size.sum() <= radius:
+    def _project(self, z: Tensor, radius: Tensor) -> Tensor:
+        if (size := z.abs()).sum() <= radius:
             return z
         return project_simplex(size.flatten(), radius).reshape(z.shape) * z.sign()
 
 
 class L2Ball(_Ball):
-    """The set ‖x‖₂ ≤ radius, over the whole tensor."""
+    """The set ‖x − center‖₂ ≤ radius, over the whole tensor."""
 
-    def prox(self, z: Tensor, step: float) -> Tensor:
-        radius, norm = scalar(self.radius, z), torch.linalg.vector_norm(z)
+    def _project(self, z: Tensor, radius: Tensor) -> Tensor:
+        norm = torch.linalg.vector_norm(z)
         return z if norm <= radius else z * (radius / norm)
 
 

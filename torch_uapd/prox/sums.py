@@ -7,11 +7,12 @@ from __future__ import annotations
 
 from typing import cast
 
+import torch
 from torch import Tensor
 
-from .arguments import FLOAT64
+from .arguments import FLOAT64, as_tensor, scalar
 from .base import EXACT_SUMS, Prox, add, inexact
-from .entrywise import Entrywise, Parts, check_compatible, merge
+from .entrywise import Entrywise, Parts, are_concentric, check_compatible, merge
 from .penalties import GroupL1, NuclearNorm, SquaredL1
 from .sets import L1Ball, L2Ball, PSDCone
 from .simplex import Simplex, project_capped_simplex
@@ -78,8 +79,55 @@ class Chain(Sum):
 
     def _check(self, x: Tensor | None) -> None:
         super()._check(x)
+        self._check_uncentred()
         if not all((b.isinf() | (b == 0)).all() for b in self._parts(FLOAT64).bounds(FLOAT64)):
             raise inexact(self, " unless each bound is zero or infinite")
+
+    def _check_uncentred(self) -> None:
+        if any(getattr(term, "center", None) is not None for term in self.terms):
+            raise inexact(self, " with a center")
+
+
+class L1BallSum(Sum):
+    """An L1 ball with entrywise terms. An L1 penalty must have the ball's center."""
+
+    @property
+    def _ball(self) -> L1Ball:
+        return cast(L1Ball, self._coupled[0])
+
+    def prox(self, z: Tensor, step: float) -> Tensor:
+        parts, ball = self._parts(z), self._ball
+        v = parts.prox(z, step)
+        center = as_tensor(0.0 if ball.center is None else ball.center, z)
+        radius = scalar(ball.radius, z)
+        if (v - center).abs().sum() <= radius:
+            return v
+        # The ball draws each entry towards the center, on the side where the bounds leave it.
+        side = (v - center).sign()
+        distance = side * (parts._replace(lb=None, ub=None).prox(z, step) - center)
+        lb, ub = parts.bounds(z)
+        nearest = center.clamp(lb, ub)
+        least, most = (nearest - center).abs().expand_as(z), (v - center).abs()
+        flat = project_capped_simplex(
+            distance.flatten(), radius, 0, least.flatten(), most.flatten()
+        )
+        distance = flat.view(z.shape)
+        moved = torch.where(distance == least, nearest, (center + side * distance).clamp(lb, ub))
+        return torch.where(distance == most, v, moved)
+
+    def _check(self, x: Tensor | None) -> None:
+        super()._check(x)
+        parts, ball = self._parts(FLOAT64), self._ball
+        if parts.l1 is not None and not are_concentric([parts.center, ball.center]):
+            raise inexact(self, " unless the penalty and the ball have one center")
+        if x is not None:
+            center = as_tensor(0.0 if ball.center is None else ball.center, FLOAT64).expand(x.shape)
+            distance = (center.clamp(*parts.bounds(FLOAT64)) - center).abs().sum()
+            if distance > (1 + BOUND_ROUNDING) * scalar(ball.radius, FLOAT64):
+                raise ValueError(
+                    f"{self!r} is empty: the bounds are {distance:g} from the center. Widen them, "
+                    "or raise the radius."
+                )
 
 
 class MatrixChain(Chain):
@@ -98,7 +146,8 @@ class MatrixChain(Chain):
 
     def _check(self, x: Tensor | None) -> None:
         Sum._check(self, x)  # Not a chain's check, whose advice on bounds does not apply.
-        l1, _, lb, ub = self._parts(FLOAT64)
+        self._check_uncentred()
+        l1, _, lb, ub, _ = self._parts(FLOAT64)
         if any(part is not None for part in (l1, lb, ub)):
             raise inexact(self)
 
@@ -112,6 +161,8 @@ class SimplexSum(Sum):
 
     def prox(self, z: Tensor, step: float) -> Tensor:
         simplex, parts = self._simplex, self._parts(z)
+        if parts.center is not None and z.ndim:
+            return self._around_center(z, step, parts)
         if isinstance(parts.l1, Tensor) and z.numel():
             # What a slice's weights share is constant on the set, and would only swamp z.
             l1 = parts.l1.expand_as(z)
@@ -121,6 +172,18 @@ class SimplexSum(Sum):
         if simplex._is_bregman or (parts.lb is None and parts.ub is None):
             return simplex.prox(z, step)
         return project_capped_simplex(z, simplex._radii(z), simplex.dim, *parts.bounds(z))
+
+    def _around_center(self, z: Tensor, step: float, parts: Parts) -> Tensor:
+        """Split each entry into its parts below and above the center, on which g is linear."""
+        assert parts.l1 is not None
+        dim, (lb, ub) = self._simplex.dim, parts.bounds(z)
+        lb, ub = lb.clamp(min=0).expand_as(z), ub.expand_as(z)
+        center, ridge = as_tensor(parts.center, z).clamp(lb, ub), 1 + step * float(parts.l2 or 0.0)
+        below, above = (z + step * parts.l1) / ridge, (z - step * parts.l1) / ridge - center
+        pairs = (below, above), (lb, torch.zeros_like(z)), (center, ub - center)
+        both, least, most = (torch.cat(pair, dim) for pair in pairs)
+        found = project_capped_simplex(both, self._simplex._radii(z), dim, least, most)
+        return torch.add(*found.chunk(2, dim)).minimum(ub)
 
     def mirror(self, x: Tensor) -> Tensor:
         return self._simplex.mirror(x)
@@ -139,7 +202,8 @@ class SimplexSum(Sum):
         super()._check(x)
         parts = self._parts(FLOAT64)
         lb, ub = parts.bounds(FLOAT64)
-        if self._is_bregman and (parts.l2 is not None or (lb > 0).any() or ub.isfinite().any()):
+        bends = parts.l2 is not None or parts.center is not None
+        if self._is_bregman and (bends or (lb > 0).any() or ub.isfinite().any()):
             raise inexact(self, " unless the geometry is 'euclidean'")
         if x is not None and x.numel():
             self._check_reachable(lb.clamp(min=0).expand(x.shape), ub.expand(x.shape))
@@ -160,7 +224,7 @@ class SimplexSum(Sum):
 EXACT_SUMS |= {
     (): EntrywiseSum,
     (SquaredL1,): Chain,
-    (L1Ball,): Chain,
+    (L1Ball,): L1BallSum,
     (L2Ball,): Chain,
     (GroupL1,): Chain,
     (GroupL1, L2Ball): Chain,

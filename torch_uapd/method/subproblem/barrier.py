@@ -32,8 +32,9 @@ class Pieces(NamedTuple):
 
 
 def _pieces(geometry: Geometry, z: Tensor, tau: float) -> tuple[Pieces, int]:
-    """Write v as one piece, or under an L1 penalty as the sum of a positive and a negative one."""
-    l1, l2, lb, ub = table = z.new_tensor([0, 0, -torch.inf, torch.inf]).repeat(len(z), 1).T
+    """Write v as one piece, or under an L1 penalty as one above the center and a negative one."""
+    table = z.new_tensor([0, 0, -torch.inf, torch.inf, 0]).repeat(len(z), 1).T
+    l1, l2, lb, ub, center = table
     for term in geometry.terms:
         for row, part in zip(table, term.prox._parts(z), strict=True):  # type: ignore[attr-defined]
             if part is not None:
@@ -45,7 +46,8 @@ def _pieces(geometry: Geometry, z: Tensor, tau: float) -> tuple[Pieces, int]:
     stiffness, pull = geometry.lowered(torch.ones_like(z)) + tau * l2, geometry.lowered(z)
     if not (tau and l1.any()):
         return Pieces(stiffness, pull, lb, ub), 1
-    positive = stiffness, pull - tau * l1, lb.clamp(min=0), ub.clamp(min=0)
+    positive = stiffness, pull - tau * l1, lb.maximum(center), ub.maximum(center)
+    pull, lb, ub = pull - stiffness * center, lb - center, ub - center
     negative = stiffness, pull + tau * l1, lb.clamp(max=0), ub.clamp(max=0)
     return Pieces(*map(torch.cat, zip(positive, negative, strict=True))), 2
 
