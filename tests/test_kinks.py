@@ -27,6 +27,7 @@ SETTINGS = {
     "free": lambda w: ({}, 0, []),
     "plane": lambda w: ({"A": [1] * w.size, "b": 1}, 0, [cp.sum(w) == 1]),
     "simplex": lambda w: ({"prox": prox.Simplex()}, 0, [w >= 0, cp.sum(w) == 1]),
+    "entropy": lambda w: ({"prox": prox.Simplex(geometry="entropy")}, 0, [w >= 0, cp.sum(w) == 1]),
     "ranges": lambda w: (
         {"constraints": LinearConstraint(torch.diff, lb=-0.3), "prox": prox.L1(0.05)},
         0.05 * cp.norm1(w),
@@ -125,6 +126,27 @@ def test_steps_past_the_answer_stay_there_until_the_loss_changes():
     assert losses[150:] == pytest.approx([problem.best] * 150)
     problem.offset = 1.0
     assert problem.opt.step(problem.loss).item() == pytest.approx(problem.best + 1)
+
+
+def game():
+    payoff = torch.randn(8, 20, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    problem = Problem("largest", "entropy", 0)
+    problem.w = torch.full((20,), 0.05, dtype=torch.float64, requires_grad=True)
+    problem.X, problem.y, problem.ours = payoff, 0, torch.max
+    problem.opt = UAPD([problem.w], prox=prox.Simplex(geometry="entropy"))
+    return problem
+
+
+def test_no_step_rises_above_a_bundle_that_has_run_out_of_patience(monkeypatch):
+    problem = game().into_the_bundle(steps=3)
+    monkeypatch.setattr(bundle.Bundle, "_patience", -1)
+    last = problem.loss().item()
+    assert max(problem.opt.step(problem.loss) for _ in range(30)) <= last + 1e-12
+    assert not is_in_bundle(problem.opt)
+
+
+def test_entropy_geometry_keeps_every_entry_positive():
+    assert 0 < game().into_the_bundle(steps=40).w.min() < 1e-20
 
 
 def test_the_bundle_keeps_to_its_bound(monkeypatch):

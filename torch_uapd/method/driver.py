@@ -206,6 +206,8 @@ def _hand_over(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
     if isinstance(phase := s.phase, QuasiNewton | Bundle):
         if isinstance(phase, Bundle):
             s.schedule.pause_bundle(s.k)
+            if outcome is Outcome.SLOW:  # Its x is usually far better than the next steps' are.
+                s.best.set_ceiling(p.objective(s.iterate.point))
         elif outcome is Outcome.SLOW:
             s.schedule.allow_quasi_newton(s.k + quasi_newton.patience(s))
         else:

@@ -39,7 +39,7 @@ def is_possible(p: Problem, s: State) -> bool:
         and s.k >= s.schedule.k_bundle
         and len(s.x) <= MAX_PARAMETERS
         and not (p.has_dual_steps or devices.is_limited(s.x.device))
-        and all(term.prox._has_derivative for term in p.geometry.terms)
+        and all(term.prox._has_derivative for term in p.euclidean.geometry.terms)
     )
 
 
@@ -71,7 +71,7 @@ class Bundle(Phase):
         return cls(x.double()[None], gradient.double()[None], value * one, one, 0 * one, s.k)
 
     def step(self, p: Problem, h: Oracle, s: State) -> Outcome:
-        now = s.iterate
+        now, own, p = s.iterate, p.geometry, p.euclidean
         if not s.metric.kinks:
             return Outcome.SLOW
         s.sizes.measure(p.geometry, now.point)
@@ -93,7 +93,8 @@ class Bundle(Phase):
             return Outcome.STEPPED
         if s.k - self.k_progress > self._patience:
             return Outcome.SLOW
-        line = secant(now.point, h(mixture.step.v.to(now.x)))
+        v = mixture.step.v.to(now.x)  # Entropy geometry keeps even this off the boundary.
+        line = secant(now.point, h(own.prox(own.mirror(v), 0.0) if own.is_bregman else v))
         if not line.end.finite:
             s.pace.assume(M=10 * s.pace.M)
             return Outcome.STEPPED
