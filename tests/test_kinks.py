@@ -80,6 +80,22 @@ def test_a_convex_loss_with_kinks_converges(loss, setting, dtype, error):
     assert result.objective == pytest.approx(problem.best, rel=error)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_entry_in_tiny_units_is_not_left_behind(seed):
+    problem = Problem("deviations", "free", seed, torch.float32)
+    problem.X[:, 0] *= 1e-7
+    result = problem.opt.solve(problem.loss, max_steps=400)
+    assert result.converged
+    assert result.objective == pytest.approx(problem.best, rel=1e-3)
+
+
+def test_an_entry_that_only_a_ridge_holds_may_end_near_zero():
+    problem = Problem("deviations", "free", 0)
+    problem.X[:, 0], problem.w.data[0] = 0, 1
+    assert problem.opt.solve(lambda: problem.loss() + problem.w[0] ** 2, max_steps=400).converged
+    assert problem.w[0].abs() < 1e-2
+
+
 def test_the_multipliers_are_cvxpys():
     problem = Problem("deviations", "plane", 0)
     assert problem.opt.solve(problem.loss).converged

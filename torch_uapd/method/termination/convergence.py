@@ -111,7 +111,10 @@ class Convergence:
             return None
         is_exact = _is_in_exact_balance(p, s)
         if isinstance(bundle := s.phase, Bundle) and not is_exact:
-            if proof := kinks.certify(p.euclidean, h, s, bundle, self._tol):
+            proof = kinks.certify(p.euclidean, h, s, bundle, self._tol)
+            if isinstance(proof, metric.Survey):
+                return None if p.geometry.is_bregman else proof
+            if proof:
                 if not kinks.is_convex_nearby(p.euclidean, h, s, bundle, self._tol):
                     return Concavity()
                 return self._conclude(p, h, s, proof, p.geometry.T, s.metric.L)
