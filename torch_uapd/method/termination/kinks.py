@@ -14,7 +14,7 @@ from ..subproblem.problem import Problem
 from .examination import Certificate
 from .stationarity import ROUNDINGS, Model, balance, share_of_cancelling
 
-_UNOPPOSED = 0.1  # An entry of r above this share of the slopes that it averages is a real force.
+_UNOPPOSED = 0.01  # An entry of r above this share of the slopes that it averages is a real force.
 _INWARDS = 0.1
 _GROWTH = 1e6  # of an entry's step, at one time
 
