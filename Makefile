@@ -2,15 +2,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: example test benchmarks
+.PHONY: example test lint pytest benchmarks
 
 example: .venv/examples
 	$(BIN)/python examples/quickstart.py
 
 test: .venv/dev
+	$(MAKE) --jobs 2 lint pytest
+
+lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+pytest: .venv/dev
 	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2 --dist worksteal
 
 benchmarks: .venv/benchmarks

@@ -89,6 +89,16 @@ def test_an_entry_in_tiny_units_is_not_left_behind(seed):
     assert result.objective == pytest.approx(problem.best, rel=1e-3)
 
 
+def test_an_entry_in_tiny_units_is_not_excused_by_the_kinks_of_the_others():
+    rng = np.random.default_rng(110)
+    X = rng.normal(size=(30, n := rng.integers(2, 7)))
+    y = X @ rng.normal(size=n) + rng.standard_t(3, 30)
+    best = cp.Problem(cp.Minimize(cp.norm1(X @ cp.Variable(n) - y) / 30)).solve(cp.CLARABEL)
+    X, y = torch.tensor(X * 10 ** rng.uniform(-4, 4, n)).float(), torch.tensor(y).float()
+    w = torch.zeros(n, requires_grad=True)
+    assert UAPD([w]).solve(lambda: (X @ w - y).abs().mean()).objective == pytest.approx(best, 1e-3)
+
+
 def test_an_entry_that_only_a_ridge_holds_may_end_near_zero():
     problem = Problem("deviations", "free", 0)
     problem.X[:, 0], problem.w.data[0] = 0, 1

@@ -41,7 +41,10 @@ def certify(
     if not gap <= tol * work:
         return None
     force = forces.r * (r > _UNOPPOSED * (jump + forces.terms))
-    if (left_behind := _persists(p, h, point, slope, force, tol * work)).any():
+    # Crossing a kink at x changes the gradient too, but undoes nothing.
+    least, most = bundle.slopes[shares > 0].to(point.x).aminmax(dim=0)
+    opposing = torch.where(force > 0, least, most)
+    if (left_behind := _persists(p, h, point, opposing, force, tol * work)).any():
         return _longer_steps(p, s, force * left_behind)
     return Certificate(point, forces.lam, gap and gap / work, gap, is_resolved=True)
 
