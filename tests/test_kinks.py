@@ -131,6 +131,7 @@ def test_a_least_loss_of_zero(answer):
 
 def test_a_checkpoint_resumes_the_bundle_bit_for_bit():
     whole = Problem("largest", "ranges", 0, torch.float32).into_the_bundle()
+    whole.opt.zero_grad()  # A copied gradient would cost the twin a call, to see whose it is.
     twin = copy.deepcopy(whole)
     for each in whole, twin:
         each.into_the_bundle()
