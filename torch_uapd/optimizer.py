@@ -169,7 +169,7 @@ class UAPD(torch.optim.Optimizer):
             tol: The relative accuracy: by default 1e-6 in float64 and 1e-4 in float32. With 0,
                 only the limits and the callback stop the run.
             max_steps: The most steps that this call may take.
-            max_seconds: The time after which it takes no further step.
+            max_seconds: The time after which it takes no further step, and abandons a long one.
             progress: Whether to show a bar. By default, for a long run that someone is watching.
             callback: Receives `stats` after each step, and stops the run by returning True.
         """
@@ -258,6 +258,14 @@ class UAPD(torch.optim.Optimizer):
         self._resume(checkpoint.load(state_dict, self.param_groups, setup.bindings, setup.options))
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
+
+    def __repr__(self) -> str:
+        system = self._run.setup.assembly.system
+        if not system.rows:
+            return super().__repr__()
+        soft = 0 if system.penalty is None else int(system.penalty.isfinite().count_nonzero())
+        count = f"{system.rows}, of which {soft} soft" if soft else system.rows
+        return f"{super().__repr__()[:-1]}Rows: {count}, met {self._run.enforcement}\n)"
 
     def __getstate__(self) -> dict[str, Any]:
         if "_pickled" in self.__dict__:

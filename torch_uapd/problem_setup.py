@@ -40,7 +40,10 @@ class Setup:
         # Taken now: the system may share memory with data that the user changes later.
         system = self.assembly.system
         x = torch.arange(system.A.shape[1], device=self.layout.device).to(system.lb).cos()
-        self.fingerprint = system.A.apply(x), system.lb, system.ub
+        penalty = (
+            torch.full_like(system.lb, torch.inf) if system.penalty is None else system.penalty
+        )
+        self.fingerprint = system.A.apply(x), system.lb, system.ub, penalty
 
     def first_state(self) -> State:
         lam = torch.zeros_like(self.assembly.system.lb)

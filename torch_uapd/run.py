@@ -37,6 +37,7 @@ class Run:
 
     def __init__(self, setup: Setup, membership: Membership, has_warned: bool = False) -> None:
         self.membership, self.has_warned = membership, has_warned
+        self.k_abandoned: int | None = None  # the last step that `solve` had no time for
         self.resume(setup, setup.first_state(), None)
 
     @property
@@ -50,6 +51,19 @@ class Run:
     @property
     def dual(self) -> Tensor:
         return dual(self.setup, self.state)
+
+    @property
+    def enforcement(self) -> str:
+        """Say whether the rows hold after every step, or why not."""
+        p, s = self.setup.problem, self.state
+        if p.obstacle:
+            return f"in the limit, because {p.obstacle}"
+        if s.k < p.steps_before_exact:
+            first = math.ceil(p.steps_before_exact) + 1
+            return f"in the limit, and exactly from step {first}, because factoring them is costly"
+        if s.has_started and not s.schedule.exact and s.k <= s.schedule.k_exact:
+            return "in the limit for now, because no point was found that meets them and has a loss"
+        return "exactly, after every step"
 
     @property
     def stats(self) -> Stats:
@@ -171,7 +185,7 @@ def _describe(p: Problem, s: State, decay: float) -> Stats:
     return Stats(
         step=s.k,
         loss=loss,
-        objective=smooth + p.geometry.value(s.x),
+        objective=smooth + p.penalty(s.x),
         M=pace.M,
         beta=pace.beta / pace.beta_start,
         gamma=pace.gamma,

@@ -15,6 +15,7 @@ from .arguments import number
 from .evaluation.closure import Closure
 from .method.core.tangent import LineSearchError
 from .method.phases.stochastic import Stochastic
+from .method.subproblem import deadline
 from .method.termination.findings import Verdict
 from .problem_setup import Group
 from .report import Result, Stats, Status
@@ -24,6 +25,7 @@ from .supervisor import Supervisor
 _PROGRESS_DELAY = 2.0  # seconds before a run counts as long
 _SHOWN = ("objective", "feasibility", "stationarity")
 _NAMED_ROWS = 5
+_GRACE = 0.2  # seconds beyond the limit, after which a step that is still factoring is abandoned
 
 _MESSAGES = {
     Status.converged: "Feasibility and stationarity are within the tolerance.",
@@ -32,7 +34,8 @@ _MESSAGES = {
     Status.stopped: "The callback stopped the run.",
     Status.stalled: "Progress has stopped short of a proof, as it does at a kink or at the "
     "limit of the dtype. Raise tol, or use float64.",
-    Status.infeasible: "No point satisfies the constraints and the prox sets. Most involved:",
+    Status.infeasible: "No point satisfies the constraints and the prox sets. To let rows give way "
+    "at a cost, pass penalty= to their LinearConstraint. Most involved:",
     Status.unbounded: "The objective falls without end along a feasible direction. Add a bound "
     "or a penalty, or check the loss's sign.",
 }
@@ -88,9 +91,15 @@ def solve(
                 return Status.stopped if stop else Status.max_seconds, ""
         return Status.max_steps, ""
 
+    # The ranks stop together, and a call whose step was abandoned lets the next call finish it.
+    may_abandon = ranks.size == 1 and run.k_abandoned != run.state.k
+    last_moment = start + limits.max_seconds + _GRACE if may_abandon else math.inf
     with _progress_bar(run, progress if ranks.is_first else False, limits.max_steps) as tick:
         try:
-            status, detail = iterate(tick)
+            with deadline.at(last_moment):
+                status, detail = iterate(tick)
+        except deadline.OutOfTime:
+            status, detail, run.k_abandoned = Status.max_seconds, "", run.state.k
         except BaseException:
             if ranks.size == 1:  # The other ranks may not have been interrupted.
                 supervisor.show_best(may_call=False)
@@ -100,6 +109,8 @@ def solve(
     message = detail or _MESSAGES[status]
     if isinstance(run.state.phase, Stochastic) and status in (Status.max_steps, Status.max_seconds):
         message += _RANDOM_LOSS
+    if status not in (Status.converged, Status.infeasible) and not supervisor.shows_feasible():
+        message += f" The rows do not hold yet. They are met {run.enforcement}."
     return Result(
         status=status,
         message=message,

@@ -68,6 +68,12 @@ class Supervisor:
         if stats := self._aside(lambda s: self._show(s, may_call)):
             self._report(replace(stats, closure_calls=run.state.counts.calls))
 
+    @torch.no_grad()
+    def shows_feasible(self) -> bool:
+        """Whether the parameters meet the hard rows."""
+        p = self._run.problem
+        return is_feasible(p, self._run.state.shown, self._tol or default_tolerance(p.eps))
+
     def _has_been_lower(self) -> bool:
         p, s = self._run.problem, self._run.state
         if s.best.x is None or s.best.x is s.x or not p.options.adaptive:
@@ -76,7 +82,7 @@ class Supervisor:
 
     def _objective(self) -> float:
         s = self._run.state
-        return s.iterate.value + self._run.problem.geometry.value(s.x)
+        return s.iterate.value + self._run.problem.penalty(s.x)
 
     def _is_feasible(self) -> bool:
         p, x = self._run.problem, self._run.state.x
@@ -100,7 +106,7 @@ class Supervisor:
 
     def _look(self, s: State) -> Verdict | None:
         p, h = s.view(self._run.setup.problem), self._run.setup.evaluator
-        s.sizes.measure(p.geometry, s.iterate.point)
+        s.sizes.measure(p, s.iterate.point)
         found = self._monitor.look(p, h, s)
         if isinstance(found, Survey):
             driver.adopt(p, s, found.T, found.L)

@@ -176,10 +176,13 @@ def _require_same(what: str, saved: Sequence[Any], own: Sequence[Any]) -> None:
 
 def _require_same_rows(setup: Setup, saved: Sequence[Tensor]) -> None:
     precision = math.sqrt(torch.finfo(torch.float32).eps)
-    image, lb, ub = setup.fingerprint
+    image, *limits = setup.fingerprint
     saved = [devices.like(part, image) for part in saved]
+    saved += [torch.full_like(image, math.inf)] * (
+        len(saved) == 3
+    )  # In format 1 all rows are hard.
     same = (saved[0] - image).abs() <= precision * setup.assembly.system.row_weights(None).rsqrt()
-    for old, new in zip(saved[1:], (lb, ub), strict=True):
+    for old, new in zip(saved[1:], limits, strict=True):
         same &= old.isclose(new, rtol=1e-6, atol=0)
     if not same.all():
         row = setup.assembly.describe(int((~same).nonzero()[0]))

@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from .. import devices
 from .conversion import convert
 
-NAMES = ("A", "b", "lb", "ub")
+NAMES = ("A", "b", "lb", "ub", "penalty")
 _NARROWER = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
 class Holder(nn.Module):
-    """Holds A, b, lb and ub, which all follow `.to()` and `state_dict()`.
+    """Holds A, b, lb, ub and the penalty, which all follow `.to()` and `state_dict()`.
 
-    A sparse A and bounds with infinite entries are kept from `buffers()`: DDP cannot broadcast
+    A sparse A and data with infinite entries are kept from `buffers()`: DDP cannot broadcast
     the first, and weight averaging would turn the others into NaN.
     """
 
@@ -27,6 +27,7 @@ class Holder(nn.Module):
     b: Tensor | None
     lb: Tensor | None
     ub: Tensor | None
+    penalty: Tensor | None
 
     def __init__(self) -> None:
         super().__init__()
@@ -42,8 +43,8 @@ class Holder(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_written": {}} | state)
-        for name in NAMES:  # In format 1 all of them are buffers.
-            self._place(name, getattr(self, name))
+        for name in NAMES:  # In format 1 all of them are buffers, and there is no penalty.
+            self._place(name, getattr(self, name, None))
 
     def _data(self) -> list[Tensor]:
         return [data for name in NAMES if (data := getattr(self, name)) is not None]
@@ -73,7 +74,7 @@ class Holder(nn.Module):
         self._buffers[name] = data
         if data is None or data.is_meta:
             return
-        if data.is_sparse or (name in ("lb", "ub") and data.isinf().any()):
+        if data.is_sparse or (name in ("lb", "ub", "penalty") and data.isinf().any()):
             self.__dict__[name], self._buffers[name] = data, None
 
     @contextlib.contextmanager

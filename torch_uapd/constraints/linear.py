@@ -24,6 +24,8 @@ class LinearConstraint(Holder):
         ub: Upper bounds; ``inf`` is allowed. A row with ``lb == ub`` is an equality.
         params: The tensors that the columns refer to, flattened and concatenated. By default,
             all the trainable parameters that the optimizer holds when it gets the constraint.
+        penalty: Makes the rows soft: the objective gains ``Σ penalty·|violation|`` in their place.
+            It is one value or one for each row, and ``inf`` keeps a row hard.
 
     Example:
         >>> W = torch.ones(2, 3)
@@ -39,6 +41,7 @@ class LinearConstraint(Holder):
         lb: Any = None,
         ub: Any = None,
         params: Tensor | Iterable[Tensor] | None = None,
+        penalty: Any = None,
     ) -> None:
         super().__init__()
         if A is None:
@@ -48,6 +51,7 @@ class LinearConstraint(Holder):
         self._params = None if params is None else _tensors(params)
         self._default_params: tuple[Tensor, ...] | None = None
         self.A, self.b, self.lb, self.ub = None if callable(A) else A, b, lb, ub
+        self.penalty = penalty
         self._check()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -69,7 +73,8 @@ class LinearConstraint(Holder):
 
     def extra_repr(self) -> str:
         form = "function" if self.A is None else " x ".join(map(str, self.A.shape))
-        return f"A: {form}, {'ranges' if self.b is None else 'equalities'}"
+        kind = "ranges" if self.b is None else "equalities"
+        return f"A: {form}, {kind}{'' if self.penalty is None else ' with a penalty'}"
 
     def _image(self, *params: Tensor) -> Tensor:
         """Return A x, or the function's value, in the parameters' precision."""
@@ -101,23 +106,8 @@ class LinearConstraint(Holder):
 
     def _bounds(self, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return lb and ub with one entry for each row of an image of this shape."""
-
-        def rows(name: str, default: float) -> Tensor:
-            name = name if self.b is None else "b"
-            if getattr(self, name) is None:
-                return torch.full((math.prod(shape),), default, dtype=torch.float64, device="cpu")
-            bound = self._precise(name)
-            if bound.numel() == math.prod(shape) and min(bound.ndim, len(shape)) <= 1:
-                return bound.detach().reshape(-1)
-            try:
-                return bound.detach().broadcast_to(tuple(shape)).reshape(-1)
-            except RuntimeError:
-                raise ValueError(
-                    f"{name} has shape {tuple(bound.shape)} but A has {math.prod(shape)} rows "
-                    f"(shape {tuple(shape)}). Give one value for each row, or a scalar."
-                ) from None
-
-        lb, ub = rows("lb", -math.inf), rows("ub", math.inf)
+        lb = self._per_row("lb" if self.b is None else "b", shape, -math.inf)
+        ub = self._per_row("ub" if self.b is None else "b", shape, math.inf)
         if self.b is None and (crossed := (lb.cpu() > ub.cpu()).nonzero()).numel():
             row = int(crossed[0])
             raise ValueError(
@@ -126,17 +116,37 @@ class LinearConstraint(Holder):
             )
         return lb, ub
 
+    def _penalties(self, shape: Sequence[int]) -> Tensor:
+        return self._per_row("penalty", shape, math.inf)
+
+    def _per_row(self, name: str, shape: Sequence[int], default: float) -> Tensor:
+        if getattr(self, name) is None:
+            return torch.full((math.prod(shape),), default, dtype=torch.float64, device="cpu")
+        data = self._precise(name)
+        if data.numel() == math.prod(shape) and min(data.ndim, len(shape)) <= 1:
+            return data.detach().reshape(-1)
+        try:
+            return data.detach().broadcast_to(tuple(shape)).reshape(-1)
+        except RuntimeError:
+            raise ValueError(
+                f"{name} has shape {tuple(data.shape)} but A has {math.prod(shape)} rows "
+                f"(shape {tuple(shape)}). Give one value for each row, or a scalar."
+            ) from None
+
     def _check(self) -> None:
         """Validate the data as they are now: users may change them between solves."""
         if self.b is None and self.lb is None and self.ub is None:
             raise ValueError("A was given without b. Pass b for A x = b, or lb and ub for ranges.")
         if self.b is not None and (self.lb is not None or self.ub is not None):
             raise ValueError("Pass either b or lb and ub. A row with lb == ub is an equality.")
-        for name, allowed in zip(NAMES, (None, None, -math.inf, math.inf), strict=True):
+        for name, allowed in ("A", None), ("b", None), ("lb", -math.inf), ("ub", math.inf):
             if getattr(self, name) is not None:
                 _check_entries(name, self._precise(name), allowed)
+        if self.penalty is not None:
+            _check_penalty(self._precise("penalty"))
         if self.A is not None:
             self._bounds(self.A.shape[:1])
+            self._penalties(self.A.shape[:1])
             if self._params is not None:
                 self._check_columns(self._params)
 
@@ -160,6 +170,16 @@ def _tensors(params: Tensor | Iterable[Tensor]) -> tuple[Tensor, ...]:
     if len(set(tensors)) < len(tensors):
         raise ValueError("params names the same tensor twice. List each tensor once.")
     return tensors
+
+
+def _check_penalty(penalty: Tensor) -> None:
+    bad = torch.ones_like(penalty, dtype=torch.bool) if penalty.is_complex() else ~(penalty >= 0)
+    if bad.any():
+        index = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"penalty{index or ''} is {penalty[tuple(index)].item()}. A penalty is the cost of a "
+            "unit of violation: make it positive, or inf for a hard row."
+        )
 
 
 def _check_entries(name: str, data: Tensor, allowed: float | None) -> None:

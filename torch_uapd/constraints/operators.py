@@ -1,4 +1,4 @@
-"""The kinds of linear operator: dense, sparse, a function, and a stack of these."""
+"""Linear operators, the kinds of matrix, and a stack of them."""
 
 from __future__ import annotations
 
@@ -62,27 +62,33 @@ class Matrix(Operator):
     """An operator whose entries are known, so that it can be factored."""
 
     entries: Tensor
+    dtype: torch.dtype
     product_cost: int  # in dense entries
-    gram_cost: int  # in multiplications
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
         """Return A x, for a vector or a matrix."""
 
-    @abstractmethod
-    def gram(self, weights: Tensor, rows: Tensor) -> Tensor:
-        """Return A diag(weights) Aᵀ for the rows with these indices, as a dense matrix."""
+    @property
+    def is_disjoint(self) -> bool:
+        """Whether its rows are known to share no column."""
+        return self.shape[0] == 1
 
+    @property
+    def wide(self) -> Matrix:
+        """This operator in float64, on a device that has it."""
+        return self if self.dtype == torch.float64 else self._widened
+
+    @property
     @abstractmethod
-    def double(self) -> Matrix:
-        """Return this operator in float64, on a device that has it."""
+    def _widened(self) -> Matrix: ...
 
 
 class Dense(Matrix):
     def __init__(self, entries: Tensor) -> None:
         self.entries, self._transposed = entries, entries.T
         rows, columns = self.shape = entries.shape[0], entries.shape[1]
-        self.product_cost, self.gram_cost = rows * columns, rows * rows * columns
+        self.dtype, self.product_cost = entries.dtype, rows * columns
 
     def apply(self, x: Tensor) -> Tensor:
         used = self._few_columns(x)
@@ -99,14 +105,8 @@ class Dense(Matrix):
     def column_squares(self, weights: Tensor) -> Tensor:
         return weights @ self._squares
 
-    def gram(self, weights: Tensor, rows: Tensor) -> Tensor:
-        A = self.entries if len(rows) == self.shape[0] else self.entries[rows]
-        if len(rows) > 16:  # Below this, finding the columns costs more than it saves.
-            columns = weights.nonzero()[:, 0]
-            A, weights = A.index_select(1, columns), weights[columns]
-        return (A * weights) @ A.T
-
-    def double(self) -> Matrix:
+    @cached_property
+    def _widened(self) -> Matrix:
         return Dense(devices.widened(self.entries))
 
     def _few_columns(self, x: Tensor) -> Tensor | None:
@@ -130,47 +130,106 @@ class Sparse(Matrix):
 
     def __init__(self, entries: Tensor) -> None:
         self._coo = entries.coalesce()
-        self.entries, self._transposed = _csr(self._coo), _csr(self._coo.t())
+        self.entries, self.transposed = _csr(self._coo), _csr(self._coo.t())
         self.shape = entries.shape[0], entries.shape[1]
-        self.product_cost = _SPARSE_COST * len(self._coo.values())
-        self._column_counts = self._transposed.crow_indices().diff().long()
-        # A scattered update costs about as much as 64 multiplications in a dense product.
-        self.gram_cost = 64 * int(self._column_counts.square().sum())
+        self.dtype, self.product_cost = entries.dtype, _SPARSE_COST * len(self._coo.values())
 
     def apply(self, x: Tensor) -> Tensor:
         return _product(self.entries, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _product(self._transposed, y)
+        return _product(self.transposed, y)
 
     def row_squares(self, weights: Tensor) -> Tensor:
-        return _product(self.entries * self.entries, weights)
+        return _product(self._squares[0], weights)
 
     def column_squares(self, weights: Tensor) -> Tensor:
-        return _product(self._transposed * self._transposed, weights)
+        return _product(self._squares[1], weights)
 
-    def gram(self, weights: Tensor, rows: Tensor) -> Tensor:
-        m = self.shape[0]
-        cells, products, columns = self._pairs
-        gram = weights.new_zeros(m * m).scatter_add_(
-            0, cells, weights.index_select(0, columns).mul_(products)
-        )
-        return gram.view(m, m) if len(rows) == m else gram.view(m, m)[rows][:, rows]
-
-    def double(self) -> Matrix:
+    @cached_property
+    def _widened(self) -> Matrix:
         return Sparse(self._coo.double())
 
     @cached_property
-    def _pairs(self) -> tuple[Tensor, Tensor, Tensor]:
-        """For every two entries of one column: their cell of A Aᵀ, their product, the column."""
-        counts, starts = self._column_counts, self._transposed.crow_indices().long()
-        rows, values = self._transposed.col_indices().long(), self._transposed.values()
-        columns = torch.repeat_interleave(counts.square())
-        first_pair = counts.square().cumsum(0) - counts.square()
-        pair = torch.arange(len(columns), device=columns.device) - first_pair[columns]
-        left = starts[columns] + pair // counts[columns]
-        right = starts[columns] + pair % counts[columns]
-        return rows[left] * self.shape[0] + rows[right], values[left] * values[right], columns
+    def _squares(self) -> tuple[Tensor, Tensor]:
+        return self.entries * self.entries, self.transposed * self.transposed
+
+
+class Disjoint(Matrix):
+    """Rows that share no column. Each column has one row and one coefficient, which may be zero."""
+
+    def __init__(self, rows: int, owners: Tensor, coefficients: Tensor) -> None:
+        self.shape, self.product_cost = (rows, len(owners)), 4 * len(owners)
+        self.dtype, self.coefficients, self._owners = coefficients.dtype, coefficients, owners
+        self._is_plain = bool((coefficients == 1).all())
+        self._grid = _grid(rows, owners)
+
+    @cached_property
+    def entries(self) -> Tensor:  # type: ignore[override]
+        owners, values = devices.hosted(self._owners), devices.hosted(self.coefficients)
+        used = values.nonzero()[:, 0]
+        return coordinates(owners[used], used, values[used], self.shape)
+
+    @property
+    def is_disjoint(self) -> bool:
+        return True
+
+    def apply(self, x: Tensor) -> Tensor:
+        if x.ndim > 1:
+            return self.sums(x.T * self.coefficients).T
+        return self.sums(x if self._is_plain else x * self.coefficients)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._spread(y, self.coefficients)
+
+    def row_squares(self, weights: Tensor) -> Tensor:
+        return self.sums(weights if self._is_plain else weights * self.coefficients.square())
+
+    def column_squares(self, weights: Tensor) -> Tensor:
+        return self._spread(weights, self.coefficients.square())
+
+    @cached_property
+    def _widened(self) -> Matrix:
+        owners = devices.hosted(self._owners)
+        return Disjoint(self.shape[0], owners, devices.widened(self.coefficients))
+
+    def sums(self, x: Tensor) -> Tensor:
+        """Add up the entries of each row's columns, along the last dimension."""
+        batch = x.shape[:-1]
+        if self._grid is None:
+            return x.new_zeros(*batch, self.shape[0]).index_add_(-1, self._owners, x)
+        return x.reshape(*batch, *self._grid).sum(-2).view(*batch, -1)
+
+    def subtract(self, x: Tensor, y: Tensor, factors: Tensor) -> None:
+        """Take from each entry of x, in place, its factor times its row's entry of y."""
+        if (grid := self._grid) is None:
+            x.addcmul_(factors, y.index_select(0, self._owners), value=-1)
+        else:
+            x.view(grid).addcmul_(factors.view(grid), y.view(grid[0], 1, -1), value=-1)
+
+    def _spread(self, y: Tensor, factors: Tensor) -> Tensor:
+        if (grid := self._grid) is None:
+            return y.index_select(0, self._owners).mul_(factors)
+        return (factors.view(grid) * y.view(grid[0], 1, -1)).view(-1)
+
+
+def _grid(rows: int, owners: Tensor) -> tuple[int, int, int] | None:
+    """Return a shape of x whose middle dimension the rows sum over. Strides beat indices."""
+    first = (owners == 0).nonzero()[:2, 0].tolist()
+    inner = first[1] if len(first) > 1 else rows
+    if len(owners) % rows or rows % inner:
+        return None
+    grid = rows // inner, len(owners) // rows, inner
+    expected = torch.arange(rows, device=owners.device).view(grid[0], 1, inner)
+    return grid if (owners.view(grid) == expected).all() else None
+
+
+def coordinates(rows: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
+    """Return the sparse tensor with these entries."""
+    indices = torch.stack([rows, columns])
+    return torch.sparse_coo_tensor(
+        indices, values, tuple(shape), device=values.device, check_invariants=False
+    )
 
 
 def _product(A: Tensor, x: Tensor) -> Tensor:
@@ -192,58 +251,17 @@ def _csr(coo: Tensor) -> Tensor:
 
 def matrix(entries: Tensor, device: torch.device) -> Matrix:
     """Return the operator for these entries, in the form whose products are faster."""
-    size = entries.shape[0] * entries.shape[1]
-    entries = entries.coalesce() if entries.is_sparse else devices.hosted(entries)
-    nonzeros = len(entries.values()) if entries.is_sparse else int(entries.count_nonzero())
-    if size <= _SPARSE_OVERHEAD + _SPARSE_COST * nonzeros:
+    m, n = entries.shape
+    entries = entries if entries.is_sparse else devices.hosted(entries)
+    nonzeros = entries._nnz() if entries.is_sparse else int(entries.count_nonzero())
+    if m * n <= _SPARSE_OVERHEAD + _SPARSE_COST * nonzeros:
         return Dense(entries.to_dense().to(device))
-    return Sparse(entries.to_sparse())
-
-
-class Function(Operator):
-    """The linear part of an affine function. Autograd supplies the adjoint."""
-
-    def __init__(self, function: Callable[[Tensor], Tensor], zero: Tensor) -> None:
-        self._function, self._zero = function, zero.requires_grad_()
-        with torch.enable_grad():
-            self._graph = function(self._zero)
-        self.offset = self._graph.detach()
-        self.shape = len(self.offset), len(zero)
-        if not self._graph.requires_grad:
-            raise ValueError(
-                "A constraint's function does not depend on its arguments. Compute it from them "
-                "with torch operations, as in lambda W: W.sum(0)."
-            )
-
-    def apply(self, x: Tensor) -> Tensor:
-        return self._function(x) - self.offset
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return torch.autograd.grad(self._graph, self._zero, y, retain_graph=True)[0]
-
-    def check_affine(self, eps: float) -> None:
-        """Raise unless the function agrees with its own derivative, near zero and far from it."""
-        generator = torch.Generator().manual_seed(0)
-        for scale in (1.0, 1e3, -1e3):
-            x = scale * devices.like(
-                torch.randn(self.shape[1], generator=generator, device="cpu"), self.offset
-            )
-            image = self.apply(x)
-            size = self.row_squares(torch.full_like(x, scale**2)).sqrt()
-            size += self.offset.abs() + image.abs()
-            additive = (image + self.apply(-x / 2) * 2).abs() <= eps**0.5 * size
-            y = torch.where(size > 0, image / size / size, 0.0)
-            error = y @ image - self.adjoint(y) @ x
-            if not (additive.all() and error.abs() <= eps**0.5 * (y.abs() @ size)):
-                raise ValueError(
-                    "A constraint's function is not affine: it does not agree with its derivative "
-                    "at zero. Use only sums, slices and products with constants; put anything "
-                    "else in the loss or in a prox term."
-                )
-
-    def tabulate(self) -> Matrix:
-        units = torch.ones_like(self.offset).diag()
-        return matrix(torch.stack([self.adjoint(unit) for unit in units]), units.device)
+    entries = entries.to_sparse()
+    (rows, columns), values = entries._indices(), entries._values()
+    if nonzeros > n or (columns.bincount() > 1).any():
+        return Sparse(entries)
+    owners = rows.new_zeros(n).scatter_(0, columns, rows).to(device)
+    return Disjoint(m, owners, values.new_zeros(n).scatter_(0, columns, values).to(device))
 
 
 class Stack(Operator):
@@ -268,7 +286,7 @@ def stack(blocks: Sequence[Operator], device: torch.device) -> Operator:
     entries = [devices.hosted(block.entries) for block in blocks if isinstance(block, Matrix)]
     if len(entries) < len(blocks):
         return Stack(blocks)
-    if any(isinstance(block, Sparse) for block in blocks):
+    if not all(isinstance(block, Dense) for block in blocks):
         entries = [block.to_sparse_coo() for block in entries]
     return matrix(torch.cat(entries), device)
 

@@ -13,13 +13,11 @@ from torch import Tensor, nn
 
 from .. import devices
 from ..layout import Layout, as_real, shaped_like, spans_of
+from .function import Function
 from .linear import LinearConstraint
-from .operators import Dense, Function, Operator, matrix, stack
+from .operators import Dense, Operator, coordinates, matrix, stack
 from .system import System
-
-# A function with so few rows and entries is tabulated once: that is faster than autograd in
-# every step, and its rows can then be met exactly.
-_TABLE_ROWS, _TABLE_ENTRIES = 512, 2**20
+from .tabulation import tabulate
 
 
 class Binding(NamedTuple):
@@ -33,6 +31,7 @@ class _Block(NamedTuple):
     A: Operator
     lb: Tensor
     ub: Tensor
+    penalty: Tensor
     eps: float  # the precision of A's entries
     is_complex: bool = False
 
@@ -114,13 +113,15 @@ def assemble(bindings: Mapping[str, Binding], layout: Layout) -> Assembly:
     width = sum(span.stop - span.start for span in columns.values())
     zero = torch.zeros(width, dtype=layout.dtype, device=layout.device)
     blocks = {name: _block(name, bindings[name], columns, zero, layout) for name in bindings}
-    parts = list(blocks.values()) or [_Block(Dense(zero.view(0, 0)), zero, zero, _eps(zero))]
+    parts = list(blocks.values()) or [_Block(Dense(zero.view(0, 0)), zero, zero, zero, _eps(zero))]
+    penalty = torch.cat([part.penalty for part in parts])
     system = System(
         A=stack([part.A for part in parts], layout.device),
         lb=torch.cat([part.lb for part in parts]),
         ub=torch.cat([part.ub for part in parts]),
         spans=tuple(layout.spans[p] for p in columns),
         eps=min(max(part.eps for part in parts), torch.finfo(torch.float32).eps),
+        penalty=penalty if penalty.isfinite().any() else None,
     )
     rows = dict(zip(blocks, spans_of([b.lb for b in blocks.values()]).values(), strict=True))
     return Assembly(system, rows, frozenset(name for name in blocks if blocks[name].is_complex))
@@ -183,7 +184,7 @@ def _block(
         A: Operator = matrix(entries, zero.device)
         has_frozen = not all(p.requires_grad for p in params)
         offset = image(zero).detach() if has_frozen else zero.new_zeros(A.shape[0])
-        return _Block(A, *_shifted_bounds(name, constraint, offset, zero), _eps(zero, given))
+        return _Block(A, *_limits(name, constraint, offset, zero), _eps(zero, given))
 
     offset = _offset(name, image, zero, layout.params)
     eps = _eps(zero, offset if constraint.A is None else constraint._precise("A"))
@@ -193,9 +194,8 @@ def _block(
         function = _without_rounding_rows(function, zero, coarsest)
     if constraint.A is None:
         function.check_affine(coarsest)
-    small = 0 < len(function.offset) <= min(_TABLE_ROWS, _TABLE_ENTRIES / max(len(zero), 1))
-    A = function.tabulate() if small else function
-    return _Block(A, *_shifted_bounds(name, constraint, offset, zero), eps, offset.is_complex())
+    A = tabulate(function, coarsest) or function
+    return _Block(A, *_limits(name, constraint, offset, zero), eps, offset.is_complex())
 
 
 def _without_rounding_rows(function: Function, zero: Tensor, eps: float) -> Function:
@@ -231,19 +231,29 @@ def _offset(
     return offset.detach()
 
 
-def _shifted_bounds(
+def _limits(
     name: str, constraint: LinearConstraint, offset: Tensor, like: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return the bounds less the offset. A complex row becomes two real ones."""
-    lb, ub = constraint._bounds(offset.shape)
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the bounds less the offset, and the penalties. A complex row becomes two real ones."""
+    (lb, ub), penalty = constraint._bounds(offset.shape), constraint._penalties(offset.shape)
     if offset.is_complex():
+        if penalty.isfinite().any():
+            raise ValueError(
+                f"The rows of {name!r} are complex, and a penalty needs real ones. Return "
+                "torch.view_as_real of them, to charge for each part."
+            )
+        penalty = penalty.repeat(2)
         if constraint.b is None:
             raise ValueError(f"The rows of {name!r} are complex, so they have no order. Use b.")
         lb = ub = as_real(devices.cast(lb, like.device, like.dtype.to_complex())).reshape(-1)
     elif lb.is_complex():
         raise ValueError(f"b of {name!r} is complex but A x is real. Pass a real b.")
     shift = as_real(offset).reshape(-1).to(like)
-    return devices.like(lb, like) - shift, devices.like(ub, like) - shift
+    return (
+        devices.like(lb, like) - shift,
+        devices.like(ub, like) - shift,
+        devices.like(penalty, like),
+    )
 
 
 def _move_columns(
@@ -260,7 +270,4 @@ def _move_columns(
     coo = A.to_sparse().coalesce()
     rows, columns = coo.indices()
     kept = place[columns] >= 0
-    indices, values = torch.stack([rows, place[columns]])[:, kept], coo.values()[kept]
-    return torch.sparse_coo_tensor(
-        indices, values, (len(A), width), device=A.device, check_invariants=False
-    )
+    return coordinates(rows[kept], place[columns][kept], coo.values()[kept], (len(A), width))

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import devices
+from .dependencies import Dependencies
+from .factors import Normal, normal_equations
 from .operators import Dense, Matrix, Operator
 
 
@@ -21,6 +23,7 @@ class System:
     ub: Tensor
     spans: tuple[slice, ...]  # where the constrained tensors lie in x
     eps: float  # the precision of A's entries
+    penalty: Tensor | None = None  # the cost of a unit of violation, if any row is soft
 
     @staticmethod
     def empty(like: Tensor) -> System:
@@ -43,6 +46,25 @@ class System:
     def only_equalities(self) -> bool:
         return torch.equal(self.lb, self.ub)
 
+    @property
+    def is_affine(self) -> bool:
+        return self.only_equalities and self.penalty is None
+
+    @cached_property
+    def hard(self) -> System:
+        """This system with no bounds on its soft rows."""
+        if self.penalty is None:
+            return self
+        is_soft = self.penalty.isfinite()
+        lb, ub = self.lb.masked_fill(is_soft, -torch.inf), self.ub.masked_fill(is_soft, torch.inf)
+        return replace(self, lb=lb, ub=ub, penalty=None)
+
+    def times(self, tau: float) -> System:
+        """Return this system for an objective that is τ times as large."""
+        if self.penalty is None:
+            return self
+        return replace(self, penalty=(self.penalty * tau).where(self.penalty.isfinite(), torch.inf))
+
     @cached_property
     def double(self) -> System:
         """A matrix in float64 for the factorisations, on the CPU if the device has none."""
@@ -50,13 +72,18 @@ class System:
         if self.lb.dtype == torch.float64:
             return self
         lb, ub = devices.widened(self.lb), devices.widened(self.ub)
-        return replace(self, A=self.A.double(), lb=lb, ub=ub)
+        penalty = None if self.penalty is None else devices.widened(self.penalty)
+        return replace(self, A=self.A.wide, lb=lb, ub=ub, penalty=penalty)
 
     @property
     def widest(self) -> System:
         """This system in the best precision that it can have beside the prox terms."""
         can_widen = isinstance(self.A, Matrix) and not devices.is_limited(self.lb.device)
         return self.double if can_widen else self
+
+    def matching(self, x: Tensor) -> System:
+        """Return this system in the dtype of x, which is its own or float64."""
+        return self if x.dtype == self.lb.dtype else self.double
 
     def apply(self, x: Tensor) -> Tensor:
         return self.A.apply(x[self.columns])
@@ -67,26 +94,37 @@ class System:
         force[self.columns] = self.A.adjoint(lam)
         return force
 
-    def violation(self, Ax: Tensor) -> Tensor:
+    def excess(self, Ax: Tensor) -> Tensor:
+        """Return how far each row is outside its bounds, whether it is hard or soft."""
         return Ax - Ax.clamp(self.lb, self.ub)
+
+    def violation(self, Ax: Tensor) -> Tensor:
+        return self.hard.excess(Ax)
 
     def ascend(self, lam: Tensor, Av: Tensor, sigma: Tensor) -> Tensor:
         """Return λ + σ(Av − b), with b the bound that the row presses on, or 0 if there is none."""
         above = torch.addcmul(lam, sigma, Av - self.ub)
-        if self.only_equalities:
-            return above
-        return above.clamp_(min=0) + torch.addcmul(lam, sigma, Av - self.lb).clamp_(max=0)
+        if not self.only_equalities:
+            above = above.clamp_(min=0) + torch.addcmul(lam, sigma, Av - self.lb).clamp_(max=0)
+        return self.capped(above)
 
     def pressed_bound(self, lam: Tensor, Ax: Tensor) -> Tensor:
-        """Return the bound that each multiplier's sign selects; for zero, the nearest value."""
-        if self.only_equalities:
-            return self.lb
-        nearest = Ax.clamp(self.lb, self.ub)
-        return torch.where(lam > 0, self.ub, torch.where(lam < 0, self.lb, nearest))
+        """Return the value nearest to Ax at which each row can have this multiplier."""
+        bound = self.lb
+        if not self.only_equalities:
+            nearest = Ax.clamp(self.lb, self.ub)
+            bound = torch.where(lam > 0, self.ub, torch.where(lam < 0, self.lb, nearest))
+        if self.penalty is not None:  # A row that pays its full penalty gives way.
+            bound = torch.where(lam >= self.penalty, bound.maximum(Ax), bound)
+            bound = torch.where(lam <= -self.penalty, bound.minimum(Ax), bound)
+        return bound
+
+    def capped(self, lam: Tensor) -> Tensor:
+        return lam if self.penalty is None else lam.clamp(-self.penalty, self.penalty)
 
     def admissible(self, lam: Tensor) -> Tensor:
-        """Zero the multipliers that press on an infinite bound."""
-        return lam.masked_fill(torch.where(lam > 0, self.ub, self.lb).isinf(), 0.0)
+        """Zero the multipliers that press on an infinite bound, and cap those of soft rows."""
+        return self.capped(lam.masked_fill(torch.where(lam > 0, self.ub, self.lb).isinf(), 0.0))
 
     def row_terms(self, x: Tensor) -> Tensor:
         """Return the size of the terms that each row adds up."""
@@ -106,24 +144,23 @@ class System:
         return torch.where(squares > 0, 1 / squares, 1.0)
 
     @cached_property
-    def dependencies(self) -> tuple[Tensor, Tensor]:
-        """Return (left, right): for dependent equalities, `left @ (right @ b)` is the part of b
-        that no x reaches, and `right.T @ (left.T @ λ)` the part of λ that has no effect."""
+    def normal(self) -> Normal:
         assert isinstance(self.A, Matrix)
-        rows = (self.lb == self.ub).nonzero()[:, 0]
-        scale = self.row_weights(None).sqrt()
-        gram = self.A.gram(scale.new_ones(self.A.shape[1]), rows)
-        gram *= scale[rows, None] * scale[rows]
-        factor, failed = torch.linalg.cholesky_ex(gram)
-        basis = gram.new_zeros(self.rows, 0)
-        if failed or (factor.diagonal() < 1e-4).any():
-            values, vectors = torch.linalg.eigh(gram)
-            null = values <= max(1e-14, (4 * self.eps) ** 2) * values[-1]
-            basis = gram.new_zeros(self.rows, int(null.sum()))
-            basis[rows] = vectors[:, null]
-        return basis / scale[:, None], basis.T * scale
+        return normal_equations(self.A)
 
-    def unreachable(self) -> Tensor:
-        """Return the part of the equalities' right side that lies outside the range of A."""
-        left, right = self.dependencies
-        return left @ (right @ torch.where(self.lb == self.ub, self.lb, 0.0))
+    @cached_property
+    def dependencies(self) -> Dependencies:
+        """Those among the hard equalities."""
+        wide = self.double
+        squares, rows = 1 / wide.row_weights(None), wide.hard.lb == wide.hard.ub
+        return Dependencies(self.normal, squares, rows, self.A.shape[1], self.eps)
+
+    @cached_property
+    def consistent(self) -> System:
+        """`double`, without the disagreement that rounding leaves between dependent equalities.
+
+        The multipliers would drift for ever to mend it.
+        """
+        wide = self.double
+        gap = self.dependencies.unreachable(wide.lb.where(wide.lb == wide.ub, 0.0))
+        return replace(wide, lb=wide.lb - gap, ub=wide.ub - gap)

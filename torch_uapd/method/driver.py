@@ -153,7 +153,7 @@ def give_up_convexity(p: Problem, s: State) -> None:
 
 def adopt(p: Problem, s: State, T: Tensor | None, L: float) -> None:
     """Take note of h's curvature, and restart if it was measured in a new metric."""
-    s.sizes.measure(p.geometry, s.iterate.point)
+    s.sizes.measure(p, s.iterate.point)
     s.metric.probed(L, s.k)
     if T is s.metric.T:
         return

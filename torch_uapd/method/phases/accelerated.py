@@ -97,8 +97,8 @@ class Accelerated(Averaging, Local):
             if dual_moved > 4 * p.eps * sizes.G:
                 if moved > p.eps * sizes.R:
                     pace.balance(math.sqrt(pace.omega * dual_moved / moved))
-            elif p.violation(s.x) > 100 * p.eps * sizes.R:  # λ's steps are lost in its rounding.
-                pace.balance(4 * pace.omega)
+            elif p.dual_residual(s.x, s.iterate.lam_mean, pace.omega) > 100 * p.eps * sizes.R:
+                pace.balance(4 * pace.omega)  # λ's steps are lost in its rounding.
 
 
 def _is_frozen(p: Problem, s: State) -> bool:

@@ -74,7 +74,7 @@ class Bundle(Phase):
         now, own, p = s.iterate, p.geometry, p.euclidean
         if not s.metric.kinks:
             return Outcome.SLOW
-        s.sizes.measure(p.geometry, now.point)
+        s.sizes.measure(p, now.point)
         x, errors, tau = now.x.double(), self.errors(now.point), 1 / s.pace.M
         mixture = cutting_planes.minimise(
             p, x, self.slopes, errors.clamp(min=0), self.shares, now.lam.double(), tau

@@ -86,7 +86,7 @@ class QuasiNewton(Phase):
 def _search(p: Problem, h: Oracle, s: State, note_pole: Callable[[], None]) -> bool:
     """Try to move x towards the minimiser of the model. Return whether it worked."""
     now = s.iterate
-    s.sizes.measure(p.geometry, start := now.point)
+    s.sizes.measure(p, start := now.point)
     proposal, residual, barrier_solves = bfgs.propose(p, s)
     s.sizes.note_residual(residual)
     s.counts.add(barrier_solves=barrier_solves)
@@ -132,7 +132,7 @@ def _has_met_a_pole(line: Secant, noise: float) -> bool:
 
 def _does_harm(p: Problem, s: State, line: Secant, noise: float) -> bool:
     """Whether f rises after all, as it can if rounding has spoilt the model's minimiser."""
-    if line.rise <= 0 and not p.geometry.terms:
+    if line.rise <= 0 and not p.has_penalty:
         return False
     before, after = p.objective(line.start), p.objective(line.end)
     slack = noise + p.eps**0.5 * s.sizes.G * s.sizes.R  # The rows hold only so well.

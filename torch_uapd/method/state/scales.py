@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..oracle import Point
-from ..subproblem.geometry import Geometry
+from ..subproblem.problem import Problem
 from .record import Record
 
 # A step's curvature describes h until x has travelled this share of its norm from there.
@@ -72,13 +72,11 @@ class Sizes(Record):
     R: float = 0.0  # ‖x‖
     R_max: float = 0.0
 
-    def measure(self, geometry: Geometry, point: Point) -> None:
+    def measure(self, p: Problem, point: Point) -> None:
         """Record the size of x, and of the objective's slopes."""
-        size = geometry.norm(point.x)
+        size = p.geometry.norm(point.x)
         self.R, self.R_max = size, max(self.R_max, size)
-        self.G = geometry.dual_norm(point.gradient)
-        if geometry.terms and size:
-            self.G = max(self.G, abs(geometry.value(point.x)) / size)
+        self.G = max(p.geometry.dual_norm(point.gradient), p.pull(point.x))
 
     def note_residual(self, norm: float) -> None:
         self.residual = norm

@@ -6,15 +6,17 @@ predictor-corrector method approaches all of them at once, with the same kind of
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...constraints.operators import Matrix
+from ...constraints.factors import Normal
 from ...constraints.system import System
-from .geometry import Geometry
+from . import deadline
+from .pieces import Pieces
 
 _MAX_ITERATIONS = 70
 _ACCURACY, _GOOD_ENOUGH = 1e-13, 1e-9  # relative to ‖v‖
@@ -22,126 +24,149 @@ _DAMPING = 1e-12  # keeps u finite when the constraints leave no interior
 _TO_BOUNDARY = 0.995
 
 
-class Pieces(NamedTuple):
-    """Variables w with lb ≤ w ≤ ub and the cost stiffness·w²/2 − pull·w."""
+class Path:
+    """Follows the central path. If the constraints contradict each other, u grows into a proof.
 
-    stiffness: Tensor
-    pull: Tensor
-    lb: Tensor
-    ub: Tensor
+    A gap is the distance to a finite bound, and its price is the multiplier of that bound.
+    """
 
+    def __init__(self, system: System, normal: Normal, pieces: Pieces, units: Tensor) -> None:
+        """`units` has the length, in the metric, of a unit move in each slot."""
+        self._system, self._normal, self._units = system, normal, units
+        self._n, is_fixed = system.A.shape[1], pieces.lb == pieces.ub
+        self._fixed = torch.zeros_like(units).index_add_(
+            0, pieces.slots, pieces.lb.where(is_fixed, 0)
+        )
+        self._pieces = pieces = pieces.where(~is_fixed)
+        self._unit = units[pieces.slots]
+        lower, upper = (bound.isfinite().nonzero()[:, 0] for bound in (pieces.lb, pieces.ub))
+        self._owners = torch.cat([lower, upper])
+        self._bounds = torch.cat([pieces.lb[lower], pieces.ub[upper]])
+        self._sides = torch.cat([units.new_ones(len(lower)), -units.new_ones(len(upper))])
+        self._gap_unit = self._unit[self._owners]
+        self._start()
 
-def _pieces(geometry: Geometry, z: Tensor, tau: float) -> tuple[Pieces, int]:
-    """Write v as one piece, or under an L1 penalty as one above the center and a negative one."""
-    table = z.new_tensor([0, 0, -torch.inf, torch.inf, 0]).repeat(len(z), 1).T
-    l1, l2, lb, ub, center = table
-    for term in geometry.terms:
-        for row, part in zip(table, term.prox._parts(z), strict=True):  # type: ignore[attr-defined]
-            if part is not None:
-                row[term.span] = (
-                    torch.as_tensor(part, dtype=z.dtype, device=z.device)
-                    .expand(term.shape)
-                    .flatten()
-                )
-    stiffness, pull = geometry.lowered(torch.ones_like(z)) + tau * l2, geometry.lowered(z)
-    if not (tau and l1.any()):
-        return Pieces(stiffness, pull, lb, ub), 1
-    positive = stiffness, pull - tau * l1, lb.maximum(center), ub.maximum(center)
-    pull, lb, ub = pull - stiffness * center, lb - center, ub - center
-    negative = stiffness, pull + tau * l1, lb.clamp(max=0), ub.clamp(max=0)
-    return Pieces(*map(torch.cat, zip(positive, negative, strict=True))), 2
+    def __iter__(self) -> Iterator[Path]:
+        for _ in range(_MAX_ITERATIONS):
+            self._measure()
+            yield self
+            self._advance()
 
+    @property
+    def v(self) -> Tensor:
+        inside = self._w.clamp(self._pieces.lb, self._pieces.ub)
+        return self._fixed.index_add(0, self._pieces.slots, inside)[: self._n]
 
-class Iterate(NamedTuple):
-    error: float  # in the optimality conditions, relative to ‖v‖
-    v: Tensor
-    u: Tensor
-    is_spent: bool  # whether only rounding, or a contradiction, keeps the error up
+    @property
+    def u(self) -> Tensor:
+        """The multipliers: zero on a row within its bounds, and the full penalty beyond them."""
+        pieces, system, u = self._pieces, self._system, self._u
+        cost = pieces.pull.abs()
+        force = (self._force / self._unit).minimum(cost.where(cost > 0, torch.inf))
+        # A bound holds if its gap is nearer to zero than its price.
+        holds = self._price / force[self._owners] > self._gap / self._gap_unit / self._size
+        is_loose = self._per_piece(holds.to(u)) == 0
+        inside = self._per_slot((is_loose & (cost == 0)).to(u))[self._n :]
+        beyond = self._per_slot(is_loose * -pieces.pull)[self._n :]
+        return system.admissible(torch.where(beyond != 0, beyond, u * (inside == 0)))
 
     @property
     def solved(self) -> bool:
         return self.error <= _GOOD_ENOUGH
 
+    def _start(self) -> None:
+        slots, stiffness, pull, lb, ub = self._pieces
+        is_entry = slots < self._n
+        self._w = w = (pull / stiffness).where(is_entry, 0.0).clamp(lb, ub)
+        self._u = torch.zeros_like(self._system.lb)
+        totals = self._fixed.index_add(0, slots, w)
+        lengths = torch.cat([self._rows(totals) / self._units[self._n :], totals / self._units])
+        self._size = size = float(lengths.abs().max()) or 1.0
+        forces = (stiffness * w - pull).abs_() * self._unit
+        self._least_force = max(size, _largest(forces * is_entry))
+        self._gap = self._gaps(w).clamp_(min=0).add_(self._gap_unit, alpha=size)
+        self._price = max(size, _largest(forces)) * size / self._gap
+        self._own_force = forces * ~is_entry
 
-def solve(system: System, geometry: Geometry, scale: Tensor, z: Tensor, tau: float) -> Iterate:
-    """Return v and u, with v feasible and near prox(z − T Aᵀu). `scale` normalises the rows."""
-    iterates = path(system, geometry, scale, z, tau)
-    best = next(iterates)
-    for iterate in iterates:
-        best = iterate if iterate.error < best.error else best
-        if best.error <= _ACCURACY or iterate.is_spent:
-            break
-    return best
+    def _measure(self) -> None:
+        """Find the residuals, and the error in the optimality conditions relative to ‖v‖."""
+        slots, stiffness, pull, _, _ = self._pieces
+        totals, row_units = self._fixed.index_add(0, slots, self._w), self._units[self._n :]
+        self._primal, self._gap_error = self._rows(totals), self._gaps(self._w).sub_(self._gap)
+        self._dual = self._forces(self._u).addcmul_(stiffness, self._w).sub_(pull)
+        self._dual -= self._per_piece(self._sides * self._price)
+        self._mean = float(self._gap.dot(self._price)) / max(1, len(self._gap))
+        self._size = size = float((totals / self._units).norm()) or self._size
+        self._force = force = self._least_force
+        if self._system.penalty is not None:  # A penalty counts as far as it is paid.
+            self._force = force = max(
+                force, _largest(self._system.capped(self._u).abs() * row_units)
+            )
+        primal = torch.cat([self._primal / row_units, self._gap_error / self._gap_unit])
+        dual = self._dual * self._unit / self._own_force.clamp(min=force)
+        self.error = float(primal.norm()) / size + float(dual.norm()) + self._mean / size / force
+        # Whether only rounding, or a contradiction, keeps the error up.
+        self.is_spent = not self._mean / size / force > 1e-9 * self.error
 
-
-def cholesky(gram: Tensor, scale: Tensor, damping: float) -> Tensor:
-    """Factor gram + damping·diag(scale), with more damping if rounding requires it."""
-    while True:
-        gram.diagonal().add_(scale, alpha=damping)
-        factor, failed = torch.linalg.cholesky_ex(gram)
-        if not failed or damping >= 1:
-            return factor
-        damping *= 100
-
-
-def path(
-    system: System, geometry: Geometry, scale: Tensor, z: Tensor, tau: float
-) -> Iterator[Iterate]:
-    """Follow the central path. If the constraints contradict each other, u grows into a proof."""
-    A, m = system.A, system.rows
-    assert isinstance(A, Matrix)
-    pieces, copies = _pieces(geometry, z, tau)
-    # Each row gets a slack variable that costs nothing: A v − slack = 0.
-    u, rows = z.new_zeros(m), torch.arange(m, device=z.device)
-    slacks = u, u, system.lb, system.ub
-    stiffness, pull, lb, ub = map(torch.cat, zip(pieces, slacks, strict=True))
-    unit = torch.cat([pieces.stiffness.rsqrt(), 1 / scale])
-
-    def total(w: Tensor) -> Tensor:
-        return w[:-m].view(copies, -1).sum(0)
-
-    def apply(w: Tensor) -> Tensor:
-        return A.apply(total(w)) - w[-m:]
-
-    def adjoint(u: Tensor) -> Tensor:
-        return torch.cat([*[A.adjoint(u)] * copies, -u])
-
-    # The gaps to the bounds and their prices have a row for lb and a row for ub.
-    movable, side, bounds = lb < ub, z.new_tensor([[1.0], [-1.0]]), torch.stack([lb, ub])
-    present = bounds.isfinite() & movable
-    bounds, count = bounds.where(present, 0.0), max(1, int(present.sum()))
-    w = (pull / stiffness).nan_to_num(0.0).clamp(lb, ub)
-    size = float(torch.cat([apply(w) * scale, w / unit]).abs().max()) or 1.0
-    force = max(size, float(((stiffness * w - pull) * unit * movable).abs().max()))
-    gap = (side * (w - bounds)).clamp(min=0).add(size * unit).where(present, 1.0)
-    price = (force * size / gap).where(present, 0.0)
-
-    for _ in range(_MAX_ITERATIONS):
-        primal, gap_error = apply(w), (side * (w - bounds) - gap) * present
-        dual = (stiffness * w - pull + adjoint(u) - (side * price).sum(0)) * movable
-        mean, size = float((gap * price).sum()) / count, float((w / unit).norm()) or size
-        error = float(torch.cat([primal * scale, gap_error.abs().sum(0) / unit]).norm()) / size
-        error += (float((dual * unit).norm()) + mean / size) / force
-        # A row is inactive if its slack is farther from the bound than its price is from zero.
-        pressed = ((price * unit > gap / unit).any(0) | ~movable)[-m:]
-        is_spent = not mean / size / force > 1e-9 * error
-        yield Iterate(error, total(w.clamp(lb, ub)), system.admissible(u * pressed), is_spent)
-
-        give = movable / (stiffness + (price / gap).sum(0) + 1e-14 / unit**2)
-        gram = A.gram(total(give), rows)
-        gram.diagonal().add_(give[-m:] + _DAMPING / scale**2)
-        factor = cholesky(gram, gram.diagonal().clone(), 1e-15)
+    def _advance(self) -> None:
+        deadline.check()
+        n, gap, price, sides = self._n, self._gap, self._price, self._sides
+        give = self._per_piece(price / gap).add_(self._pieces.stiffness)
+        give = give.add_(self._unit.pow(-2), alpha=1e-14).reciprocal_()
+        gives = self._per_slot(give)
+        ridge = torch.addcmul(gives[n:], self._units[n:], self._units[n:], value=_DAMPING)
+        factor = self._normal.factor(gives[:n], ridge)
         target = -gap * price
         for is_predictor in (True, False):
-            push = (side * (target - price * gap_error) / gap).sum(0) - dual
-            du = torch.cholesky_solve((primal + apply(give * push))[:, None], factor)[:, 0]
-            dw = give * (push - adjoint(du))
-            d_gap = (side * dw + gap_error) * present
-            d_price = (target - price * d_gap) / gap
-            worst = torch.minimum(d_gap / gap, (d_price / price).where(present, 0.0)).min()
-            t = _TO_BOUNDARY / max(-float(worst), _TO_BOUNDARY)
+            pushes = torch.addcmul(target, price, self._gap_error, value=-1).mul_(sides).div_(gap)
+            push = self._per_piece(pushes).sub_(self._dual)
+            du = factor.solve(self._rows(self._per_slot(give * push)).add_(self._primal))
+            dw = push.sub_(self._forces(du)).mul_(give)
+            d_gap = torch.addcmul(self._gap_error, sides, dw.index_select(0, self._owners))
+            d_price = torch.addcmul(target, price, d_gap, value=-1).div_(gap)
+            worst = _largest(torch.minimum(d_gap / gap, d_price / price).neg_())
+            t = _TO_BOUNDARY / max(worst, _TO_BOUNDARY)
+            next_gap, next_price = gap.add(d_gap, alpha=t), price.add(d_price, alpha=t)
             if is_predictor:
-                predicted = float(((gap + t * d_gap) * (price + t * d_price)).sum()) / count
-                centring = mean * min(1.0, predicted / (mean or 1.0)) ** 3
-                target = (target + centring - t * d_gap * d_price) * present
-        w, u, gap, price = w + t * dw, u + t * du, gap + t * d_gap, price + t * d_price
+                predicted = float(next_gap.dot(next_price)) / max(1, len(gap))
+                centring = self._mean * min(1.0, predicted / (self._mean or 1.0)) ** 3
+                target = target.add_(centring).addcmul_(d_gap, d_price, value=-t)
+        self._w, self._u = self._w.add(dw, alpha=t), self._u.add(du, alpha=t)
+        self._gap, self._price = next_gap, next_price
+
+    def _rows(self, totals: Tensor) -> Tensor:
+        return self._system.A.apply(totals[: self._n]) - totals[self._n :]
+
+    def _forces(self, u: Tensor) -> Tensor:
+        return torch.cat([self._system.A.adjoint(u), -u]).index_select(0, self._pieces.slots)
+
+    def _gaps(self, w: Tensor) -> Tensor:
+        return w.index_select(0, self._owners).sub_(self._bounds).mul_(self._sides)
+
+    def _per_slot(self, values: Tensor) -> Tensor:
+        return torch.zeros_like(self._units).scatter_add_(0, self._pieces.slots, values)
+
+    def _per_piece(self, values: Tensor) -> Tensor:
+        return torch.zeros_like(self._unit).scatter_add_(0, self._owners, values)
+
+
+class Solution(NamedTuple):
+    v: Tensor
+    u: Tensor
+    solved: bool
+
+
+def solve(path: Path) -> Solution:
+    """Return v and u, with v feasible and near prox(z − T Aᵀu)."""
+    best = None
+    for _ in path:
+        if best is None or path.error < best.error:
+            best = copy.copy(path)
+        if best.error <= _ACCURACY or path.is_spent:
+            break
+    assert best is not None
+    return Solution(best.v, best.u, best.solved)
+
+
+def _largest(values: Tensor) -> float:
+    return float(values.max()) if len(values) else 0.0

@@ -44,12 +44,12 @@ def minimise(
     p: Problem, x: Tensor, slopes: Tensor, errors: Tensor, shares: Tensor, lam: Tensor, tau: float
 ) -> Mixture:
     """Step from x, where the tangents lie so far below h. The shares and λ are first guesses."""
-    penalty = p.geometry.value(x)
+    penalty = p.penalty(x)
 
     def mixed(shares: Tensor, lam: Tensor) -> Mixture:
         step = p.minimise(x, shares @ slopes, lam, tau)
         heights = torch.addmv(errors, slopes, step.v - x, beta=-1)
-        return Mixture(shares, step, heights.add_(p.geometry.value(step.v) - penalty))
+        return Mixture(shares, step, heights.add_(p.penalty(step.v) - penalty))
 
     def along(start: Mixture, end: Tensor, rise: float) -> Mixture:
         def at(t: float) -> tuple[float, Mixture]:

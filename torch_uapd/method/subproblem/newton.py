@@ -9,16 +9,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ... import devices
+from ...constraints.factors import Factor
 from ...constraints.operators import Matrix
 from ...constraints.system import System
-from . import ascent, barrier
+from . import ascent, barrier, deadline, pieces
 from .geometry import Geometry
 from .minimiser import Minimiser
 
@@ -35,13 +35,9 @@ class Newton:
     """Solves the v step on the constrained entries, in float64. Its multipliers are u = τλ."""
 
     def __init__(self, system: System, geometry: Geometry) -> None:
-        self._given, self._terms, wide = system, geometry.terms, system.double
+        self._given, self._terms, wide = system, geometry.terms, system.consistent
         assert isinstance(wide.A, Matrix)
-        self.A = wide.A
-        # Rounding makes dependent equalities disagree, and u would drift for ever to mend that.
-        gap = wide.unreachable()
-        self.system = replace(wide, lb=wide.lb - gap, ub=wide.ub - gap)
-        self._dependencies = wide.dependencies
+        self.A, self.system = wide.A, wide
         T = None if geometry.T is None else devices.widened(geometry.T[system.columns])
         self.geometry = Geometry(geometry.terms_on(system.spans), T)
         self._T = wide.lb.new_ones(1, self.A.shape[1]) if T is None else T[None]
@@ -51,17 +47,15 @@ class Newton:
         self._rounding = max(_ROUNDING, torch.finfo(system.lb.dtype).eps / 4)
         self._good_enough = max(_GOOD_ENOUGH, system.eps)
         self._equality = wide.lb == wide.ub
-        self._cached: tuple[Tensor, Tensor, float, Tensor] | None = None
+        self._near = 1 - 8 * torch.finfo(system.lb.dtype).eps  # λ has been rounded.
+        self._cached: tuple[Tensor, Tensor, float, Factor] | None = None
 
     def __call__(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
         best = self._solve(devices.widened(z), devices.widened(guess), tau)
         if best.solved and not self._meets_rows(best.v):  # Large multipliers have rounded it off.
             v = self._in_plain_units._solve(best.v, torch.zeros_like(best.lam), 0.0).v
             best = best._replace(v=v, solved=self._meets_rows(v))
-        left, right = self._dependencies
-        u = best.lam
-        if len(right):
-            u = torch.where(self._equality, u - (u @ left) @ right, u)
+        u = self._given.dependencies.shortest(best.lam)
         v, u, moved = (devices.like(part, z) for part in (best.v, u, best.z))
         return Minimiser(v, u, moved, best.solved, best.took_barrier)
 
@@ -70,11 +64,12 @@ class Newton:
         return Newton(self._given, Geometry(self._terms, None))
 
     def _solve(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
-        error, best = self._ascend(z, guess, tau)
+        system = self.system.times(tau)
+        error, best = self._ascend(system, z, _snapped(system, guess, self._near), tau)
         if best.solved:
             return best
-        inner = barrier.solve(self.system, self.geometry, self._row_scale, z, tau)
-        second_error, second = self._ascend(z, inner.u, tau)
+        inner = barrier.solve(self._path(system, z, tau))
+        second_error, second = self._ascend(system, z, inner.u, tau)
         if inner.solved and not second.solved:  # feasible, though not exactly at its bounds
             best = Minimiser(inner.v, inner.u, second.z)
         elif second.solved or second_error < error:
@@ -83,95 +78,117 @@ class Newton:
 
     def contradictions(self, z: Tensor) -> Iterator[Tensor]:
         """Yield multipliers that tend to a proof of infeasibility, if there is one."""
-        for iterate in self._path(z):
+        for iterate in self._path(self.system.hard, devices.widened(z), 0.0):
             if iterate.solved or not math.isfinite(iterate.error):
                 return
             yield devices.like(iterate.u, z)
 
     def interior(self, z: Tensor) -> Iterator[Tensor]:
         """Yield the feasible points of the central path. They keep off the bounds if any can."""
-        for iterate in self._path(z):
-            if self._meets_rows(iterate.v):
-                yield devices.like(iterate.v, z)
+        for iterate in self._path(self.system.hard, devices.widened(z), 0.0):
+            if self._meets_rows(v := iterate.v):
+                yield devices.like(v, z)
             if iterate.is_spent or iterate.solved:
                 return
 
-    def _path(self, z: Tensor) -> Iterator[barrier.Iterate]:
-        return barrier.path(self.system, self.geometry, self._row_scale, devices.widened(z), 0.0)
+    def _path(self, system: System, z: Tensor, tau: float) -> barrier.Path:
+        parts = pieces.split(system, self.geometry, z, tau)
+        units = torch.cat([parts.stiffness[: len(z)], 1 / self._row_squares]).rsqrt_()
+        return barrier.Path(system, self._given.normal, parts, units)
 
     def _meets_rows(self, v: Tensor) -> bool:
         """Whether each row holds in the user's units. The metric could hide a violation."""
         excess = self.system.violation(self.A.apply(v)).abs_()
         return bool((excess <= 10 * self._good_enough * float(v.norm()) * self._plain_norms).all())
 
-    def _ascend(self, z: Tensor, u: Tensor, tau: float) -> tuple[float, Minimiser]:
+    def _ascend(self, system: System, z: Tensor, u: Tensor, tau: float) -> tuple[float, Minimiser]:
         """Run Newton's method from u. Return the best point, and its violation."""
-        geometry = self.geometry
-        moved = geometry.descend(z, self.A.adjoint(u), 1.0)
-        if geometry.norm(moved) > _RUNAWAY * geometry.norm(z) > 0:
-            moved, u = z, torch.zeros_like(u)
-        z = moved
+        geometry, (z, u) = self.geometry, self._moved(z, u)
         v = geometry.prox(z, tau)
         damping, least, best = _LEAST_DAMPING, math.inf, Minimiser(v, u, z, False)
         idle = 0
         for remaining in reversed(range(_MAX_ITERATIONS + 1)):
             Av = self.A.apply(v)
-            excess = Av - self.system.pressed_bound(u, Av)
+            excess = Av - system.pressed_bound(u, Av)
             error, size = float((excess * self._row_scale).norm()), geometry.norm(v)
             if error <= self._rounding * size:
                 return error, Minimiser(v, u, z)
             idle = 0 if error < least / 2 else idle + 1
             if error < least:
-                enough = max(self._good_enough * size, _ROUNDING * geometry.norm(z))
-                least, best = error, Minimiser(v, u, z, error <= enough)
+                least, best = error, Minimiser(v, u, z, error <= self._enough(z, size))
             if not remaining or idle >= (1 if best.solved else _MAX_IDLE):
                 break
-            direction = self._direction(self._free(z, v, tau), u, excess, damping)
+            direction = self._direction(system, self._free(z, v, tau), u, excess, damping)
             rise = float(direction.dot(excess))
             if not rise > 0:
                 damping *= 1e4
                 continue
             t, z, v = self._search(z, v, tau, direction, rise)
-            u = torch.add(u, direction, alpha=t)
+            u = self._stepped(system, u, direction * t)
             # Levenberg and Marquardt's rule: a step cut to t needed 1/t times the damping.
             damping = min(1.0, max(_LEAST_DAMPING, damping / 30 if t > 0.5 else damping / t))
         return least, best
 
-    def blocked(self, moves: Tensor, z: Tensor, v: Tensor, u: Tensor, tau: float) -> Tensor:
+    def _moved(self, z: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Return z moved by these multipliers, and those: none, if they have run away."""
+        moved = self.geometry.descend(z, self.A.adjoint(u), 1.0)
+        if self.geometry.norm(moved) > _RUNAWAY * self.geometry.norm(z) > 0:
+            return z, torch.zeros_like(u)
+        return moved, u
+
+    def _enough(self, z: Tensor, size: float) -> float:
+        return max(self._good_enough * size, _ROUNDING * self.geometry.norm(z))
+
+    @staticmethod
+    def _stepped(system: System, u: Tensor, step: Tensor) -> Tensor:
+        return _snapped(system, u + step, 1 - 1e-15)
+
+    def blocked(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
         """Return the Gram matrix of the parts of these moves that the active rows forbid."""
-        rows = (self._equality | (u != 0)).nonzero()[:, 0]
-        factor = self._factor(self._free(z, v, tau), rows, _LEAST_DAMPING)
-        parts = torch.linalg.solve_triangular(factor, self.A.apply(moves.T)[rows], upper=False)
-        return parts.T @ parts
+        rows = self._equality | (lam != 0)
+        if self.system.penalty is not None:
+            rows &= lam.abs() < self._near * self.system.penalty
+        return self._factor(self._free(z, v, tau), rows, _LEAST_DAMPING).blocked(moves)
 
     def _free(self, z: Tensor, v: Tensor, tau: float) -> Tensor:
         """Return how fast each entry of v follows a force: zero at a bound or a kink."""
         return self.geometry.derivative(z, v, tau, self._T)[0]
 
-    def _direction(self, free: Tensor, u: Tensor, excess: Tensor, damping: float) -> Tensor:
-        """Return a Newton step that leaves each inequality's multiplier on its side of zero."""
+    def _limits(self, system: System, u: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the range of each multiplier in which its row presses on the same bound."""
         side = torch.where(u != 0, u, excess).sign()
-        active = self._equality | (side != 0)
-        direction, remaining = torch.zeros_like(u), excess
-        while True:
-            rows = active.nonzero()[:, 0]
-            factor = self._factor(free, rows, damping)
-            direction[rows] = torch.cholesky_solve(remaining[rows, None], factor)[:, 0]
-            if self.system.only_equalities:
-                return direction
-            crossing = ((u + direction) * side < 0) & ~self._equality
-            if not crossing.any():
-                return direction
-            active &= ~crossing
-            direction = torch.where(active, 0.0, -u)
-            remaining = excess - self.A.apply(free * self.A.adjoint(direction))
+        cap = torch.inf if system.penalty is None else system.penalty
+        low = torch.where(self._equality | (side < 0), -cap, 0.0)
+        high = torch.where(self._equality | (side > 0), cap, 0.0)
+        if system.penalty is None:
+            return low, high
+        gives_way = (u.abs() >= cap) & (excess == 0)
+        return u.where(gives_way, low), u.where(gives_way, high)
 
-    def _factor(self, free: Tensor, rows: Tensor, damping: float) -> Tensor:
+    def _direction(
+        self, system: System, free: Tensor, u: Tensor, excess: Tensor, damping: float
+    ) -> Tensor:
+        """Return a Newton step that keeps each multiplier within its limits."""
+        if system.is_affine:
+            return self._factor(free, self._equality, damping).solve(excess)
+        low, high = self._limits(system, u, excess)
+        active, pinned, remaining = low < high, torch.zeros_like(u), excess
+        while True:
+            direction = self._factor(free, active, damping).solve(remaining).add_(pinned)
+            goal = u + direction
+            if not (crossing := ((goal < low) | (goal > high)) & active).any():
+                return direction
+            active = active & ~crossing
+            pinned = torch.where(crossing, goal.clamp_(low, high) - u, pinned)
+            remaining = excess - self.A.apply(free * self.A.adjoint(pinned))
+
+    def _factor(self, free: Tensor, rows: Tensor, damping: float) -> Factor:
         if self._cached is not None:
             old_free, old_rows, old_damping, factor = self._cached
             if damping == old_damping and rows.equal(old_rows) and free.equal(old_free):
                 return factor
-        factor = barrier.cholesky(self.A.gram(free, rows), self._row_squares[rows], damping)
+        deadline.check()
+        factor = self._given.normal.factor(free, self._row_squares * damping, rows)
         self._cached = free, rows, damping, factor
         return factor
 
@@ -188,3 +205,10 @@ class Newton:
 
         t, (z, v) = ascent.search(at, rise)
         return t, z, v
+
+
+def _snapped(system: System, u: Tensor, near: float) -> Tensor:
+    """Give the full penalty to the multipliers that have this share of it, or more."""
+    if system.penalty is None:
+        return u
+    return torch.where(u.abs() >= near * system.penalty, system.penalty.copysign(u), u)

@@ -10,19 +10,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...constraints.operators import Matrix
+from ...constraints.operators import Dense, Matrix
 from ...constraints.system import System
 from ..options import Options
 from ..oracle import Point
+from . import soft
 from .draws import draws
 from .geometry import Geometry, Term, root_of_dot
 from .minimiser import Minimiser
 from .newton import Newton
-from .projection import Projection
+from .projection import Projection, projection
+from .separable import Separable
 
-# Costs are in multiplications of a dense product. Factoring may cost this much, about 0.1 s.
-_MAX_FACTOR_COST = 3e9
-_MAX_PROJECTION_ENTRIES = 2**24
+# Costs are in multiplications of a dense product. Rows are met from the first step if factoring
+# them costs no more than this, about 0.1 s.
+_PROMPT_COST = 3e9
 # What a step costs whatever its size, in Python and in dispatch.
 _STEP_OVERHEAD = 2e7
 # Newton's method takes over once plain steps have cost as much as this many of its iterations.
@@ -117,13 +119,42 @@ class Problem:
 
     def objective(self, point: Point) -> float:
         """Return f = h + g."""
-        return point.value + self.geometry.value(point.x)
+        return point.value + self.penalty(point.x)
+
+    @property
+    def has_penalty(self) -> bool:
+        return bool(self.geometry.terms) or self.system.penalty is not None
+
+    def penalty(self, x: Tensor) -> float:
+        """Return g: the prox terms, and what the soft rows cost."""
+        if self.system.penalty is None:
+            return self.geometry.value(x)
+        return self.geometry.value(x) + soft.cost(self.system, x, self.exact)
+
+    def pull(self, x: Tensor) -> float:
+        """Return the size of g's slopes at x."""
+        if not self.has_penalty:
+            return 0.0
+        size = self.geometry.norm(x)
+        pull = abs(self.geometry.value(x)) / size if size else 0.0
+        if self.system.penalty is None:
+            return pull
+        return max(pull, soft.pull(self.system, self.geometry, x, self.exact))
 
     def row_norm(self, image: Tensor) -> float:
         return root_of_dot(image, self.W * image)
 
     def violation(self, x: Tensor) -> float:
         return self.row_norm(self.system.violation(self.system.apply(x)))
+
+    def dual_residual(self, x: Tensor, lam: Tensor, omega: float) -> float:
+        """Return the violation, with a soft row's as far as a dual step of ω would follow it."""
+        system, Ax = self.system, self.system.apply(x)
+        violation = system.violation(Ax)
+        if system.penalty is not None and omega:
+            followed = (system.ascend(lam, Ax, sigma := omega * self.W) - lam) / sigma
+            violation = followed.where(system.penalty.isfinite(), violation)
+        return self.row_norm(violation)
 
     def minimise(self, centre: Tensor, gradient: Tensor, lam: Tensor, tau: float) -> Minimiser:
         """Return the argmin over Q of g(v) + ⟨gradient + Aᵀλ, v⟩ + D(v, centre)/τ.
@@ -140,7 +171,7 @@ class Problem:
         if self.has_dual_steps or not system.rows:
             return Minimiser(geometry.prox(z, tau), lam, z)
         step = self._project(z, lam * tau, tau)
-        return step._replace(lam=step.lam / tau)
+        return step._replace(lam=system.matching(z).capped(step.lam / tau))
 
     def residual(self, x: Tensor, gradient: Tensor, lam: Tensor, tau: float) -> Residual:
         geometry = self.geometry
@@ -217,35 +248,44 @@ class Problem:
         A = self.system.A
         if not self.system.rows:
             return 0
-        if not isinstance(A, Matrix):
+        if self.obstacle:
             return math.inf
-        if self._is_affine:
-            return 0
-        cost = A.gram_cost + A.shape[0] ** 3 / 6
-        terms = self.geometry.terms_on(self.system.spans)
-        if cost > _MAX_FACTOR_COST or not all(t.prox._is_entrywise for t in terms):
-            return math.inf
+        assert isinstance(A, Matrix)
+        cost = self.system.normal.cost
         # A product waits for memory, so each of its entries costs several multiplications.
         iteration_in_steps = cost / (_STEP_OVERHEAD + 16 * A.product_cost)
-        return 0 if iteration_in_steps <= 1 else _NEWTON_PATIENCE * iteration_in_steps
+        # Dense rows on many columns are usually near orthogonal, and then dual steps are fast.
+        suits_dual_steps = isinstance(A, Dense) and A.shape[0] < A.shape[1] and not self._is_affine
+        if iteration_in_steps <= 1 or (cost <= _PROMPT_COST and not suits_dual_steps):
+            return 0
+        return _NEWTON_PATIENCE * iteration_in_steps
+
+    @cached_property
+    def obstacle(self) -> str:
+        """What rules exact steps out, if anything does."""
+        if not self.options.adaptive:
+            return "method='paper' takes only dual steps"
+        if not isinstance(self.system.A, Matrix):
+            return "a function is too large and dense to be turned into a matrix"
+        for term in self.geometry.terms_on(self.system.spans):
+            if not term.prox._is_entrywise:
+                return f"{type(term.prox).__name__} couples entries that the rows constrain"
+        return "the matrix is too large to factor" if self.system.normal.cost == math.inf else ""
 
     @cached_property
     def _is_affine(self) -> bool:
-        m, n = self.system.A.shape
-        return (
-            self.system.only_equalities
-            and not self.geometry.terms_on(self.system.spans)
-            and 0 < m * n <= _MAX_PROJECTION_ENTRIES
-            and 4 * m * n * min(m, n) <= _MAX_FACTOR_COST
-        )
+        return self.system.is_affine and not self.geometry.terms_on(self.system.spans)
 
     @cached_property
     def _projection(self) -> Projection:
-        return Projection(self.system, self.geometry.T)
+        return projection(self.system, self.geometry.T)
 
     @cached_property
     def _projector(self) -> Projection | Newton:
-        return self._projection if self._is_affine else Newton(self.system, self.geometry)
+        if self._is_affine:
+            return self._projection
+        assert isinstance(self.system.A, Matrix)
+        return (Separable if self.system.A.is_disjoint else Newton)(self.system, self.geometry)
 
     def _project(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
         columns = self.system.columns

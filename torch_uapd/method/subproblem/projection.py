@@ -2,17 +2,134 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import devices
-from ...constraints.operators import Matrix
+from ...constraints.operators import Dense, Disjoint, Matrix
 from ...constraints.system import System
+from . import deadline
 from .minimiser import Minimiser
 
 _LARGE = 2**14  # From here on, a pass over the entries costs more than the call that makes it.
+_MAX_BASIS_ENTRIES, _MAX_BASIS_COST = 2**24, 3e9  # The cost is in multiplications.
+_DAMPING = 1e-14  # keeps dependent rows regular
+_MAX_REFINEMENTS = 10
+
+
+class Projection(ABC):
+    """Projects onto {A x = b} in the metric T. Dependent rows get least-norm multipliers."""
+
+    def __call__(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
+        """Project z, in place."""
+        u = self.once(z)
+        self.nudge(z)  # A long way to the plane leaves a rounding error that is large beside z.
+        return Minimiser(z, u, z)
+
+    @abstractmethod
+    def once(self, z: Tensor) -> Tensor:
+        """Project a z that is near the plane, in place, and return the multipliers."""
+
+    def nudge(self, z: Tensor) -> Tensor:
+        """Move z to the plane in place, and return a measure of how far off it was."""
+        return self.once(z)
+
+    @abstractmethod
+    def balance(self, gradient: Tensor) -> Tensor:
+        """Add to the gradient, in place, the Aᵀλ that makes it least. Return λ."""
+
+    @abstractmethod
+    def blocked(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
+        """Return the Gram matrix of the parts of these moves that the constraints forbid."""
+
+
+def projection(system: System, T: Tensor | None) -> Projection:
+    (m, n), A = system.A.shape, system.A
+    if isinstance(A, Disjoint):
+        return _ByRow(system, T)
+    is_small = m * n <= _MAX_BASIS_ENTRIES and 4 * m * n * min(m, n) <= _MAX_BASIS_COST
+    return _ByBasis(system, T) if isinstance(A, Dense) and is_small else _ByFactor(system, T)
+
+
+class _ByRow(Projection):
+    """Rows that share no column are met one by one, in the dtype and on the device of x."""
+
+    def __init__(self, system: System, T: Tensor | None) -> None:
+        self._system, self._T = system, T
+        self._parts: dict[torch.dtype, tuple[Disjoint, Tensor, Tensor, Tensor]] = {}
+
+    def once(self, z: Tensor) -> Tensor:
+        A, b, weights, moves = self._in(z.dtype)
+        u = A.apply(z).sub_(b).mul_(weights)
+        A.subtract(z, u, moves)
+        return u
+
+    def balance(self, gradient: Tensor) -> Tensor:
+        A, _, weights, moves = self._in(gradient.dtype)
+        u = A.sums(gradient * moves).mul_(weights)
+        A.subtract(gradient, u, A.coefficients)
+        return u.neg_()
+
+    def blocked(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
+        A, _, weights, _ = self._in(moves.dtype)
+        images = A.apply(moves.T).T
+        return (images * weights) @ images.T
+
+    def _in(self, dtype: torch.dtype) -> tuple[Disjoint, Tensor, Tensor, Tensor]:
+        """Return A, b, 1/‖row‖², and how each entry follows its row's multiplier."""
+        if dtype not in self._parts:
+            system = self._system.double if dtype == torch.float64 else self._system
+            A = system.A
+            assert isinstance(A, Disjoint)
+            T = A.coefficients.new_ones(A.shape[1]) if self._T is None else self._T[system.columns]
+            squares = A.row_squares(T := T.to(dtype))
+            weights = squares.reciprocal().masked_fill_(squares == 0, 0.0)
+            self._parts[dtype] = A, system.lb, weights, A.coefficients * T
+        return self._parts[dtype]
+
+
+class _ByFactor(Projection):
+    """Solves the normal equations in float64, and refines the result down to its rounding."""
+
+    def __init__(self, system: System, T: Tensor | None) -> None:
+        deadline.check()
+        self._system, wide = system, system.consistent
+        self._A, self._b, self._weights = wide.A, wide.lb, wide.row_weights(T)
+        self._T = (
+            wide.lb.new_ones(wide.A.shape[1]) if T is None else devices.widened(T[system.columns])
+        )
+        self._factor = system.normal.factor(self._T, _DAMPING / self._weights)
+
+    def __call__(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
+        return Minimiser(z, self.once(z), z)
+
+    def once(self, z: Tensor) -> Tensor:
+        v, u = self._solve(devices.widened(z), self._b, torch.finfo(z.dtype).eps)
+        z.copy_(devices.like(v, z))
+        return devices.like(u, z)
+
+    def balance(self, gradient: Tensor) -> Tensor:
+        eps = torch.finfo(gradient.dtype).eps
+        move, u = self._solve(devices.widened(gradient) * self._T, 0.0, eps)
+        gradient.copy_(devices.like(move / self._T, gradient))
+        return devices.like(-u, gradient)
+
+    def blocked(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
+        return self._factor.blocked(moves)
+
+    def _solve(self, z: Tensor, b: Tensor | float, eps: float) -> tuple[Tensor, Tensor]:
+        u, least = torch.zeros_like(self._b), torch.inf
+        for _ in range(_MAX_REFINEMENTS):
+            excess = self._A.apply(z) - b
+            error = float(excess.dot(excess * self._weights))
+            if not eps * eps * float(z.dot(z / self._T)) < 4 * error < least:
+                break
+            change, least = self._factor.solve(excess), error
+            z, u = torch.addcmul(z, self._T, self._A.adjoint(change), value=-1), u + change
+        return z, self._system.dependencies.shortest(u)
 
 
 class _Factors(NamedTuple):
@@ -22,15 +139,15 @@ class _Factors(NamedTuple):
     multipliers: Tensor  # from these rows to the user's
 
 
-class Projection:
-    """Projects onto {A x = b} in the metric T. Dependent rows get least-norm multipliers."""
+class _ByBasis(Projection):
+    """An orthonormal basis of dense rows makes a projection two products."""
 
     def __init__(self, system: System, T: Tensor | None) -> None:
         wide = system.double
         assert isinstance(wide.A, Matrix)
         root = 1.0 if T is None else devices.widened(T[system.columns]).sqrt()
         scale = wide.row_weights(T).sqrt()
-        Q, R = torch.linalg.qr((wide.A.entries.to_dense() * scale[:, None] * root).T)
+        Q, R = torch.linalg.qr((wide.A.entries * scale[:, None] * root).T)
         V, sigma, U = torch.linalg.svd(R, full_matrices=False)
         kept = sigma > max(1e-13, 4 * system.eps) * sigma[0]
         basis = V[:, kept].T @ Q.T
@@ -42,35 +159,29 @@ class Projection:
         self._factors = {torch.float64: factors, system.lb.dtype: narrow}
 
     def __call__(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
-        """Project z, in place."""
         excess = self.nudge(z)
-        # A long way to the plane leaves a rounding error that is large beside z itself. A part
-        # of z is enough to rule that out.
+        # A part of z is enough to show that the way was too short to need a second pass.
         part, scale = z[:_LARGE], self._scale
         if excess.norm().item() > (part if scale is None else part / scale).norm().item():
             self.nudge(z)
         return Minimiser(z, self._factors[z.dtype].multipliers.mv(excess), z)
 
     def once(self, z: Tensor) -> Tensor:
-        """Project a z that is near the plane, in place, and return the multipliers."""
         return self._factors[z.dtype].multipliers.mv(self.nudge(z))
 
     def nudge(self, z: Tensor) -> Tensor:
-        """Move z to the plane in place, and return how far off it was."""
         rows, target, moves, _ = self._factors[z.dtype]
         excess = _products(rows, z).sub_(target)
         _subtract(z, excess, moves)
         return excess
 
     def balance(self, gradient: Tensor) -> Tensor:
-        """Add to the gradient, in place, the Aᵀλ that makes it least. Return λ."""
         rows, _, moves, multipliers = self._factors[gradient.dtype]
         normal = _products(moves, gradient)
         _subtract(gradient, normal, rows)
         return multipliers.mv(normal).neg_()
 
-    def blocked(self, moves: Tensor, z: Tensor, v: Tensor, u: Tensor, tau: float) -> Tensor:
-        """Return the Gram matrix of the parts of these moves that the constraints forbid."""
+    def blocked(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
         parts = moves @ self._factors[moves.dtype].rows.T
         return parts @ parts.T
 

@@ -61,7 +61,7 @@ def conflict(p: Problem, s: State, earlier: Iterate, x: Tensor, tol: float) -> T
     candidates: Iterable[Tensor] = p.unit_rows * violation, (s.iterate.lam - earlier.lam).to(x)
     if s.k >= p.steps_before_exact:
         candidates = itertools.chain(candidates, p.contradictions(x))
-    for y in map(system.admissible, candidates):
+    for y in map(system.hard.admissible, candidates):
         parts = y.abs() / p.unit_rows.sqrt()
         if (size := float(parts.norm())) > 0 and _separates(p, x, y / size, tol):
             return parts
@@ -70,7 +70,7 @@ def conflict(p: Problem, s: State, earlier: Iterate, x: Tensor, tol: float) -> T
 
 def _separates(p: Problem, x: Tensor, y: Tensor, tol: float) -> bool:
     """Whether ⟨y, A x⟩ exceeds what the bounds allow, for every x in Q within the horizon."""
-    geometry, system = p.euclidean.geometry, p.system.widest
+    geometry, system = p.euclidean.geometry, p.system.widest.hard
     bounds = system.pressed_bound(y, torch.zeros_like(y))
     force, allowed = system.adjoint(y, x), float(y @ bounds)
     bound_size, margin = float(y.abs() @ bounds.abs()), float(force @ x) - allowed
@@ -120,7 +120,7 @@ def falls_steadily(p: Problem, h: Oracle, s: State, end: Tensor) -> bool:
     share = (s.sizes.R or 1.0) / geometry.distance(end, s.x)
     while True:
         x = end if share >= 1 else s.x.lerp(end, share)
-        move, penalty = x - s.x, geometry.value(x) - geometry.value(s.x)
+        move, penalty = x - s.x, p.penalty(x) - p.penalty(s.x)
         if not (point := h(x)).finite:
             return False
         promised = -float(start.gradient @ move) - penalty
@@ -144,14 +144,14 @@ def _may_be_linear(p: Problem, s: State, earlier: Iterate) -> bool:
 def _rate(p: Problem, s: State, end: Tensor) -> float:
     """Return how fast f would fall towards this point if h were linear: 0 if that is rounding."""
     geometry, move = p.geometry, end - s.x
-    fall = geometry.value(s.x) - geometry.value(end) - float(s.iterate.point.gradient @ move)
+    fall = p.penalty(s.x) - p.penalty(end) - float(s.iterate.point.gradient @ move)
     rate = fall / geometry.norm(move)
     return rate if rate > 8 * p.eps * s.sizes.G else 0.0
 
 
 def _keeps_to_rows(p: Problem, s: State, end: Tensor) -> bool:
     """Whether the ray leaves the rows so slowly that no multiplier within the horizon stops it."""
-    system, move = p.system, end - s.x
+    system, move = p.system.hard, end - s.x
     image = system.apply(move / p.geometry.norm(move))
     leak = image.clamp(min=0) * system.ub.isfinite() + image.clamp(max=0) * system.lb.isfinite()
     return float((leak * p.unit_rows.sqrt()).norm()) * s.sizes.G * _horizon(end) <= _rate(p, s, end)

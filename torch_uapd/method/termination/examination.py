@@ -72,7 +72,7 @@ class Examination:
             yardstick = self._yardstick(forces, model, is_idle)
             if (here := self._judge(now.point, model, forces, yardstick)) is None:
                 continue
-            if not p.geometry.terms or not p.options.adaptive:
+            if not p.has_penalty or not p.options.adaptive:
                 return here
             if polished := self._polish(model, here, yardstick):
                 return polished
@@ -205,7 +205,7 @@ class Examination:
 
     def _polish(self, model: Model, here: Certificate, yardstick: _Yardstick) -> Certificate | None:
         p, now = self._p, self._s.iterate
-        penalty, size = p.geometry.value(now.x), yardstick.size
+        penalty, size = p.penalty(now.x), yardstick.size
         rounding = (
             ROUNDINGS * p.eps * (abs(now.value) + abs(penalty) + self._survey.L * size * size)
         )

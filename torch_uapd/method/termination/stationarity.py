@@ -17,6 +17,7 @@ from ..oracle import Point
 from ..phases import quasi_newton
 from ..scaling.probes import typical
 from ..state import State
+from ..subproblem import soft
 from ..subproblem.problem import Problem
 
 ROUNDINGS = 4
@@ -68,7 +69,7 @@ def balance(p: Problem, point: Point, model: Model, lam: Tensor, L: float) -> Ba
     """Return None if the proximal step cannot be taken. The geometry must be Euclidean."""
     geometry, system, x, gradient = p.geometry, p.system, point.x, model.gradient
     R, penalty, rounding = geometry.norm(x), geometry.value(x), ROUNDINGS * p.eps
-    G = max(geometry.dual_norm(gradient), abs(penalty) / R if R else 0.0)
+    G = max(geometry.dual_norm(gradient), p.pull(x))
     if not G:  # Nothing pulls on x, so nothing needs to hold it.
         zero = torch.zeros_like(x)
         return Balance(zero, zero, 0.0, model.error, torch.zeros_like(lam), x, R, 0.0)
@@ -80,7 +81,7 @@ def balance(p: Problem, point: Point, model: Model, lam: Tensor, L: float) -> Ba
     # Summed from the forces: x − v would round a weak one away.
     held = geometry.lowered(step.z - step.v) / tau
     r, terms, slack = gradient + held, gradient.abs() + held.abs(), model.error
-    work = 2 * (float(gradient.abs() @ x.abs()) + abs(penalty))
+    work = 2 * (float(gradient.abs() @ x.abs()) + abs(penalty) + soft.work(system, x))
     blur = geometry.lowered(step.z.abs() * (held != 0)) / tau
     if geometry.terms:
         slack += abs(penalty - geometry.value(step.v) - float(held @ (x - step.v)))
@@ -92,7 +93,8 @@ def balance(p: Problem, point: Point, model: Model, lam: Tensor, L: float) -> Ba
             return None  # The multipliers have run off, and their rounding would hide the gradient.
         # An exact step shows how near the bounds a point can be: rounded data may leave a gap.
         bounds = system.apply(step.v) if p.exact else system.pressed_bound(step.lam, Ax)
-        slack += abs(float(step.lam @ (Ax - bounds)))
+        held_fast = step.lam if system.penalty is None else step.lam * system.penalty.isinf()
+        slack += abs(float(held_fast @ (Ax - bounds))) + soft.gap(system, x, step.lam)
     r = r.sign() * (r.abs() - rounding * (terms + blur)).clamp_(min=0)
     noise = float((terms + blur) @ (x.abs() + step.v.abs())) + (
         abs(point.value) if model.error else 0.0

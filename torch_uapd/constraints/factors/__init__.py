@@ -1,0 +1,27 @@
+"""Solves the normal equations (A diag(weights) Aᵀ + diag(ridge)) y = r, in a way that suits A."""
+
+from __future__ import annotations
+
+from ..operators import Dense, Matrix, Sparse
+from .base import Factor, Normal
+from .dense import DenseNormal, DiagonalNormal, ScatteredNormal
+
+__all__ = ["Factor", "Normal", "normal_equations"]
+
+_NEGLIGIBLE = 2e6  # A cost this low is not worth a search for a sparse factor.
+
+
+def normal_equations(A: Matrix) -> Normal:
+    """Return the kind that costs least. This factors nothing."""
+    if A.is_disjoint:
+        return DiagonalNormal(A)
+    if isinstance(A, Dense):
+        return DenseNormal(A)
+    assert isinstance(A, Sparse)
+    dense = ScatteredNormal(A)
+    if dense.cost <= _NEGLIGIBLE:
+        return dense
+    from .sparse import SparseNormal  # SciPy is slow to import.
+
+    sparse = SparseNormal(A, dense.cost)
+    return sparse if sparse.cost < dense.cost else dense

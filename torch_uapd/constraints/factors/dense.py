@@ -1,0 +1,141 @@
+"""The factorisations that PyTorch makes: none at all, or Cholesky's on the smaller side of A."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..operators import Dense, Matrix, Sparse
+from .base import LEAST_PIVOT, Factor, Normal, limited
+
+_TALL = 2  # With fewer rows to a column, their side is worth its cost for its accuracy.
+_SCATTER_COST = 64  # of a scattered update, in multiplications of a dense product
+
+
+class DiagonalNormal(Normal):
+    """For rows that share no column."""
+
+    def __init__(self, A: Matrix) -> None:
+        self._A, self.cost = A, A.product_cost
+
+    def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
+        return _Diagonal(self._A.wide, weights, ridge, rows)
+
+
+class DenseNormal(Normal):
+    def __init__(self, A: Dense) -> None:
+        m, n = A.shape
+        side = n if m > _TALL * n else m
+        self._A, self.cost = A, limited(m * n * side + side**3 / 6, side * side)
+
+    def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
+        A, index = self._A.wide, None if rows is None else rows.nonzero()[:, 0]
+        part = A.entries if index is None or len(index) == len(ridge) else A.entries[index]
+        if len(part) > _TALL * len(weights):
+            return _OnColumns(A, part, weights, ridge, index)
+        if len(part) > 16 and not weights.all():  # Below this, a search costs more than it saves.
+            columns = weights.nonzero()[:, 0]
+            part, weights = part.index_select(1, columns), weights[columns]
+        return _OnRows(A, (part * weights) @ part.T, ridge, index)
+
+
+class ScatteredNormal(Normal):
+    """For a sparse A whose factor is dense all the same."""
+
+    def __init__(self, A: Sparse) -> None:
+        self._A, m = A, A.shape[0]
+        pairs = float(A.transposed.crow_indices().diff().double().square().sum())
+        self.cost = limited(_SCATTER_COST * (pairs + m * m) + m**3 / 6, max(pairs, m * m))
+
+    def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
+        m, index = len(ridge), None if rows is None or rows.all() else rows.nonzero()[:, 0]
+        cells, products, columns = self._pairs
+        terms = weights.index_select(0, columns).mul_(products)
+        gram = weights.new_zeros(m * m).scatter_add_(0, cells, terms).view(m, m)
+        return _OnRows(self._A.wide, gram if index is None else gram[index][:, index], ridge, index)
+
+    @cached_property
+    def _pairs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """For every two entries of one column: their cell of A Aᵀ, their product, the column."""
+        by_column = self._A.transposed
+        starts, rows = by_column.crow_indices().long(), by_column.col_indices().long()
+        counts, values = starts.diff(), by_column.values().double()
+        columns = torch.repeat_interleave(counts.square())
+        first_pair = counts.square().cumsum(0) - counts.square()
+        pair = torch.arange(len(columns), device=columns.device) - first_pair[columns]
+        left = starts[columns] + pair // counts[columns]
+        right = starts[columns] + pair % counts[columns]
+        return rows[left] * self._A.shape[0] + rows[right], values[left] * values[right], columns
+
+
+class _Diagonal(Factor):
+    def __init__(self, A: Matrix, weights: Tensor, ridge: Tensor, rows: Tensor | None) -> None:
+        self.A, self.ridge = A, ridge
+        self._inverse = (1.0 if rows is None else rows) / (A.row_squares(weights) + ridge)
+
+    def solve(self, r: Tensor) -> Tensor:
+        return r * self._inverse
+
+
+class _OnRows(Factor):
+    def __init__(self, A: Matrix, gram: Tensor, ridge: Tensor, index: Tensor | None) -> None:
+        self.A, self.ridge, self._index = A, ridge, index
+        gram.diagonal().add_(_selected(ridge, index))
+        self._lower = _cholesky(gram)
+
+    def solve(self, r: Tensor) -> Tensor:
+        return _placed(_substituted(self._lower, _selected(r, self._index)), self._index, r)
+
+    def blocked(self, moves: Tensor) -> Tensor:
+        images = _selected(self.A.apply(moves.T).T, self._index)
+        parts = torch.linalg.solve_triangular(self._lower, images.T, upper=False)
+        return parts.T @ parts
+
+
+class _OnColumns(Factor):
+    """Woodbury's identity, with H = I + Bᵀ diag(ridge)⁻¹ B and B = A diag(weights)^½."""
+
+    def __init__(
+        self, A: Matrix, part: Tensor, weights: Tensor, ridge: Tensor, index: Tensor | None
+    ) -> None:
+        self.A, self.ridge = A, ridge.maximum(A.row_squares(weights) * LEAST_PIVOT)
+        self._part, self._index, self._root = part, index, weights.sqrt()
+        self._inverse = _selected(self.ridge, index).reciprocal()
+        H = ((part.T * self._inverse) @ part).mul_(self._root).mul_(self._root[:, None])
+        H.diagonal().add_(1.0)
+        self._lower = _cholesky(H)
+
+    def solve(self, r: Tensor) -> Tensor:
+        part, chosen = self._part, _selected(r, self._index)
+        w = _substituted(self._lower, ((chosen * self._inverse) @ part).mul_(self._root))
+        return _placed((chosen - w.mul_(self._root) @ part.T).mul_(self._inverse), self._index, r)
+
+    def blocked(self, moves: Tensor) -> Tensor:
+        moves = (moves / self._root).where(self._root > 0, 0.0)
+        allowed = torch.linalg.solve_triangular(self._lower, moves.T, upper=False)
+        return moves @ moves.T - allowed.T @ allowed
+
+
+def _cholesky(gram: Tensor) -> Tensor:
+    """Factor it, with a larger diagonal if rounding requires that."""
+    damping = 1e-15
+    while True:
+        lower, failed = torch.linalg.cholesky_ex(gram)
+        if not failed or damping >= 1:
+            return lower
+        gram.diagonal().mul_(1 + damping)
+        damping *= 100
+
+
+def _substituted(lower: Tensor, r: Tensor) -> Tensor:
+    return torch.cholesky_solve(torch.atleast_2d(r).T, lower).T.reshape(r.shape)
+
+
+def _selected(r: Tensor, index: Tensor | None) -> Tensor:
+    return r if index is None else r.index_select(-1, index)
+
+
+def _placed(part: Tensor, index: Tensor | None, like: Tensor) -> Tensor:
+    return part if index is None else torch.zeros_like(like).index_copy_(-1, index, part)

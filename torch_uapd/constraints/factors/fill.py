@@ -1,0 +1,94 @@
+"""Estimates what a sparse factorisation would take, before any memory is spent on it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import spilu
+
+_NARROW = 100  # An envelope whose work is at most this multiple of the edges is near enough ...
+_LITTLE = 3e6  # ... and so is one with this little.
+_HUB = 10  # As in AMD, a node with this many times √size neighbours is eliminated last.
+# Ordering a graph that fills in is slow. So parts of it come first, each this much larger.
+_FIRST_PART, _GROWTH = 2**12, 4
+
+
+def estimate(graph: sp.csr_matrix, max_entries: float, max_work: float) -> tuple[float, float]:
+    """Return the factor's entries and multiplications, or inf if either exceeds its limit."""
+    is_hub = np.diff(graph.indptr) > _HUB * math.sqrt(graph.shape[0])
+    hubs, others = int(is_hub.sum()), np.flatnonzero(~is_hub)
+    graph = _part(graph, others) if hubs else graph
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True) if len(others) else others
+    entries, work = _totals(_envelope(graph, order), hubs)
+    if len(others) and work > max(_LITTLE, _NARROW * graph.nnz):
+        counts = _by_minimum_degree(graph, order, max_entries, max_work)
+        if counts is not None:
+            entries, work = min((entries, work), _totals(counts, hubs))
+    return (entries, work) if entries <= max_entries and work <= max_work else (math.inf, math.inf)
+
+
+def _by_minimum_degree(
+    graph: sp.csr_matrix, order: np.ndarray, max_entries: float, max_work: float
+) -> np.ndarray | None:
+    sizes, counts = [len(order)], None
+    while sizes[0] >= _GROWTH * _FIRST_PART:
+        sizes.insert(0, sizes[0] // _GROWTH)
+    for size in sizes:
+        part = _part(graph, order[len(order) - size :])
+        counts = _column_counts(_part(part, _minimum_degree(part)), max_entries, max_work)
+        if counts is None:
+            break
+    return counts
+
+
+def _totals(counts: np.ndarray, hubs: int) -> tuple[float, float]:
+    counts = np.concatenate([counts + hubs, np.arange(hubs)], dtype=float)
+    return float(counts.sum()), float(np.square(counts).sum()) / 2
+
+
+def _part(graph: sp.csr_matrix, nodes: np.ndarray) -> sp.csr_matrix:
+    return graph[nodes][:, nodes]
+
+
+def _envelope(graph: sp.csr_matrix, order: np.ndarray) -> np.ndarray:
+    """Return a bound on the entries in each column of the factor, in this order."""
+    size, place = len(order), np.argsort(order)
+    linked = np.diff(graph.indptr) > 0
+    first = place.copy()
+    first[linked] = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1][linked])
+    return np.bincount(np.minimum(first, place), minlength=size).cumsum() - np.arange(1, size + 1)
+
+
+def _minimum_degree(graph: sp.csr_matrix) -> np.ndarray:
+    """Return an ordering like QDLDL's own, which it does not reveal until it has factored.
+
+    SuperLU's COLAMD orders a matrix with a row for each edge. That is triangular, so nothing fills.
+    """
+    size, edges = graph.shape[0], sp.triu(graph, 1, "coo")
+    diagonal = np.arange(size + edges.nnz)
+    rows = np.concatenate([diagonal, diagonal[size:], diagonal[size:]])
+    columns = np.concatenate([diagonal, edges.row, edges.col])
+    incidence = sp.csc_matrix((np.where(rows == columns, 1.0, 1e-9), (rows, columns)))
+    factor = spilu(incidence, 1, 1, permc_spec="COLAMD", diag_pivot_thresh=0, relax=1, panel_size=1)
+    return np.argsort(factor.perm_c[:size])
+
+
+def _column_counts(graph: sp.csr_matrix, max_entries: float, max_work: float) -> np.ndarray | None:
+    """Eliminate the nodes in order. Each hands its later neighbours to the first of them."""
+    later, counts = sp.triu(graph, 1, "csr"), []
+    inherited: dict[int, set[int]] = {}
+    starts = later.indptr.tolist()
+    for node in range(graph.shape[0]):
+        neighbours = inherited.pop(node, set())
+        neighbours.discard(node)
+        neighbours.update(later.indices[starts[node] : starts[node + 1]].tolist())
+        counts.append(count := len(neighbours))
+        max_entries, max_work = max_entries - count, max_work - count * count / 2
+        if min(max_entries, max_work) < 0:
+            return None
+        if count and (heir := inherited.setdefault(min(neighbours), neighbours)) is not neighbours:
+            heir |= neighbours
+    return np.array(counts)

@@ -1,0 +1,130 @@
+"""A sparse factorisation by QDLDL, on the CPU. It orders and analyses the pattern once.
+
+A long column would fill A Aᵀ, so it borders the matrix instead: with B those columns times the
+roots of their weights, and S the others' part, the matrix is [[S, B], [Bᵀ, −I]].
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from ..operators import Sparse
+from . import fill
+from .base import LEAST_PIVOT, MAX_COST, MAX_ENTRIES, Factor, Normal, limited
+
+_LONG = 32  # entries
+# In multiplications of a dense product: one of QDLDL's, and assembling one product of two entries.
+_MULTIPLICATION_COST, _PAIR_COST = 20, 30
+_ROUNDING = 1e-15  # Each diagonal entry grows by this share, so that rounding leaves no zero pivot.
+
+
+class _Pattern(NamedTuple):
+    """The upper triangle, in the order in which QDLDL takes its values."""
+
+    upper: sp.csc_matrix
+    columns: np.ndarray  # of each value
+    diagonal: np.ndarray  # its places among them
+    products: sp.csr_matrix  # from the short columns' weights to the values of S
+
+
+class SparseNormal(Normal):
+    def __init__(self, A: Sparse, rival_cost: float) -> None:
+        """The cost is inf if it exceeds the rival's."""
+        by_column = A.transposed.cpu()
+        parts = by_column.values().double(), by_column.col_indices(), by_column.crow_indices()
+        whole = sp.csc_matrix(tuple(part.numpy() for part in parts), A.shape)
+        self.A, self._is_long = A, np.diff(whole.indptr) > _LONG
+        self._short, self._long = whole[:, ~self._is_long], whole[:, self._is_long]
+        self._solver: Any = None
+        self._factored: np.ndarray | None = None
+        self.size = sum(self._long.shape)
+        pairs = float(np.square(np.diff(self._short.indptr), dtype=float).sum()) / 2 + whole.nnz
+        self.cost = math.inf
+        if pairs <= MAX_ENTRIES:
+            most = min(rival_cost, MAX_COST) / _MULTIPLICATION_COST
+            entries, work = fill.estimate(self._graph(), MAX_ENTRIES, most)
+            self.cost = limited(_PAIR_COST * pairs + _MULTIPLICATION_COST * work, entries)
+
+    def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
+        (upper, columns, diagonal, products), m = self._pattern, len(ridge)
+        given, pivots = weights.cpu().numpy(), ridge.cpu().numpy()
+        values = products @ (given[~self._is_long] if self._long.nnz else given)
+        if self._long.nnz:
+            border = slice(upper.indptr[m], None)
+            values[border] = upper.data[border] * np.sqrt(given[self._is_long])[columns[border] - m]
+            squares = np.bincount(upper.indices[border], np.square(values[border]), self.size)
+            pivots = np.maximum(pivots, LEAST_PIVOT * squares[:m])
+        on_diagonal = values[diagonal[:m]] * (1 + _ROUNDING) + pivots
+        mask = None if rows is None or rows.all() else rows.cpu().numpy()
+        if mask is not None:
+            kept = np.concatenate([mask, np.ones(self.size - m, dtype=bool)])
+            values *= kept[upper.indices] & kept[columns]
+        values[diagonal[:m]], values[diagonal[m:]] = on_diagonal, -1.0
+        return _Bordered(self, values, torch.from_numpy(pivots).to(ridge), mask)
+
+    def twin(self) -> Normal:
+        twin = copy.copy(self)
+        twin._solver = twin._factored = None
+        return twin
+
+    def solver(self, values: np.ndarray) -> Any:
+        """Return QDLDL with the factor of these values. It holds one at a time."""
+        if self._factored is not values:
+            upper = copy.copy(self._pattern.upper)
+            upper.data, self._factored = values, None
+            if self._solver is None:
+                self._solver = qdldl.Solver(upper, upper=True)
+            else:
+                self._solver.update(upper, upper=True)
+            self._factored = values
+        return self._solver
+
+    def _graph(self) -> sp.csr_matrix:
+        """Return the symmetric pattern."""
+        short, long = self._short.astype(bool), self._long.astype(bool)
+        return sp.bmat([[short @ short.T, long], [long.T, None]], "csr")
+
+    @cached_property
+    def _pattern(self) -> _Pattern:
+        short, long, size = self._short, self._long.tocoo(), self.size
+        # Each entry of a short column pairs with itself and with those above it.
+        owners = np.repeat(np.arange(short.shape[1]), np.diff(short.indptr))
+        partners = np.arange(short.nnz) - short.indptr[owners] + 1
+        lower = np.repeat(np.arange(short.nnz), partners)
+        higher = lower - np.arange(len(lower)) + np.repeat(partners.cumsum() - partners, partners)
+        everyone = np.arange(size)
+        rows = np.concatenate([short.indices[higher], long.row, everyone])
+        columns = np.concatenate([short.indices[lower], long.col + long.shape[0], everyone])
+        cells, places = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
+        columns, rows = np.divmod(cells, size)
+        border = np.zeros(len(cells))
+        border[places[len(lower) : -size]] = long.data
+        starts = np.searchsorted(columns, np.arange(size + 1))
+        terms = short.data[lower] * short.data[higher], (places[: len(lower)], owners[lower])
+        products = sp.csr_matrix(terms, (len(cells), short.shape[1]))
+        upper = sp.csc_matrix((border, rows, starts), (size, size))
+        return _Pattern(upper, columns, places[-size:], products)
+
+
+class _Bordered(Factor):
+    def __init__(
+        self, normal: SparseNormal, values: np.ndarray, ridge: Tensor, mask: np.ndarray | None
+    ) -> None:
+        self.A, self.ridge, self._values = normal.A.wide, ridge, values
+        self._normal, self._mask = normal, mask
+
+    def solve(self, r: Tensor) -> Tensor:
+        solver, m = self._normal.solver(self._values), len(self.ridge)
+        sides = np.zeros((r.numel() // m, self._normal.size))
+        sides[:, :m] = r.cpu().numpy() if self._mask is None else r.cpu().numpy() * self._mask
+        y = np.stack([solver.solve(side)[:m] for side in sides])
+        return torch.from_numpy(y).view(r.shape).to(r.device)

@@ -1,0 +1,164 @@
+"""Finds the entries of an affine function, with far fewer probes than it has rows.
+
+A probe excites every k-th row at once. A column that meets only one of them shows that entry's
+value, and further probes spell out its row. Once that has worked for all k groups the column is
+known, and is left out of the probes that find rows in the same way. So a few dense rows or columns
+do no harm. k runs through the primes, which no stride defeats for long.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import devices
+from .function import Function
+from .operators import Matrix, coordinates, matrix
+
+# So many rows or columns may take a probe each: at once, if the matrix has this many entries.
+_SINGLY, _SMALL = 512, 2**20
+_MAX_ENTRIES = 2**24  # or as many as the rows and the columns together, four times over
+_MAX_PROBES, _MAX_WORK = 4096, 2**30  # The work is in entries of the probes and their images.
+_SURE = 40  # Two entries pass for one with a chance of 2 to the minus this.
+_HOPELESS = 0.9  # A round is given up once this share of its lines have failed.
+_GROUPS = [k for k in range(1, 128) if all(k % d for d in range(2, k))]
+
+
+class _Entries(NamedTuple):
+    sources: Tensor  # the index in the probe
+    targets: Tensor  # the index in its image
+    values: Tensor
+
+
+def tabulate(function: Function, eps: float) -> Matrix | None:
+    """Return the function's matrix, unless it is large and dense. It computes in this precision."""
+    (m, n), like = function.shape, function.offset
+    if not m * n:
+        return None
+    search = _Search(function, eps)
+    if min(m, n) <= _SINGLY and m * n <= _SMALL:
+        return matrix(search.dense(), like.device)
+    if (entries := search.sparse()) is None:
+        return None
+    found = matrix(entries, like.device)
+    return found if search.confirms(found) else None
+
+
+class _Search:
+    """Side 0 is the rows, and side 1 the columns. A probe of one has its image on the other."""
+
+    def __init__(self, function: Function, eps: float) -> None:
+        self._function, self._like, self._eps = function, devices.hosted(function.offset), eps
+        self._is_open = [self._like.new_ones(size, dtype=torch.bool) for size in function.shape]
+        self._found: list[tuple[Tensor, Tensor, Tensor]] = []
+        self._generator, self._probes = torch.Generator().manual_seed(0), 0
+        bits = -math.log2(8 * eps)
+        self._base, self._checks = 2 ** int(bits - 2), math.ceil(_SURE / bits)
+        self._room = max(_MAX_ENTRIES, 4 * sum(function.shape))
+
+    def dense(self) -> Tensor:
+        m, n = self._function.shape
+        side = int(m > n)
+        units = self._like.new_ones(min(m, n)).diag()
+        lines = torch.stack([self._image(side, unit) for unit in units])
+        return lines.T.contiguous() if side else lines
+
+    def sparse(self) -> Tensor | None:
+        shape = self._function.shape
+        budget = min(_MAX_PROBES, max(_SINGLY, _MAX_WORK // sum(shape)))
+        for groups, side in ((k, side) for k in _GROUPS for side in (0, 1)):
+            if self._fewest()[0] <= min(_SINGLY, self._probes + groups) or self._probes > budget:
+                break
+            self._probe_in_groups(side, groups)
+            if self._room < 0:
+                return None
+        count, side = self._fewest()
+        if count > _SINGLY:
+            return None
+        for source in self._is_open[side].nonzero():
+            image = self._image(side, self._scattered(side, source, 1.0))
+            targets = (self._is_open[1 - side] & (image != 0)).nonzero()[:, 0]
+            self._keep(side, _Entries(source.expand_as(targets), targets, image[targets]))
+            if self._room < 0:
+                return None
+        rows, columns, values = map(torch.cat, zip(*self._found, strict=True))
+        return coordinates(rows, columns, values, shape)
+
+    def confirms(self, A: Matrix) -> bool:
+        """Whether each row and each column agrees with the function's, on a random vector."""
+        for side, product, squares in (0, A.adjoint, A.column_squares), (1, A.apply, A.row_squares):
+            probe = self._random(A.shape[side])
+            image, probe = self._image(side, probe), probe.to(self._function.offset)
+            error = product(probe) - image.to(probe)
+            if not (error.square() <= self._eps * squares(probe.square())).all():
+                return False
+        return True
+
+    def _fewest(self) -> tuple[int, int]:
+        """Return the number of open lines on the side that has fewer, and that side."""
+        return min((int(lines.count_nonzero()), side) for side, lines in enumerate(self._is_open))
+
+    def _probe_in_groups(self, side: int, groups: int) -> None:
+        """Close the lines of the other side that meet at most one open line in each group."""
+        is_open, found = self._is_open[1 - side], []
+        is_clear, least = is_open.clone(), (1 - _HOPELESS) * int(is_open.count_nonzero())
+        for first in range(groups):
+            sources = self._is_open[side][first::groups].nonzero()[:, 0] * groups + first
+            if len(sources):
+                found.append(self._decode(side, sources, is_clear))
+            if is_clear.count_nonzero() < least:
+                return
+        for entries in found:
+            kept = is_clear[entries.targets]
+            self._keep(side, entries if kept.all() else _Entries(*(part[kept] for part in entries)))
+        is_open &= ~is_clear
+
+    def _decode(self, side: int, sources: Tensor, is_clear: Tensor) -> _Entries:
+        """Return an entry for each clear target that these sources reach. Unclear any with more."""
+
+        def image(weights: Tensor | float) -> Tensor:
+            return self._image(side, self._scattered(side, sources, weights))
+
+        checks = [self._random(len(sources)) for _ in range(self._checks)]
+        values, responses = image(1.0), [image(weights) for weights in checks]
+        targets = (((values != 0) | (responses[0] != 0)) & is_clear).nonzero()[:, 0]
+        at = partial(torch.index_select, dim=0, index=targets)
+        values, ranks, place = at(values), torch.zeros_like(targets), 1
+        while place < len(sources):
+            digits = torch.arange(len(sources), device=sources.device) // place % self._base
+            digit = at(image(digits.to(values))).div_(values).nan_to_num_(0.0, 0.0, 0.0)
+            ranks.add_(digit.round_().clamp_(0, len(sources)).long(), alpha=place)
+            place *= self._base
+        ranks.clamp_(0, len(sources) - 1)
+        for weights, response in zip(checks, responses, strict=True):
+            expected = weights.index_select(0, ranks).mul_(values)
+            is_single = at(response).sub_(expected).abs_() <= expected.abs_().mul_(8 * self._eps)
+            is_clear[targets[~is_single]] = False
+        return _Entries(sources.index_select(0, ranks), targets, values)
+
+    def _keep(self, side: int, entries: _Entries) -> None:
+        sources, targets, values = entries
+        self._found.append((targets, sources, values) if side else entries)
+        self._room -= len(values)
+
+    def _image(self, side: int, probe: Tensor) -> Tensor:
+        self._probes += 1
+        probe = probe.to(self._function.offset)
+        if not side:
+            return devices.hosted(self._function.adjoint(probe))
+        # A large power of two drowns the offset's rounding. Half precision has no room for one.
+        scale = self._eps**-2 if self._eps < 1e-6 else 1.0
+        return devices.hosted(self._function.apply(probe * scale) / scale)
+
+    def _scattered(self, side: int, sources: Tensor, weights: Tensor | float) -> Tensor:
+        probe = self._like.new_zeros(self._function.shape[side])
+        probe[sources] = weights
+        return probe
+
+    def _random(self, size: int) -> Tensor:
+        draw = torch.rand(size, generator=self._generator, dtype=self._like.dtype, device="cpu")
+        return draw.add_(0.5).to(self._like.device)

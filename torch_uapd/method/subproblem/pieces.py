@@ -1,0 +1,64 @@
+"""The v step as a quadratic program in variables that each have bounds, and no kink."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...constraints.system import System
+from .geometry import Geometry
+
+
+class Pieces(NamedTuple):
+    """Variables w with lb ≤ w ≤ ub and the cost stiffness·w²/2 − pull·w.
+
+    Each adds to a slot. The first slots are the entries of v, and the others those of A v.
+    """
+
+    slots: Tensor
+    stiffness: Tensor
+    pull: Tensor
+    lb: Tensor
+    ub: Tensor
+
+    def where(self, mask: Tensor) -> Pieces:
+        index = mask.nonzero()[:, 0]
+        return Pieces(*(part.index_select(0, index) for part in self))
+
+
+def split(system: System, geometry: Geometry, z: Tensor, tau: float) -> Pieces:
+    """The system's penalties are for this τ already."""
+    groups = *_of_entries(geometry, z, tau), *_of_rows(system, len(z))
+    return Pieces(*map(torch.cat, zip(*groups, strict=True)))
+
+
+def _of_entries(geometry: Geometry, z: Tensor, tau: float) -> list[Pieces]:
+    """An entry is one piece, or under an L1 penalty one above the center and a negative one."""
+    table = z.new_tensor([[0], [0], [-torch.inf], [torch.inf], [0]]).repeat(1, len(z))
+    l1, l2, lb, ub, center = table
+    for term in geometry.terms:
+        for row, part in zip(table, term.prox._parts(z), strict=True):  # type: ignore[attr-defined]
+            if part is not None:
+                term.of(row).copy_(torch.as_tensor(part, dtype=z.dtype, device=z.device))
+    stiffness, pull = geometry.lowered(torch.ones_like(z)) + tau * l2, geometry.lowered(z)
+    slots, has_kink = torch.arange(len(z), device=z.device), tau * l1 > 0
+    floor = center.where(has_kink, -torch.inf)
+    above = Pieces(slots, stiffness, pull - tau * l1, lb.maximum(floor), ub.maximum(floor))
+    pull, lb, ub = pull - stiffness * center + tau * l1, lb - center, ub - center
+    return [above, Pieces(slots, stiffness, pull, lb.clamp(max=0), ub.clamp(max=0)).where(has_kink)]
+
+
+def _of_rows(system: System, n: int) -> list[Pieces]:
+    """A row is a free piece within its bounds. A soft one has another beyond each, at a cost."""
+    lb, ub, cost = system.lb, system.ub, system.penalty
+    slots, zero = n + torch.arange(system.rows, device=lb.device), torch.zeros_like(lb)
+    if cost is None:
+        return [Pieces(slots, zero, zero, lb, ub)]
+    lb, ub = lb.where(cost > 0, -torch.inf), ub.where(cost > 0, torch.inf)
+    return [
+        Pieces(slots, zero, zero, lb, ub),
+        Pieces(slots, zero, -cost, zero, zero + torch.inf).where((cost + ub).isfinite()),
+        Pieces(slots, zero, cost, zero - torch.inf, zero).where((cost - lb).isfinite()),
+    ]
