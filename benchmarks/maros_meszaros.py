@@ -79,6 +79,7 @@ def main() -> None:
         optima = {row["name"]: float(row["optimum"]) for row in csv.DictReader(file)}
 
     names, ratios, solved, peer_solved, false_claims = args.names or list(optima), [], 0, 0, 0
+    run_uapd(Program(args.folder / f"{names[0]}.mat", 0.0), 0)  # The first use imports a lot.
     print("problem        status  steps  calls  seconds    error     PIQP    error")
     for name in names:
         program, start = Program(args.folder / f"{name}.mat", optima[name]), time.perf_counter()

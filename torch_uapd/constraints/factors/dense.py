@@ -11,6 +11,7 @@ from ..operators import Dense, Matrix, Sparse
 from .base import LEAST_PIVOT, Factor, Normal, limited
 
 _TALL = 2  # With fewer rows to a column, their side is worth its cost for its accuracy.
+_BLOCK = 1024
 _SCATTER_COST = 64  # of a scattered update, in multiplications of a dense product
 
 
@@ -103,7 +104,7 @@ class _OnColumns(Factor):
         self.A, self.ridge = A, ridge.maximum(A.row_squares(weights) * LEAST_PIVOT)
         self._part, self._index, self._root = part, index, weights.sqrt()
         self._inverse = _selected(self.ridge, index).reciprocal()
-        H = ((part.T * self._inverse) @ part).mul_(self._root).mul_(self._root[:, None])
+        H = _weighted_gram(part, self._inverse).mul_(self._root).mul_(self._root[:, None])
         H.diagonal().add_(1.0)
         self._lower = _cholesky(H)
 
@@ -116,6 +117,17 @@ class _OnColumns(Factor):
         moves = (moves / self._root).where(self._root > 0, 0.0)
         allowed = torch.linalg.solve_triangular(self._lower, moves.T, upper=False)
         return moves @ moves.T - allowed.T @ allowed
+
+
+def _weighted_gram(A: Tensor, weights: Tensor) -> Tensor:
+    """Return the lower triangle of Aᵀ diag(weights) A, from blocks of rows that fit the cache."""
+    n = A.shape[1]
+    gram, half = A.new_zeros(n, n), n // 2
+    for block, part in zip(A.split(_BLOCK), weights.split(_BLOCK), strict=True):
+        scaled = (block * part[:, None]).T
+        gram[:half, :half].addmm_(scaled[:half], block[:, :half])
+        gram[half:].addmm_(scaled[half:], block)
+    return gram
 
 
 def _cholesky(gram: Tensor) -> Tensor:

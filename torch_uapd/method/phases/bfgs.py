@@ -85,7 +85,9 @@ def _in_general(p: Problem, s: State) -> Search:
     step, _, residual = p.residual(x, gradient, s.iterate.lam.double(), tau)
     if s.history.moves is None or s.history.changes is None or not step.solved:
         gain = tau * residual * residual if step.solved else 0.0
-        return Search(Proposal(step.v.to(s.x), step.lam.to(s.x), gain, gain), residual)
+        return Search(
+            Proposal(step.v.to(s.x), step.lam.to(s.x), gain, gain), residual, step.took_barrier
+        )
 
     F, K = _compact_form(p, s.history.moves.double(), s.history.changes.double(), s.pace.M)
     K_factor = torch.linalg.lu_factor_ex(K)[:2]

@@ -17,6 +17,8 @@ from ..subproblem.problem import Problem
 from . import bfgs
 
 _MAX_TRIALS = 10
+# Where h is linear M falls by this factor in each step, and faster if a step takes the barrier.
+_DECAY, _COSTLY_DECAY = 4, 1000
 _TO_BOUNDARY = 0.9  # of the way to a boundary of Q on which h or its gradient is infinite
 _POLE = 100  # The slope of a quadratic grows by twice its error.
 # On a non-convex h a step is at most this share of ‖x‖: a longer one can saturate a network.
@@ -119,7 +121,7 @@ def _search(p: Problem, h: Oracle, s: State, note_pole: Callable[[], None]) -> b
             now.set_multipliers(proposal.lam)
             if abs(2 * line.error - line.bend) + noise < 0.01 * line.bend:
                 s.checks.confirm(s.k)  # Another loss would not fit the last one's parabola.
-            _learn_from(p, s, line)
+            _learn_from(p, s, line, _COSTLY_DECAY if barrier_solves else _DECAY)
             return True
         t *= max(0.01, min(0.5 ** max(1, trial), _best_share(line, t * proposal.gain, noise)))
     return False
@@ -155,14 +157,14 @@ def _best_share(line: Secant, gain: float, noise: float) -> float:
     return min(cubic, (cubic + parabola) / 2)
 
 
-def _learn_from(p: Problem, s: State, line: Secant) -> None:
+def _learn_from(p: Problem, s: State, line: Secant, decay: float) -> None:
     """Add the step to the history, and set M to the curvature that it met."""
     bend, floor, sizes = line.bend, min(s.pace.M, least_M(p, s)), s.sizes
     if not bend > 4 * p.eps * abs(line.start_slope):
         # On a linear h, the last stretch may have a slope that is tiny beside the whole gradient.
         if sizes.residual > p.eps**0.5 * sizes.G and sizes.R:
             floor = min(floor, max(sizes.residual / sizes.R, least_M(p, s) / 100))
-        s.pace.assume(M=max(s.pace.M / 4, floor))
+        s.pace.assume(M=max(s.pace.M / decay, floor))
         return
     scale = bend**-0.5
     move, change = line.move * scale, (line.end.gradient - line.start.gradient).mul_(scale)

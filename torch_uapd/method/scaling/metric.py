@@ -39,6 +39,7 @@ class _Far(NamedTuple):
     """What a point far from x shows."""
 
     linear: Tensor  # the entries whose gradient is the same there
+    unmoved: Tensor  # the entries that are themselves the same there
     is_all_linear: bool
     foot: Point | None = None
 
@@ -113,7 +114,10 @@ def _suggested(
     if (T := _metric(p, s, curvature, response.L or 1.0, look)) is None:
         return None
     if response.L:
-        T = _within_evidence(p, T, old, response.unnoticed & (response.change > 0), untried)
+        unproven = response.change > 0
+        if p.has_exact_rows and not unproven.all():  # They can pin an entry, which looks linear.
+            unproven |= look().unmoved
+        T = _within_evidence(p, T, old, response.unnoticed & unproven, untried)
     return T * (_level(p, response.L) * (1.0 if old is None else typical(old)) / typical(T))
 
 
@@ -148,16 +152,19 @@ def _look_towards_origin(p: Problem, h: Oracle, s: State) -> _Far:
 
     The origin is a saddle of any model that multiplies its parameters, such as a network.
     """
-    gradient, target = s.iterate.point.gradient, neighbours.admissible(p, s.x * 0.05)
+    gradient, target = s.iterate.point.gradient, neighbours.towards(p, s.x, s.x * 0.05)
     if target is None or not (far := h(target)).finite:
-        return _Far(torch.zeros_like(gradient, dtype=torch.bool), False)
+        none = torch.zeros_like(gradient, dtype=torch.bool)
+        return _Far(none, ~none, False)
     linear = (far.gradient - gradient).abs() <= 8 * p.eps * gradient.abs()
     if not linear.all() and (near := h(target.lerp(s.x, 0.05))).finite:
         audit(p, h, s, secant(near, far))
     is_far = p.geometry.distance(target, s.x) > 0.05 * p.geometry.norm(s.x)
     steepness = p.geometry.dual_norm(gradient) / (p.geometry.dual_norm(far.gradient) or math.inf)
     is_foot = steepness > _WALL and far.value < s.iterate.value
-    return _Far(linear, is_far and bool(linear.all()), far if is_foot else None)
+    moves = p.geometry.lowered(target - s.x).mul_(target - s.x)
+    unmoved = moves <= p.eps * moves.mean()
+    return _Far(linear, unmoved, is_far and bool(linear.all()), far if is_foot else None)
 
 
 def _metric(p: Problem, s: State, curvature: Tensor, L: float, look: Look) -> Tensor | None:

@@ -22,6 +22,7 @@ _OWN_SHARE = 0.05  # It moves no entry by more than this share of its own size.
 # Three probes show whether a metric fits, and six give each entry's response to about 30%.
 _FEW, _ALL = 3, 6
 _HELD_BACK = 0.03  # Below this share of a full move, a missing response proves nothing.
+_PINNED = 1e-6  # Below this share of its own move, the rows have left an entry only their rounding.
 _LATE = 15  # The slope changes by this many times its mean change. On a parabola it is twice.
 _SAMPLE = 2**12
 
@@ -117,11 +118,12 @@ class _Tally:
         unit, L = self._unit, min(self._ratios) or max(self._ratios)
         moved, change = ((sums / len(self)).sqrt_() for sums in (self._moves, self._changes))
         agreement = (self._products / len(self) / moved / change).square_()
+        is_pinned = moved < _PINNED
         moved.mul_(self._lengths / unit).div_(self._length)
         change.mul_(self._force).div_(unit)
         change.masked_fill_(change <= 8 * self._p.eps * gradient.abs(), 0.0)
         # An entry's own move explains its change if they agree as one in 5,000 does by chance.
-        explained = (agreement > 1 - 0.05 ** (5 / (len(self) - 1))) & (change > 0)
+        explained = (agreement > 1 - 0.05 ** (5 / (len(self) - 1))) & (change > 0) & ~is_pinned
         # Otherwise the other entries' full moves have caused it.
         full = float(moved.max()) or 1.0
         cause = torch.where(explained, moved, moved.clamp(min=full / 2)).mul_(unit)

@@ -15,7 +15,9 @@ MEASURE_EVERY = 5
 def measure(p: Problem, s: State) -> float:
     """Record the scales at x, and return the KKT residual at (x, λ̄)."""
     now = s.iterate
-    norm = p.euclidean.residual(now.x, now.point.gradient, now.lam_mean, s.pace.tau_start).norm
+    step, _, norm = p.euclidean.residual(now.x, now.point.gradient, now.lam_mean, s.pace.tau_start)
+    if step.took_barrier and step.solved:  # The next v step would repeat that.
+        now.set_multipliers(step.lam)
     s.sizes.measure(p, now.point)
     if not p.has_dual_steps:
         s.sizes.note_residual(norm)

@@ -20,8 +20,12 @@ from .pieces import Pieces
 
 _MAX_ITERATIONS = 70
 _ACCURACY, _GOOD_ENOUGH = 1e-13, 1e-9  # relative to ‖v‖
-_DAMPING = 1e-12  # keeps u finite when the constraints leave no interior
+_FLOOR = 1e-11  # Below this error, a later iterate is better: it shows the active bounds clearly.
+_DAMPING = 1e-13  # keeps u finite when the constraints leave no interior
 _TO_BOUNDARY = 0.995
+# The start is this multiple of its error inside the bounds, and its error counts as at least this
+# share of x. No product of a gap and its price is this many times the others.
+_ROOM, _LEAST_ROOM, _OFF_CENTRE = 3, 1e-3, 100
 
 
 class Path:
@@ -30,8 +34,10 @@ class Path:
     A gap is the distance to a finite bound, and its price is the multiplier of that bound.
     """
 
-    def __init__(self, system: System, normal: Normal, pieces: Pieces, units: Tensor) -> None:
-        """`units` has the length, in the metric, of a unit move in each slot."""
+    def __init__(
+        self, system: System, normal: Normal, pieces: Pieces, units: Tensor, u: Tensor
+    ) -> None:
+        """`units` has a move of length 1 for each slot, and u is a first guess."""
         self._system, self._normal, self._units = system, normal, units
         self._n, is_fixed = system.A.shape[1], pieces.lb == pieces.ub
         self._fixed = torch.zeros_like(units).index_add_(
@@ -44,7 +50,7 @@ class Path:
         self._bounds = torch.cat([pieces.lb[lower], pieces.ub[upper]])
         self._sides = torch.cat([units.new_ones(len(lower)), -units.new_ones(len(upper))])
         self._gap_unit = self._unit[self._owners]
-        self._start()
+        self._start(u)
 
     def __iter__(self) -> Iterator[Path]:
         for _ in range(_MAX_ITERATIONS):
@@ -61,36 +67,48 @@ class Path:
     def u(self) -> Tensor:
         """The multipliers: zero on a row within its bounds, and the full penalty beyond them."""
         pieces, system, u = self._pieces, self._system, self._u
-        cost = pieces.pull.abs()
-        force = (self._force / self._unit).minimum(cost.where(cost > 0, torch.inf))
-        # A bound holds if its gap is nearer to zero than its price.
-        holds = self._price / force[self._owners] > self._gap / self._gap_unit / self._size
-        is_loose = self._per_piece(holds.to(u)) == 0
-        inside = self._per_slot((is_loose & (cost == 0)).to(u))[self._n :]
+        is_loose = self._per_piece(self.holds.to(u)) == 0
+        inside = self._per_slot((is_loose & (pieces.pull == 0)).to(u))[self._n :]
         beyond = self._per_slot(is_loose * -pieces.pull)[self._n :]
         return system.admissible(torch.where(beyond != 0, beyond, u * (inside == 0)))
+
+    @property
+    def holds(self) -> Tensor:
+        """Whether each gap is nearer to zero than its price."""
+        force = self._own_force.clamp(max=self._force).where(self._own_force > 0, self._force)
+        unit = self._gap_unit
+        return self._price * unit / force[self._owners] > self._gap / unit / self._size
 
     @property
     def solved(self) -> bool:
         return self.error <= _GOOD_ENOUGH
 
-    def _start(self) -> None:
-        slots, stiffness, pull, lb, ub = self._pieces
-        is_entry = slots < self._n
-        self._w = w = (pull / stiffness).where(is_entry, 0.0).clamp(lb, ub)
-        self._u = torch.zeros_like(self._system.lb)
-        totals = self._fixed.index_add(0, slots, w)
-        lengths = torch.cat([self._rows(totals) / self._units[self._n :], totals / self._units])
-        self._size = size = float(lengths.abs().max()) or 1.0
-        forces = (stiffness * w - pull).abs_() * self._unit
-        self._least_force = max(size, _largest(forces * is_entry))
-        self._gap = self._gaps(w).clamp_(min=0).add_(self._gap_unit, alpha=size)
-        self._price = max(size, _largest(forces)) * size / self._gap
-        self._own_force = forces * ~is_entry
+    def _start(self, u: Tensor) -> None:
+        """Stand back from the bounds by about as far as the first guess is from the solution."""
+        slots, stiffness, pull, lb, ub, start = self._pieces
+        self._w, self._u, unit = start.clamp(lb, ub), u, self._unit
+        totals = self._fixed.index_add(0, slots, self._w)
+        slopes, own = self._forces(u).addcmul_(stiffness, self._w).sub_(pull), pull.abs() * unit
+        move = (self._w - slopes * unit * unit).clamp_(lb, ub).sub_(self._w).div_(unit)
+        error = _largest(torch.cat([move, self._rows(totals) / self._units[self._n :]]).abs_())
+        self._size = size = _largest((totals / self._units).abs_()) or error or 1.0
+        force = _ROOM * max(error, _LEAST_ROOM * size)
+        distance = min(force, _ROOM * size)
+        product, gap = force * distance, self._gaps(self._w).div_(self._gap_unit)
+        price = (self._sides * slopes[self._owners]).mul_(self._gap_unit).clamp_(min=0).abs_()
+        gap = gap.maximum((product / price).clamp_(max=distance))
+        price = price.clamp_(product / gap, _OFF_CENTRE * product / gap)
+        self._gap, self._price = gap.mul_(self._gap_unit), price.div_(self._gap_unit)
+        is_entry, nearest = slots < self._n, (pull / stiffness).clamp(lb, ub)
+        held = (stiffness * nearest - pull).abs_().mul_(unit).where(is_entry, 0.0)
+        self._least_force = max(
+            size, _largest(held), _largest((nearest / unit).abs_().where(is_entry, 0.0))
+        )
+        self._own_force = own * ~is_entry
 
     def _measure(self) -> None:
         """Find the residuals, and the error in the optimality conditions relative to ‖v‖."""
-        slots, stiffness, pull, _, _ = self._pieces
+        slots, stiffness, pull, *_ = self._pieces
         totals, row_units = self._fixed.index_add(0, slots, self._w), self._units[self._n :]
         self._primal, self._gap_error = self._rows(totals), self._gaps(self._w).sub_(self._gap)
         self._dual = self._forces(self._u).addcmul_(stiffness, self._w).sub_(pull)
@@ -114,7 +132,12 @@ class Path:
         give = self._per_piece(price / gap).add_(self._pieces.stiffness)
         give = give.add_(self._unit.pow(-2), alpha=1e-14).reciprocal_()
         gives = self._per_slot(give)
-        ridge = torch.addcmul(gives[n:], self._units[n:], self._units[n:], value=_DAMPING)
+        ridge = torch.addcmul(
+            gives[n:],
+            self._units[n:],
+            self._units[n:],
+            value=_DAMPING * min(1.0, self._size / self._force),
+        )
         factor = self._normal.factor(gives[:n], ridge)
         target = -gap * price
         for is_predictor in (True, False):
@@ -158,11 +181,13 @@ class Solution(NamedTuple):
 
 def solve(path: Path) -> Solution:
     """Return v and u, with v feasible and near prox(z − T Aᵀu)."""
-    best = None
+    best: Path | None = None
+    holds: Tensor | None = None
     for _ in path:
-        if best is None or path.error < best.error:
+        if best is None or path.error < max(best.error, _FLOOR):
             best = copy.copy(path)
-        if best.error <= _ACCURACY or path.is_spent:
+        earlier, holds = holds, path.holds if path.error <= _ACCURACY else None
+        if path.is_spent or (earlier is not None and holds is not None and holds.equal(earlier)):
             break
     assert best is not None
     return Solution(best.v, best.u, best.solved)

@@ -29,12 +29,18 @@ def start(p: Problem, x: Tensor) -> Tensor | None:
     return p.geometry.start(nearest.v) if nearest.solved else None
 
 
+def towards(p: Problem, x: Tensor, goal: Tensor) -> Tensor | None:
+    """Return an admissible point on the way from x, which is one, to the goal."""
+    target = p.euclidean.beside(x, goal - x)
+    return admissible(p, goal) if target is None else target
+
+
 def nearby(p: Problem, x: Tensor, move: Tensor) -> Tensor | None:
     """Return an admissible point near x + move, at which no entry has lost half its size.
 
     An entry that is negligible beside its move is let go: it would hold all the others back.
     """
-    if (target := admissible(p, x + move)) is None:
+    if (target := towards(p, x, x + move)) is None:
         return None
     room = x.div(x - target).div_(2)
     share = float(room.masked_fill_(~(room >= 100 * p.eps**0.6), 1.0).min())

@@ -18,7 +18,7 @@ from ... import devices
 from ...constraints.factors import Factor
 from ...constraints.operators import Matrix
 from ...constraints.system import System
-from . import ascent, barrier, deadline, pieces
+from . import ascent, barrier, deadline, faces, pieces
 from .geometry import Geometry
 from .minimiser import Minimiser
 
@@ -28,6 +28,8 @@ _GOOD_ENOUGH = 1e-10  # the violation that is accepted once progress has stopped
 # Where the rows leave no interior, u grows from step to step. From here on it would round z away.
 _RUNAWAY = 1e8
 _MAX_ITERATIONS = 12  # about half of what the barrier method would cost
+_MAX_FACTORS, _CROWD = 16, 64
+_KEPT = 0.1  # A probe that keeps less of its move than this tries for the nearest point.
 _MAX_IDLE = 6  # iterations in a row that fail to halve the violation
 
 
@@ -50,10 +52,11 @@ class Newton:
         self._near = 1 - 8 * torch.finfo(system.lb.dtype).eps  # λ has been rounded.
         self._cached: tuple[Tensor, Tensor, float, Factor] | None = None
 
-    def __call__(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
-        best = self._solve(devices.widened(z), devices.widened(guess), tau)
+    def __call__(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
+        """The guess of u, and a point near v, are where the search starts."""
+        best = self._solve(devices.widened(z), devices.widened(guess), tau, near)
         if best.solved and not self._meets_rows(best.v):  # Large multipliers have rounded it off.
-            v = self._in_plain_units._solve(best.v, torch.zeros_like(best.lam), 0.0).v
+            v = self._in_plain_units._solve(best.v, torch.zeros_like(best.lam), 0.0, best.v).v
             best = best._replace(v=v, solved=self._meets_rows(v))
         u = self._given.dependencies.shortest(best.lam)
         v, u, moved = (devices.like(part, z) for part in (best.v, u, best.z))
@@ -63,12 +66,14 @@ class Newton:
     def _in_plain_units(self) -> Newton:
         return Newton(self._given, Geometry(self._terms, None))
 
-    def _solve(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
+    def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
         system = self.system.times(tau)
-        error, best = self._ascend(system, z, _snapped(system, guess, self._near), tau)
+        guess = _snapped(system, guess, self._near)
+        error, best = self._ascend(system, z, guess, tau)
         if best.solved:
             return best
-        inner = barrier.solve(self._path(system, z, tau))
+        guess = self._moved(z, guess)[1]
+        inner = barrier.solve(self._path(system, z, tau, devices.widened(near), guess))
         second_error, second = self._ascend(system, z, inner.u, tau)
         if inner.solved and not second.solved:  # feasible, though not exactly at its bounds
             best = Minimiser(inner.v, inner.u, second.z)
@@ -76,25 +81,38 @@ class Newton:
             best = second
         return best._replace(took_barrier=True)
 
+    def beside(self, x: Tensor, move: Tensor) -> Tensor | None:
+        """Return a feasible point near x + move, if one is cheap to find. x is feasible."""
+        hard, start, way = self.system.hard, devices.widened(x), devices.widened(move)
+        found = faces.follow(hard, self._given.normal, self.geometry, start, way)
+        if found is None or self.geometry.distance(found, start) < _KEPT * self.geometry.norm(way):
+            nearest = self._ascend(hard, start + way, torch.zeros_like(hard.lb), 0.0)[1]
+            found = nearest.v if nearest.solved and self._meets_rows(nearest.v) else found
+        return None if found is None else devices.like(found, x)
+
     def contradictions(self, z: Tensor) -> Iterator[Tensor]:
         """Yield multipliers that tend to a proof of infeasibility, if there is one."""
-        for iterate in self._path(self.system.hard, devices.widened(z), 0.0):
+        for iterate in self._path_from(z):
             if iterate.solved or not math.isfinite(iterate.error):
                 return
             yield devices.like(iterate.u, z)
 
     def interior(self, z: Tensor) -> Iterator[Tensor]:
         """Yield the feasible points of the central path. They keep off the bounds if any can."""
-        for iterate in self._path(self.system.hard, devices.widened(z), 0.0):
+        for iterate in self._path_from(z):
             if self._meets_rows(v := iterate.v):
                 yield devices.like(v, z)
             if iterate.is_spent or iterate.solved:
                 return
 
-    def _path(self, system: System, z: Tensor, tau: float) -> barrier.Path:
-        parts = pieces.split(system, self.geometry, z, tau)
+    def _path(self, system: System, z: Tensor, tau: float, near: Tensor, u: Tensor) -> barrier.Path:
+        parts = pieces.split(system, self.geometry, z, tau, near)
         units = torch.cat([parts.stiffness[: len(z)], 1 / self._row_squares]).rsqrt_()
-        return barrier.Path(system, self._given.normal, parts, units)
+        return barrier.Path(system, self._given.normal, parts, units, u)
+
+    def _path_from(self, z: Tensor) -> barrier.Path:
+        z = devices.widened(z)
+        return self._path(self.system.hard, z, 0.0, z, torch.zeros_like(self.system.lb))
 
     def _meets_rows(self, v: Tensor) -> bool:
         """Whether each row holds in the user's units. The metric could hide a violation."""
@@ -106,19 +124,21 @@ class Newton:
         geometry, (z, u) = self.geometry, self._moved(z, u)
         v = geometry.prox(z, tau)
         damping, least, best = _LEAST_DAMPING, math.inf, Minimiser(v, u, z, False)
-        idle = 0
+        idle, factors = 0, 0
         for remaining in reversed(range(_MAX_ITERATIONS + 1)):
             Av = self.A.apply(v)
             excess = Av - system.pressed_bound(u, Av)
             error, size = float((excess * self._row_scale).norm()), geometry.norm(v)
             if error <= self._rounding * size:
                 return error, Minimiser(v, u, z)
-            idle = 0 if error < least / 2 else idle + 1
+            idle, free = 0 if error < least / 2 else idle + 1, self._free(z, v, tau)
             if error < least:
-                least, best = error, Minimiser(v, u, z, error <= self._enough(z, size))
-            if not remaining or idle >= (1 if best.solved else _MAX_IDLE):
+                least, best = error, Minimiser(v, u, z, error <= self._enough(z, free, size))
+            is_spent = not remaining or factors >= _MAX_FACTORS or self._is_crowded(excess, size)
+            if is_spent or idle >= (1 if best.solved else _MAX_IDLE):
                 break
-            direction = self._direction(system, self._free(z, v, tau), u, excess, damping)
+            direction, made = self._direction(system, free, u, excess, damping)
+            factors += made
             rise = float(direction.dot(excess))
             if not rise > 0:
                 damping *= 1e4
@@ -129,6 +149,14 @@ class Newton:
             damping = min(1.0, max(_LEAST_DAMPING, damping / 30 if t > 0.5 else damping / t))
         return least, best
 
+    def _is_crowded(self, excess: Tensor, size: float) -> bool:
+        """Whether more inequalities are off than there are columns, so that most cannot be met."""
+        if len(excess) <= self.A.shape[1]:
+            return False
+        is_off = (excess * self._row_scale).abs_() > self._good_enough**0.5 * size
+        hard = self.system.hard
+        return int((is_off & (hard.lb < hard.ub)).count_nonzero()) > max(_CROWD, self.A.shape[1])
+
     def _moved(self, z: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """Return z moved by these multipliers, and those: none, if they have run away."""
         moved = self.geometry.descend(z, self.A.adjoint(u), 1.0)
@@ -136,8 +164,9 @@ class Newton:
             return z, torch.zeros_like(u)
         return moved, u
 
-    def _enough(self, z: Tensor, size: float) -> float:
-        return max(self._good_enough * size, _ROUNDING * self.geometry.norm(z))
+    def _enough(self, z: Tensor, free: Tensor, size: float) -> float:
+        """Return the violation that will do. The free entries of v inherit the rounding of z."""
+        return max(self._good_enough * size, _ROUNDING * self.geometry.norm(z * (free > 0)))
 
     @staticmethod
     def _stepped(system: System, u: Tensor, step: Tensor) -> Tensor:
@@ -167,20 +196,21 @@ class Newton:
 
     def _direction(
         self, system: System, free: Tensor, u: Tensor, excess: Tensor, damping: float
-    ) -> Tensor:
-        """Return a Newton step that keeps each multiplier within its limits."""
+    ) -> tuple[Tensor, int]:
+        """Return a Newton step that keeps each multiplier within its limits, and its factors."""
         if system.is_affine:
-            return self._factor(free, self._equality, damping).solve(excess)
+            return self._factor(free, self._equality, damping).solve(excess), 1
         low, high = self._limits(system, u, excess)
         active, pinned, remaining = low < high, torch.zeros_like(u), excess
-        while True:
+        for factors in range(1, _MAX_FACTORS):
             direction = self._factor(free, active, damping).solve(remaining).add_(pinned)
             goal = u + direction
             if not (crossing := ((goal < low) | (goal > high)) & active).any():
-                return direction
+                return direction, factors
             active = active & ~crossing
             pinned = torch.where(crossing, goal.clamp_(low, high) - u, pinned)
             remaining = excess - self.A.apply(free * self.A.adjoint(pinned))
+        return (u + direction).clamp_(low, high) - u, _MAX_FACTORS
 
     def _factor(self, free: Tensor, rows: Tensor, damping: float) -> Factor:
         if self._cached is not None:

@@ -22,19 +22,20 @@ class Pieces(NamedTuple):
     pull: Tensor
     lb: Tensor
     ub: Tensor
+    start: Tensor  # perhaps outside the bounds
 
     def where(self, mask: Tensor) -> Pieces:
         index = mask.nonzero()[:, 0]
         return Pieces(*(part.index_select(0, index) for part in self))
 
 
-def split(system: System, geometry: Geometry, z: Tensor, tau: float) -> Pieces:
-    """The system's penalties are for this τ already."""
-    groups = *_of_entries(geometry, z, tau), *_of_rows(system, len(z))
+def split(system: System, geometry: Geometry, z: Tensor, tau: float, near: Tensor) -> Pieces:
+    """Start at a point near v. The system's penalties are for this τ already."""
+    groups = *_of_entries(geometry, z, tau, near), *_of_rows(system, near)
     return Pieces(*map(torch.cat, zip(*groups, strict=True)))
 
 
-def _of_entries(geometry: Geometry, z: Tensor, tau: float) -> list[Pieces]:
+def _of_entries(geometry: Geometry, z: Tensor, tau: float, near: Tensor) -> list[Pieces]:
     """An entry is one piece, or under an L1 penalty one above the center and a negative one."""
     table = z.new_tensor([[0], [0], [-torch.inf], [torch.inf], [0]]).repeat(1, len(z))
     l1, l2, lb, ub, center = table
@@ -45,20 +46,21 @@ def _of_entries(geometry: Geometry, z: Tensor, tau: float) -> list[Pieces]:
     stiffness, pull = geometry.lowered(torch.ones_like(z)) + tau * l2, geometry.lowered(z)
     slots, has_kink = torch.arange(len(z), device=z.device), tau * l1 > 0
     floor = center.where(has_kink, -torch.inf)
-    above = Pieces(slots, stiffness, pull - tau * l1, lb.maximum(floor), ub.maximum(floor))
+    above = Pieces(slots, stiffness, pull - tau * l1, lb.maximum(floor), ub.maximum(floor), near)
     pull, lb, ub = pull - stiffness * center + tau * l1, lb - center, ub - center
-    return [above, Pieces(slots, stiffness, pull, lb.clamp(max=0), ub.clamp(max=0)).where(has_kink)]
+    below = Pieces(slots, stiffness, pull, lb.clamp(max=0), ub.clamp(max=0), near - center)
+    return [above, below.where(has_kink)]
 
 
-def _of_rows(system: System, n: int) -> list[Pieces]:
+def _of_rows(system: System, near: Tensor) -> list[Pieces]:
     """A row is a free piece within its bounds. A soft one has another beyond each, at a cost."""
     lb, ub, cost = system.lb, system.ub, system.penalty
-    slots, zero = n + torch.arange(system.rows, device=lb.device), torch.zeros_like(lb)
+    image = system.A.apply(near)
+    slots, zero = len(near) + torch.arange(system.rows, device=lb.device), torch.zeros_like(lb)
     if cost is None:
-        return [Pieces(slots, zero, zero, lb, ub)]
+        return [Pieces(slots, zero, zero, lb, ub, image)]
     lb, ub = lb.where(cost > 0, -torch.inf), ub.where(cost > 0, torch.inf)
-    return [
-        Pieces(slots, zero, zero, lb, ub),
-        Pieces(slots, zero, -cost, zero, zero + torch.inf).where((cost + ub).isfinite()),
-        Pieces(slots, zero, cost, zero - torch.inf, zero).where((cost - lb).isfinite()),
-    ]
+    above = Pieces(slots, zero, -cost, zero, zero + torch.inf, image - ub)
+    below = Pieces(slots, zero, cost, zero - torch.inf, zero, image - lb)
+    within = Pieces(slots, zero, zero, lb, ub, image)
+    return [within, above.where((cost + ub).isfinite()), below.where((cost - lb).isfinite())]

@@ -170,7 +170,7 @@ class Problem:
             z[system.columns] = torch.add(z[system.columns], force, alpha=-tau)
         if self.has_dual_steps or not system.rows:
             return Minimiser(geometry.prox(z, tau), lam, z)
-        step = self._project(z, lam * tau, tau)
+        step = self._project(z, lam * tau, tau, centre)
         return step._replace(lam=system.matching(z).capped(step.lam / tau))
 
     def residual(self, x: Tensor, gradient: Tensor, lam: Tensor, tau: float) -> Residual:
@@ -182,7 +182,18 @@ class Problem:
 
     def nearest_feasible(self, x: Tensor) -> Minimiser:
         """Project x onto Q and the constraints, if `steps_before_exact` is finite."""
-        return self._project(x.clone(), torch.zeros_like(self.system.lb), 0.0)
+        return self._project(x.clone(), torch.zeros_like(self.system.lb), 0.0, x)
+
+    def beside(self, x: Tensor, move: Tensor) -> Tensor | None:
+        """Return a feasible point near x + move, if it is cheaper than the nearest."""
+        if not (self.has_exact_rows and type(self._projector) is Newton):
+            return None
+        columns = self.system.columns
+        if (part := self._projector.beside(x[columns], move[columns])) is None:
+            return None
+        whole = self.geometry.project(x + move)
+        whole[columns] = part
+        return whole
 
     def contradictions(self, x: Tensor) -> Iterator[Tensor]:
         """Yield candidates for a proof of infeasibility, if `steps_before_exact` is finite."""
@@ -287,11 +298,11 @@ class Problem:
         assert isinstance(self.system.A, Matrix)
         return (Separable if self.system.A.is_disjoint else Newton)(self.system, self.geometry)
 
-    def _project(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
+    def _project(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
         columns = self.system.columns
         if self.system.A.shape[1] == z.numel():
-            return self._projector(z, guess, tau)
-        v_part, u, z[columns], *outcome = self._projector(z[columns], guess, tau)
+            return self._projector(z, guess, tau, near)
+        v_part, u, z[columns], *outcome = self._projector(z[columns], guess, tau, near[columns])
         v = self.geometry.prox(z, tau)
         v[columns] = v_part
         return Minimiser(v, u, z, *outcome)

@@ -23,7 +23,7 @@ _MAX_REFINEMENTS = 10
 class Projection(ABC):
     """Projects onto {A x = b} in the metric T. Dependent rows get least-norm multipliers."""
 
-    def __call__(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
+    def __call__(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
         """Project z, in place."""
         u = self.once(z)
         self.nudge(z)  # A long way to the plane leaves a rounding error that is large beside z.
@@ -103,7 +103,7 @@ class _ByFactor(Projection):
         )
         self._factor = system.normal.factor(self._T, _DAMPING / self._weights)
 
-    def __call__(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
+    def __call__(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
         return Minimiser(z, self.once(z), z)
 
     def once(self, z: Tensor) -> Tensor:
@@ -158,7 +158,7 @@ class _ByBasis(Projection):
         self._scale = None if T is None else T[system.columns][:_LARGE].sqrt()
         self._factors = {torch.float64: factors, system.lb.dtype: narrow}
 
-    def __call__(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser:
+    def __call__(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
         excess = self.nudge(z)
         # A part of z is enough to show that the way was too short to need a second pass.
         part, scale = z[:_LARGE], self._scale

@@ -28,7 +28,7 @@ class Separable(Newton):
                 return error, Minimiser(v, u, z)
             excess.masked_fill_(errors <= self._rounding * size / len(u) ** 0.5, 0.0)
             below, above = below.masked_fill_(excess > 0, 0.0), above.masked_fill_(excess < 0, 0.0)
-            slope, reach = self.A.row_squares(self._free(z, v, tau)), reach * _GROWTH
+            slope, reach = self.A.row_squares(free := self._free(z, v, tau)), reach * _GROWTH
             step = excess / slope.where(slope > 0, self._row_squares / reach)
             if not system.is_affine:
                 low, high = self._limits(system, u, excess)
@@ -39,4 +39,4 @@ class Separable(Newton):
                 break
             z, u = geometry.descend(z, self.A.adjoint(step), 1.0), self._stepped(system, u, step)
             below, above = below - step, above - step
-        return error, Minimiser(v, u, z, error <= self._enough(z, size))
+        return error, Minimiser(v, u, z, error <= self._enough(z, free, size))

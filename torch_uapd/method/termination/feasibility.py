@@ -11,7 +11,7 @@ from .stationarity import ROUNDINGS
 
 def infeasibility(p: Problem, x: Tensor) -> float:
     """Return the largest violation of a row, relative to its bound and its terms."""
-    system = p.system
+    system = p.system.hard
     if not system.rows:
         return 0.0
     Ax = system.apply(x)
