@@ -40,10 +40,8 @@ class Setup:
         # Taken now: the system may share memory with data that the user changes later.
         system = self.assembly.system
         x = torch.arange(system.A.shape[1], device=self.layout.device).to(system.lb).cos()
-        penalty = (
-            torch.full_like(system.lb, torch.inf) if system.penalty is None else system.penalty
-        )
-        self.fingerprint = system.A.apply(x), system.lb, system.ub, penalty
+        soft = () if system.penalty is None else (system.penalty,)
+        self.fingerprint = system.A.apply(x), system.lb, system.ub, *soft
 
     def first_state(self) -> State:
         lam = torch.zeros_like(self.assembly.system.lb)
@@ -57,7 +55,8 @@ class Setup:
             return Setup(groups, self.bindings, self.options)
         if (data := _data_versions(self.bindings)) != self._data:
             other = Setup(groups, self.bindings, self.options)
-            if not all(map(torch.equal, self.fingerprint, other.fingerprint)):
+            old, new = self.fingerprint, other.fingerprint
+            if len(old) != len(new) or not all(map(torch.equal, old, new)):
                 return other
             self._data = data  # The same rows again, as after the model's load_state_dict.
         return self

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
@@ -178,11 +179,9 @@ def _require_same_rows(setup: Setup, saved: Sequence[Tensor]) -> None:
     precision = math.sqrt(torch.finfo(torch.float32).eps)
     image, *limits = setup.fingerprint
     saved = [devices.like(part, image) for part in saved]
-    saved += [torch.full_like(image, math.inf)] * (
-        len(saved) == 3
-    )  # In format 1 all rows are hard.
+    hard = torch.full_like(image, math.inf)  # Without soft rows there are no penalties.
     same = (saved[0] - image).abs() <= precision * setup.assembly.system.row_weights(None).rsqrt()
-    for old, new in zip(saved[1:], limits, strict=True):
+    for old, new in itertools.zip_longest(saved[1:], limits, fillvalue=hard):
         same &= old.isclose(new, rtol=1e-6, atol=0)
     if not same.all():
         row = setup.assembly.describe(int((~same).nonzero()[0]))

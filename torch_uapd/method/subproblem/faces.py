@@ -22,11 +22,9 @@ def follow(
     system: System, normal: Normal, geometry: Geometry, x: Tensor, move: Tensor
 ) -> Tensor | None:
     """Return a point of Q near x + move, at which no row is farther out than at x."""
-    A, free, squares = (
-        system.A,
-        geometry.raised(torch.ones_like(x)),
-        1 / system.row_weights(geometry.T),
-    )
+    A, free = system.A, geometry.raised(torch.ones_like(x))
+    squares = A.row_squares(free)
+    squares.masked_fill_(squares == 0, 1.0)
     Ax, held = A.apply(x), system.lb == system.ub
     noise = squares.sqrt() * (_ROUNDING * geometry.norm(move))
     low, high = (system.lb - Ax).clamp_(max=0) - noise, (system.ub - Ax).clamp_(min=0) + noise
