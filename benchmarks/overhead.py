@@ -11,6 +11,7 @@ import statistics
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -68,6 +69,11 @@ def last_layer_only(params: list[Tensor]) -> UAPD:
     return UAPD(params, constraints=rows)
 
 
+def column_sums(params: list[Tensor]) -> UAPD:
+    rows = LinearConstraint(lambda W: W.view(1024, -1).sum(0), 0, params=params[0])
+    return UAPD(params, constraints=rows)
+
+
 def compare(sizes: list[int], first: Build, second: Build, timer: Timer = seconds_per_step) -> str:
     """Alternate between the two, so that both meet the same state of the machine."""
     runs = [[timer(sizes, build) for build in (first, second)] for _ in range(REPEATS)]
@@ -89,15 +95,42 @@ def sparse_run(n: int) -> tuple[float, float]:
     return result.seconds / STEPS, 1024 * grown / (3 * n)
 
 
+def banded_run(n: int) -> tuple[float, float, float]:
+    """Return the seconds to set up and to solve an isotonic regression, and its peak bytes."""
+
+    def run(n: int) -> tuple[float, float]:
+        torch.manual_seed(0)
+        target = torch.linspace(0, 3, n).square().double() + torch.randn(n)
+        x, start = torch.zeros_like(target, requires_grad=True), time.perf_counter()
+        opt = UAPD([x], constraints=LinearConstraint(torch.diff, lb=0))
+        setup = time.perf_counter() - start
+        result = opt.solve(lambda: (x - target).square().mean(), progress=False)
+        assert result.converged
+        return setup, result.seconds
+
+    run(1000)  # the first use's imports and memory
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return *run(n), 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+
+
+def in_a_new_process(run: Callable[[int], Any], n: int) -> Any:
+    """Call this while the present process is small: the new one inherits its peak memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(run, n).result()
+
+
 def main() -> None:
     print("| Sparse problem | Per step | Peak memory per non-zero |\n| --- | --- | --- |")
     for n in (10**5, 10**6):
-        # A new process for each size, while this one is small: it inherits the peak.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, memory = pool.submit(sparse_run, n).result()
+        seconds, memory = in_a_new_process(sparse_run, n)
         print(
             f"| {n:,} variables, {n // 10:,} rows | {1e3 * seconds:.3g} ms | {memory:.0f} bytes |"
         )
+
+    print("\n| Isotonic regression | Set-up | Solve | Peak memory |\n| --- | --- | --- | --- |")
+    for n in (10**5, 10**6):
+        setup, seconds, memory = in_a_new_process(banded_run, n)
+        print(f"| {n:,} points | {setup:.2g} s | {seconds:.3g} s | {memory / 1e6:,.0f} MB |")
 
     print("\n| Per step, float32 | UAPD | Against | Ratio |\n| --- | --- | --- | --- |")
     for n in (100, 10**6):
@@ -107,6 +140,8 @@ def main() -> None:
         print(f"| `step()`, {name}, against Adam | {cells} |")
     cells = compare([10**6, 1000], last_layer_only, UAPD)
     print(f"| 100 rows on 1,000 of a million parameters, against no rows | {cells} |")
+    cells = compare([1024 * 4096, 1024], column_sums, UAPD, seconds_per_plain_step)
+    print(f"| `step()`, `W.sum(0) == 0` on 1,024 × 4,096, against no rows | {cells} |")
 
 
 if __name__ == "__main__":

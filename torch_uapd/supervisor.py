@@ -14,7 +14,7 @@ from .method import driver
 from .method.core.tangent import differs
 from .method.phases.stochastic import Stochastic
 from .method.scaling.metric import Survey
-from .method.scaling.residuals import measure
+from .method.scaling.residuals import MEASURE_EVERY, measure
 from .method.state import State
 from .method.termination.feasibility import is_feasible
 from .method.termination.findings import Concavity, LowerPoint, Verdict
@@ -23,6 +23,7 @@ from .report import Stats
 from .run import Run, describe
 
 Answer = TypeVar("Answer")
+_FAR = 100  # A few dual steps do not mend a violation of this many times the tolerance.
 
 
 def default_tolerance(eps: float) -> float:
@@ -37,6 +38,7 @@ class Supervisor:
         self._run, self._closure, self._ranks = run, closure, run.ranks
         self._tol = default_tolerance(run.problem.eps) if tol is None else tol
         self._monitor, self._setup = Monitor(run.state, self._tol), run.setup
+        self._k_near = 0  # the first step at which x may be feasible
         if run.state.has_started:
             run.state.checks.doubt()  # The closure may be another than in the last call.
 
@@ -85,10 +87,15 @@ class Supervisor:
         return s.iterate.value + self._run.problem.penalty(s.x)
 
     def _is_feasible(self) -> bool:
-        p, x = self._run.problem, self._run.state.x
+        p, x, k = self._run.problem, self._run.state.x, self._run.state.k
         tol = self._tol or default_tolerance(p.eps)
+        if p.exact or k < self._k_near:
+            return p.exact
         # This is asked after every dual step, so one product rules out what it can.
-        return p.exact or (p.violation(x) <= tol * p.geometry.norm(x) and is_feasible(p, x, tol))
+        violation, allowed = p.violation(x), tol * p.geometry.norm(x)
+        if violation > _FAR * allowed:
+            self._k_near = k + MEASURE_EVERY
+        return violation <= allowed and is_feasible(p, x, tol)
 
     def _show(self, s: State, may_call: bool) -> Stats | None:
         p, best, there = self._run.problem, s.best, s.copy()

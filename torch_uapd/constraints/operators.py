@@ -16,8 +16,11 @@ from .. import devices
 _SPARSE_OVERHEAD = 2**15
 # ... plus this many for each of its non-zeros.
 _SPARSE_COST = 8
+# With this many rows to a column, products are up to three times faster if columns are contiguous.
+_TALL = 8
 # Random signs estimate a function's row norms to about 20%, which is enough for scaling.
 _PROBES = 16
+_SHORT = 32  # Over fewer entries than this, a product with ones is faster than a sum.
 
 
 def _signs(like: Tensor, size: int) -> Iterator[Tensor]:
@@ -86,6 +89,8 @@ class Matrix(Operator):
 
 class Dense(Matrix):
     def __init__(self, entries: Tensor) -> None:
+        if entries.shape[0] > _TALL * entries.shape[1]:
+            entries = entries.T.contiguous().T
         self.entries, self._transposed = entries, entries.T
         rows, columns = self.shape = entries.shape[0], entries.shape[1]
         self.dtype, self.product_cost = entries.dtype, rows * columns
@@ -175,15 +180,13 @@ class Disjoint(Matrix):
         return True
 
     def apply(self, x: Tensor) -> Tensor:
-        if x.ndim > 1:
-            return self.sums(x.T * self.coefficients).T
-        return self.sums(x if self._is_plain else x * self.coefficients)
+        return self.sums(self.scaled(x.t())).t()
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._spread(y, self.coefficients)
 
     def row_squares(self, weights: Tensor) -> Tensor:
-        return self.sums(weights if self._is_plain else weights * self.coefficients.square())
+        return self.sums(self.scaled(self.scaled(weights)))
 
     def column_squares(self, weights: Tensor) -> Tensor:
         return self._spread(weights, self.coefficients.square())
@@ -193,11 +196,18 @@ class Disjoint(Matrix):
         owners = devices.hosted(self._owners)
         return Disjoint(self.shape[0], owners, devices.widened(self.coefficients))
 
+    def scaled(self, x: Tensor) -> Tensor:
+        """Return x times the coefficients, which may be x itself."""
+        return x if self._is_plain else x * self.coefficients
+
     def sums(self, x: Tensor) -> Tensor:
         """Add up the entries of each row's columns, along the last dimension."""
         batch = x.shape[:-1]
         if self._grid is None:
             return x.new_zeros(*batch, self.shape[0]).index_add_(-1, self._owners, x)
+        _, count, inner = self._grid
+        if inner == 1 and count < _SHORT:
+            return x.reshape(-1, count).mv(x.new_ones(count)).view(*batch, -1)
         return x.reshape(*batch, *self._grid).sum(-2).view(*batch, -1)
 
     def subtract(self, x: Tensor, y: Tensor, factors: Tensor) -> None:

@@ -84,18 +84,18 @@ class Entrywise(Prox):
         """Return the derivative of each entry of ``v = prox(z, step)`` with respect to z."""
         l1, l2, lb, ub, center = self._parts(z)
         step = like(step, z)
-        free = []
+        # Signs are several times faster than comparisons, which make Booleans.
+        gaps = []
         if l1 is not None:
-            no_kink, has_moved = step * l1 == 0, v != (0 if center is None else center)
-            if isinstance(no_kink, Tensor):
-                free.append(has_moved | no_kink)
-            elif not no_kink:
-                free.append(has_moved)
+            moved = (v if center is None else v - center).abs()
+            if isinstance(l1, Tensor) or not (isinstance(step, Tensor) or step):
+                moved += as_tensor(step * l1 == 0, z)  # There is no kink.
+            gaps.append(moved)
         if lb is not None:
-            free.append(v > lb)
+            gaps.append(v - lb)
         if ub is not None:
-            free.append(v < ub)
-        slope = reduce(torch.logical_and, free).to(z.dtype) if free else torch.ones_like(z)
+            gaps.append(ub - v)
+        slope = reduce(torch.minimum, gaps).sign_().clamp_(min=0) if gaps else torch.ones_like(z)
         return slope if l2 is None else slope / (1 + step * l2)
 
 

@@ -73,11 +73,12 @@ class Simplex(Prox):
         return self.geometry == "euclidean" and self._is_builtin
 
     def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
-        free, dim = v > 0, self.dim % v.ndim - v.ndim if v.ndim else None
+        free, dim = (v > 0).to(v.dtype), self.dim % v.ndim - v.ndim if v.ndim else None
         if dim is None:
             return torch.zeros_like(directions)
-        mean = (directions * free).sum(dim, keepdim=True) / free.sum(dim, keepdim=True).clamp(min=1)
-        return (directions - mean) * free
+        moves = directions * free
+        mean = moves.sum(dim, keepdim=True).div_(free.sum(dim, keepdim=True).clamp_(min=1))
+        return moves.addcmul_(mean, free, value=-1)
 
     def _euclidean(self) -> Prox:
         return Simplex(self.radius, self.dim) if self._is_bregman and self._is_builtin else self

@@ -11,7 +11,7 @@ from ..operators import Dense, Matrix, Sparse
 from .base import LEAST_PIVOT, Factor, Normal, limited
 
 _TALL = 2  # With fewer rows to a column, their side is worth its cost for its accuracy.
-_BLOCK = 1024
+_BLOCK, _BAND = 1024, 48  # rows of A, and of its Gram matrix, in one product
 _SCATTER_COST = 64  # of a scattered update, in multiplications of a dense product
 
 
@@ -122,11 +122,11 @@ class _OnColumns(Factor):
 def _weighted_gram(A: Tensor, weights: Tensor) -> Tensor:
     """Return the lower triangle of Aᵀ diag(weights) A, from blocks of rows that fit the cache."""
     n = A.shape[1]
-    gram, half = A.new_zeros(n, n), n // 2
+    gram, band = A.new_zeros(n, n), max(_BAND, -(-n // 4))
     for block, part in zip(A.split(_BLOCK), weights.split(_BLOCK), strict=True):
-        scaled = (block * part[:, None]).T
-        gram[:half, :half].addmm_(scaled[:half], block[:, :half])
-        gram[half:].addmm_(scaled[half:], block)
+        scaled = block.T * part
+        for end in range(band, n + band, band):
+            gram[end - band : end, :end].addmm_(scaled[end - band : end], block[:, :end])
     return gram
 
 
@@ -142,7 +142,9 @@ def _cholesky(gram: Tensor) -> Tensor:
 
 
 def _substituted(lower: Tensor, r: Tensor) -> Tensor:
-    return torch.cholesky_solve(torch.atleast_2d(r).T, lower).T.reshape(r.shape)
+    """Do what `cholesky_solve` does, without its copy of the factor."""
+    half = torch.linalg.solve_triangular(lower, torch.atleast_2d(r).T, upper=False)
+    return torch.linalg.solve_triangular(lower.T, half, upper=True).T.reshape(r.shape)
 
 
 def _selected(r: Tensor, index: Tensor | None) -> Tensor:

@@ -19,8 +19,9 @@ from ..subproblem.problem import Problem
 # The history holds at most this many pairs of vectors, and this many numbers in each half.
 MAX_PAIRS, MAX_ENTRIES = 100, 2**20
 LEAST_PAIRS = 4
-# With prox terms or ranges a step costs about 12·pairs²·n multiplications; this bounds pairs²·n.
-_MAX_WORK = 2**21
+# With prox terms or ranges a step costs about 6·pairs²·(entries that move) multiplications.
+_MAX_WORK = 2**19
+_HELD_SHARE = 4  # So many entries that are held cost as much as one that moves.
 # Newton's method on the model usually needs one v step, and many if B is ill-conditioned.
 _MODEL_ITERATIONS, _CUTS = 30, 6
 _BARRIER_COST = 12  # A v step that takes the barrier method counts as this many.
@@ -55,10 +56,13 @@ def propose(p: Problem, s: State) -> Search:
     return _on_plane(p, s) if p.is_plane else _in_general(p, s)
 
 
-def capacity(p: Problem, n: int) -> int:
-    """Return how many pairs the history may hold, for n parameters."""
-    pairs = min(MAX_PAIRS, MAX_ENTRIES // n)
-    return pairs if p.is_plane else min(pairs, max(LEAST_PAIRS, math.isqrt(_MAX_WORK // n)))
+def capacity(p: Problem, move: Tensor) -> int:
+    """Return how many pairs the history may hold, after this move."""
+    pairs = min(MAX_PAIRS, MAX_ENTRIES // len(move))
+    if p.is_plane:
+        return pairs
+    entries = int(move.count_nonzero()) + len(move) // _HELD_SHARE
+    return min(pairs, max(LEAST_PAIRS, math.isqrt(_MAX_WORK // (entries or 1))))
 
 
 def _on_plane(p: Problem, s: State) -> Search:
@@ -89,7 +93,7 @@ def _in_general(p: Problem, s: State) -> Search:
             Proposal(step.v.to(s.x), step.lam.to(s.x), gain, gain), residual, step.took_barrier
         )
 
-    F, K = _compact_form(p, s.history.moves.double(), s.history.changes.double(), s.pace.M)
+    F, K = _compact_form(p, s.history.moves, s.history.changes, s.pace.M)
     K_factor = torch.linalg.lu_factor_ex(K)[:2]
     a = base = update = K.new_zeros(len(K))
     proposals, least, t, barrier_solves = [], math.inf, 1.0, 0
@@ -120,10 +124,15 @@ def _in_general(p: Problem, s: State) -> Search:
 
 
 def _compact_form(p: Problem, S: Tensor, Y: Tensor, M: float) -> tuple[Tensor, Tensor]:
-    k = len(S)
-    F = torch.cat([Y, p.geometry.lowered(S) * M])
-    K = F.new_zeros(2 * k, 2 * k)
-    K[k:] = S @ F.T
+    k, S = len(S), S.double()
+    F, K = S.new_empty(2 * k, S.shape[1]), S.new_zeros(2 * k, 2 * k)
+    F[:k] = Y
+    torch.mul(S, p.geometry.lowered(S.new_full(S.shape[1:], M)), out=F[k:])
+    if 4 * int(S[0].count_nonzero()) < S.shape[1]:
+        moved = S.abs().sum(0).nonzero()[:, 0]
+        K[k:] = S.index_select(1, moved) @ F.index_select(1, moved).T
+    else:
+        K[k:] = S @ F.T
     K[:k, k:] = K[k:, :k].tril_(-1).T
     K.diagonal()[:k] = -1
     return F, K

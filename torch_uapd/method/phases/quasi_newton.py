@@ -121,7 +121,8 @@ def _search(p: Problem, h: Oracle, s: State, note_pole: Callable[[], None]) -> b
             now.set_multipliers(proposal.lam)
             if abs(2 * line.error - line.bend) + noise < 0.01 * line.bend:
                 s.checks.confirm(s.k)  # Another loss would not fit the last one's parabola.
-            _learn_from(p, s, line, _COSTLY_DECAY if barrier_solves else _DECAY)
+            fell_short = not trial and line.bend < t * proposal.gain / 2
+            _learn_from(p, s, line, _COSTLY_DECAY if barrier_solves else _DECAY, fell_short)
             return True
         t *= max(0.01, min(0.5 ** max(1, trial), _best_share(line, t * proposal.gain, noise)))
     return False
@@ -157,7 +158,7 @@ def _best_share(line: Secant, gain: float, noise: float) -> float:
     return min(cubic, (cubic + parabola) / 2)
 
 
-def _learn_from(p: Problem, s: State, line: Secant, decay: float) -> None:
+def _learn_from(p: Problem, s: State, line: Secant, decay: float, fell_short: bool) -> None:
     """Add the step to the history, and set M to the curvature that it met."""
     bend, floor, sizes = line.bend, min(s.pace.M, least_M(p, s)), s.sizes
     if not bend > 4 * p.eps * abs(line.start_slope):
@@ -173,8 +174,10 @@ def _learn_from(p: Problem, s: State, line: Secant, decay: float) -> None:
     # What happens to the entries that a prox term holds still says nothing about the next step.
     felt = change * (move != 0) if p.geometry.terms else change
     length = p.geometry.norm(move)
-    s.pace.assume(M=max(p.geometry.dual_norm(felt) / length, floor))
     s.metric.note_step(curvature := 1 / length / length)
+    # Each entry that comes off a bound is a new direction, in which too high an M lets x crawl.
+    is_held_back = fell_short and not p.is_plane
+    s.pace.assume(M=max(curvature if is_held_back else p.geometry.dual_norm(felt) / length, floor))
     if -line.rise > 8 * p.eps * abs(line.start.value):
         s.metric.note_descent(curvature, length / scale / (sizes.R or math.inf))
-    s.history.remember(move, change, bfgs.capacity(p, len(move)))
+    s.history.remember(move, change, bfgs.capacity(p, move))

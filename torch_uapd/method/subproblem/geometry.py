@@ -62,6 +62,7 @@ class Geometry:
 
     def __init__(self, terms: Sequence[Term], T: Tensor | None = None) -> None:
         self.terms, self.T = terms, T
+        self.is_entrywise = all(term.prox._is_entrywise for term in terms)
         self.is_bregman = any(term.prox._is_bregman for term in terms)
 
     def value(self, x: Tensor) -> float:
@@ -88,6 +89,14 @@ class Geometry:
             return term.prox._derivative(term.of(z), term.of(v), self._step(term, tau), rows)
 
         return self._map(directions, image)
+
+    def slopes(self, z: Tensor, v: Tensor, tau: float) -> Tensor:
+        """Return how fast each entry of v follows a force, if the terms are entrywise."""
+
+        def slope(term: Term) -> Tensor:
+            return term.prox._slope(term.of(z), term.of(v), self._step(term, tau))  # type: ignore[attr-defined]
+
+        return self.raised(self._map(z if self._is_one_term(z) else torch.ones_like(z), slope))
 
     def descend(self, z: Tensor, gradient: Tensor, tau: float) -> Tensor:
         if self.T is None:
@@ -152,11 +161,15 @@ class Geometry:
             return tau * term.of(self.T)
         return tau * float(self.T[term.span.start])
 
+    def _is_one_term(self, x: Tensor) -> bool:
+        return bool(self.terms) and self.terms[0].span == slice(0, x.shape[-1])
+
     def _map(self, x: Tensor, function: Callable[[Term], Tensor]) -> Tensor:
         if not self.terms:
             return x
-        if self.terms[0].span == slice(0, x.shape[-1]):
-            return function(self.terms[0]).reshape(x.shape)
+        if self._is_one_term(x):
+            image = function(self.terms[0])
+            return image if image.shape == x.shape else image.reshape(x.shape)
         result = x.clone()
         for term in self.terms:
             result[..., term.span] = function(term).reshape(*x.shape[:-1], -1)

@@ -27,10 +27,11 @@ _ROUNDING = 1e-14  # the violation that ends the search, relative to ‖v‖
 _GOOD_ENOUGH = 1e-10  # the violation that is accepted once progress has stopped
 # Where the rows leave no interior, u grows from step to step. From here on it would round z away.
 _RUNAWAY = 1e8
-_MAX_ITERATIONS = 12  # about half of what the barrier method would cost
-_MAX_FACTORS, _CROWD = 16, 64
-_KEPT = 0.1  # A probe that keeps less of its move than this tries for the nearest point.
-_MAX_IDLE = 6  # iterations in a row that fail to halve the violation
+# The barrier method takes over after so many factorisations that did not cut the violation to
+# this share of its least value, or when more rows are off than this and than there are columns.
+_MAX_WASTED, _PROGRESS, _CROWD = 8, 0.7, 64
+_MAX_ITERATIONS = 40
+_KEPT = 0.3  # A probe that keeps less than this share of one entry's move tries the nearest point.
 
 
 class Newton:
@@ -42,7 +43,6 @@ class Newton:
         self.A, self.system = wide.A, wide
         T = None if geometry.T is None else devices.widened(geometry.T[system.columns])
         self.geometry = Geometry(geometry.terms_on(system.spans), T)
-        self._T = wide.lb.new_ones(1, self.A.shape[1]) if T is None else T[None]
         self._row_squares = 1 / wide.row_weights(geometry.T)
         self._row_scale = self._row_squares.rsqrt()
         self._plain_norms = wide.row_weights(None).rsqrt()
@@ -85,7 +85,8 @@ class Newton:
         """Return a feasible point near x + move, if one is cheap to find. x is feasible."""
         hard, start, way = self.system.hard, devices.widened(x), devices.widened(move)
         found = faces.follow(hard, self._given.normal, self.geometry, start, way)
-        if found is None or self.geometry.distance(found, start) < _KEPT * self.geometry.norm(way):
+        least = _KEPT * self.geometry.norm(way) / math.sqrt(len(way))
+        if found is None or self.geometry.distance(found, start) < least:
             nearest = self._ascend(hard, start + way, torch.zeros_like(hard.lb), 0.0)[1]
             found = nearest.v if nearest.solved and self._meets_rows(nearest.v) else found
         return None if found is None else devices.like(found, x)
@@ -124,21 +125,21 @@ class Newton:
         geometry, (z, u) = self.geometry, self._moved(z, u)
         v = geometry.prox(z, tau)
         damping, least, best = _LEAST_DAMPING, math.inf, Minimiser(v, u, z, False)
-        idle, factors = 0, 0
+        wasted = factors = 0
         for remaining in reversed(range(_MAX_ITERATIONS + 1)):
             Av = self.A.apply(v)
             excess = Av - system.pressed_bound(u, Av)
             error, size = float((excess * self._row_scale).norm()), geometry.norm(v)
             if error <= self._rounding * size:
                 return error, Minimiser(v, u, z)
-            idle, free = 0 if error < least / 2 else idle + 1, self._free(z, v, tau)
+            is_idle, free = not error < _PROGRESS * least, self._free(z, v, tau)
+            wasted += factors * is_idle
             if error < least:
                 least, best = error, Minimiser(v, u, z, error <= self._enough(z, free, size))
-            is_spent = not remaining or factors >= _MAX_FACTORS or self._is_crowded(excess, size)
-            if is_spent or idle >= (1 if best.solved else _MAX_IDLE):
+            is_spent = not remaining or wasted >= _MAX_WASTED or self._is_crowded(excess, size)
+            if is_spent or (is_idle and best.solved):
                 break
-            direction, made = self._direction(system, free, u, excess, damping)
-            factors += made
+            direction, factors = self._direction(system, free, u, excess, damping)
             rise = float(direction.dot(excess))
             if not rise > 0:
                 damping *= 1e4
@@ -181,7 +182,7 @@ class Newton:
 
     def _free(self, z: Tensor, v: Tensor, tau: float) -> Tensor:
         """Return how fast each entry of v follows a force: zero at a bound or a kink."""
-        return self.geometry.derivative(z, v, tau, self._T)[0]
+        return self.geometry.slopes(z, v, tau)
 
     def _limits(self, system: System, u: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
         """Return the range of each multiplier in which its row presses on the same bound."""
@@ -202,7 +203,7 @@ class Newton:
             return self._factor(free, self._equality, damping).solve(excess), 1
         low, high = self._limits(system, u, excess)
         active, pinned, remaining = low < high, torch.zeros_like(u), excess
-        for factors in range(1, _MAX_FACTORS):
+        for factors in range(1, _MAX_WASTED + 1):
             direction = self._factor(free, active, damping).solve(remaining).add_(pinned)
             goal = u + direction
             if not (crossing := ((goal < low) | (goal > high)) & active).any():
@@ -210,7 +211,7 @@ class Newton:
             active = active & ~crossing
             pinned = torch.where(crossing, goal.clamp_(low, high) - u, pinned)
             remaining = excess - self.A.apply(free * self.A.adjoint(pinned))
-        return (u + direction).clamp_(low, high) - u, _MAX_FACTORS
+        return (u + direction).clamp_(low, high) - u, _MAX_WASTED
 
     def _factor(self, free: Tensor, rows: Tensor, damping: float) -> Factor:
         if self._cached is not None:

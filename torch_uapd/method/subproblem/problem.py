@@ -20,7 +20,7 @@ from .geometry import Geometry, Term, root_of_dot
 from .minimiser import Minimiser
 from .newton import Newton
 from .projection import Projection, projection
-from .separable import Separable
+from .separable import Separable, SingleRow
 
 # Costs are in multiplications of a dense product. Rows are met from the first step if factoring
 # them costs no more than this, about 0.1 s.
@@ -246,8 +246,15 @@ class Problem:
     def response(self, step: Minimiser, tau: float, forces: Tensor) -> Tensor:
         """Return F P Fᵀ, where −τ P is the derivative of an exact v step by its gradient."""
         geometry, columns = self.geometry, self.system.columns
-        moves = geometry.derivative(step.z, step.v, tau, geometry.raised(forces))
-        gram = moves @ forces.T
+        if geometry.is_entrywise:
+            moves = forces * (slopes := geometry.slopes(step.z, step.v, tau))
+        else:
+            moves = geometry.derivative(step.z, step.v, tau, geometry.raised(forces))
+        if geometry.is_entrywise and 2 * int(slopes.count_nonzero()) < len(slopes):
+            free = slopes.nonzero()[:, 0]
+            gram = moves.index_select(1, free) @ forces.index_select(1, free).T
+        else:
+            gram = moves @ forces.T
         if self.system.rows:
             z, v = step.z[columns], step.v[columns]
             gram -= self._projector.blocked(moves[:, columns], z, v, step.lam, tau)
@@ -295,6 +302,8 @@ class Problem:
     def _projector(self) -> Projection | Newton:
         if self._is_affine:
             return self._projection
+        if self.system.rows == 1 and self.system.penalty is None:
+            return SingleRow(self.system, self.geometry)
         assert isinstance(self.system.A, Matrix)
         return (Separable if self.system.A.is_disjoint else Newton)(self.system, self.geometry)
 

@@ -84,10 +84,12 @@ class _ByRow(Projection):
             system = self._system.double if dtype == torch.float64 else self._system
             A = system.A
             assert isinstance(A, Disjoint)
-            T = A.coefficients.new_ones(A.shape[1]) if self._T is None else self._T[system.columns]
-            squares = A.row_squares(T := T.to(dtype))
+            moves = A.coefficients
+            if self._T is not None:
+                moves = A.scaled(self._T[system.columns].to(dtype))
+            squares = A.apply(moves)
             weights = squares.reciprocal().masked_fill_(squares == 0, 0.0)
-            self._parts[dtype] = A, system.lb, weights, A.coefficients * T
+            self._parts[dtype] = A, system.lb, weights, moves
         return self._parts[dtype]
 
 

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
+from ... import devices
 from ...constraints.system import System
+from .geometry import Geometry
 from .minimiser import Minimiser
 from .newton import Newton
 
 _MAX_ITERATIONS = 60
+_FAR = 1e6  # A multiplier that moves z this many times as far as v's size may have run away.
 _GROWTH = 4  # of a step that has yet to free any entry of its row
 
 
@@ -40,3 +45,52 @@ class Separable(Newton):
             z, u = geometry.descend(z, self.A.adjoint(step), 1.0), self._stepped(system, u, step)
             below, above = below - step, above - step
         return error, Minimiser(v, u, z, error <= self._enough(z, free, size))
+
+
+class SingleRow(Separable):
+    """The same search for one hard row, in Python's numbers: tensors of one entry cost far more."""
+
+    def __init__(self, system: System, geometry: Geometry) -> None:
+        super().__init__(system, geometry)
+        self._row = row = self.A.adjoint(torch.ones_like(self.system.lb))
+        self._move, self._squares = self.geometry.raised(row), row.square()
+        self._lb, self._ub = float(self.system.lb), float(self.system.ub)
+        self._square, self._norm = float(self._row_squares), float(self._plain_norms)
+
+    def __call__(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
+        found = self._root(devices.widened(z), float(guess), tau)
+        if found is None:
+            return super().__call__(z, guess, tau, near)
+        v, u, moved = (devices.like(part, z) for part in found)
+        return Minimiser(v, u, moved)
+
+    def _root(self, z: Tensor, u: float, tau: float) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Return v, u and the moved z, unless the case is one for the general search."""
+        geometry, lb, ub = self.geometry, self._lb, self._ub
+        z, below, above, reach = z.add(self._move, alpha=-u), -math.inf, math.inf, 1.0
+        for _ in range(_MAX_ITERATIONS):
+            Av = float(self._row.dot(v := geometry.prox(z, tau)))
+            excess = Av - (ub if u > 0 else lb if u < 0 else min(max(Av, lb), ub))
+            if not math.isfinite(excess):
+                return None
+            if abs(excess) <= self._rounding * self._norm * float(v.norm()):
+                size = math.sqrt(self._square) * geometry.norm(v)
+                if abs(u) * self._square > _FAR * size:
+                    return None
+                if abs(excess) <= self._rounding * size:
+                    return v, z.new_full((1,), u), z
+            below, above = (0.0, above) if excess > 0 else (below, 0.0)
+            slope, reach = float(self._squares.dot(self._free(z, v, tau))), reach * _GROWTH
+            step = excess / (slope or self._square / reach)
+            if lb < ub and u * (u + step) < 0:
+                step = -u
+            step = step if below < step < above else (below + above) / 2
+            if not 0 < abs(step) < math.inf:
+                return None
+            z, u, below, above = (
+                z.add(self._move, alpha=-step),
+                u + step,
+                below - step,
+                above - step,
+            )
+        return None

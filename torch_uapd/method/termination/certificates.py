@@ -29,7 +29,7 @@ def _horizon(x: Tensor) -> float:
     return 1e7 if x.dtype == torch.float64 else 1e4
 
 
-def least_violation(p: Problem, x: Tensor, steps: int) -> Tensor:
+def least_violation(p: Problem, x: Tensor, steps: int, enough: float = 0.0) -> Tensor:
     """Move x within Q towards the least violation, by running the method on its square."""
     system, W = p.system.widest, p.unit_rows.to(p.system.widest.lb)
     x = x.to(system.lb)
@@ -51,6 +51,8 @@ def least_violation(p: Problem, x: Tensor, steps: int) -> Tensor:
     with contextlib.suppress(LineSearchError, FloatingPointError):  # x is still the best so far.
         while s.k < steps and s.sizes.residual > 4 * eps * s.sizes.R:
             driver.step(free, h, s)
+            if 2 * s.iterate.value < enough * enough:
+                break
     return s.x
 
 

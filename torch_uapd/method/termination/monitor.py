@@ -26,6 +26,7 @@ _STALLED_BARRIER_SOLVES = 100  # or for this many v steps that took the barrier 
 _FIRST_SEARCH, _SEARCH_FACTOR = 10, 1.5
 # ... and each may take this many steps of its own, or a quarter of the run's.
 _SEARCH_STEPS = 100
+_ROOM = 0.1  # It ends at a point with this share of the run's violation, which is then not stuck.
 
 
 class _Fall:
@@ -109,7 +110,8 @@ class Monitor:
         # A ray needs a feasible point to start from, and a failed projection is suspicious.
         suspect = falls or s.schedule.k_exact or p.violation(s.x) >= 0.9 * p.violation(earlier.x)
         if suspect and not self._is_feasible:
-            self._consider(p, certificates.least_violation(p, self._nearest, steps))
+            enough = 0.0 if falls or s.schedule.k_exact else _ROOM * p.violation(s.x)
+            self._consider(p, certificates.least_violation(p, self._nearest, steps, enough))
             rows = certificates.conflict(p, s, earlier, self._nearest, self._tol)
             if rows is not None and not self._is_feasible:
                 return Verdict("infeasible", rows=rows)
