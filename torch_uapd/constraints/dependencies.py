@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from .factors import Normal
+from .operators import Matrix
 
 _NULL = 1e-13  # An eigenvalue of A Aᵀ below this counts as zero, for rows of unit norm.
+_LEAK = 1e-9  # Aᵀ leaves at most this share of a null vector, and more of one that is nearly so.
+_EQUILIBRATIONS = 3
 _FILTERS = 3  # Each one divides the part with eigenvalue e by e/_NULL.
 _ROUNDS = 3  # The factor's rounding leaves a thousandth of the null part in each.
 
@@ -15,17 +18,23 @@ _ROUNDS = 3  # The factor's rounding leaves a thousandth of the null part in eac
 class Dependencies:
     """Finds the null space of Aᵀ by inverse iteration, in float64."""
 
-    def __init__(self, normal: Normal, squares: Tensor, rows: Tensor, n: int, eps: float) -> None:
-        """A has n columns, these squared row norms, and this precision. `rows` is a mask."""
-        self._scale, self.exist = squares.sqrt(), False
-        if not rows.any():
+    def __init__(self, A: Matrix, normal: Normal, rows: Tensor, eps: float) -> None:
+        """Look at the rows that this mask selects. A's entries have this precision."""
+        self._A, self.exist = A, False
+        if rows.count_nonzero() == 0:
             return
-        problem = squares.new_ones(n), squares * max(_NULL, (8 * eps) ** 2), rows
+        self._weights = rows.new_ones(A.shape[1], dtype=A.dtype)
+        for _ in range(_EQUILIBRATIONS):  # Mixed units alone can make rows look parallel.
+            self._weights = _inverse(
+                A.column_squares(rows * _inverse(A.row_squares(self._weights)))
+            )
+        self._scale = _inverse(A.row_squares(self._weights)).rsqrt_()
+        self._leak = max(_LEAK, 8 * eps)
+        problem = self._weights, self._scale.square() * max(_NULL, (8 * eps) ** 2), rows
         self._factor = normal.factor(*problem)
         generator = torch.Generator().manual_seed(0)
-        draw = torch.randn(len(rows), generator=generator, dtype=squares.dtype, device="cpu")
-        trace = self._filtered(draw.to(rows.device) / self._scale) * self._scale
-        if trace.norm() > 1e-4:
+        draw = torch.randn(len(rows), generator=generator, dtype=A.dtype, device="cpu")
+        if (self._filtered(draw.to(rows.device) / self._scale) * self._scale).norm() > 1e-4:
             self._factor, self.exist = normal.twin().factor(*problem), True
 
     def unreachable(self, b: Tensor) -> Tensor:
@@ -42,9 +51,14 @@ class Dependencies:
         part = self._filtered(y)
         for _ in range(_ROUNDS - 1):
             part += self._filtered(y - part)
-        return part
+        leak = (self._A.adjoint(part) * self._weights.sqrt()).norm()
+        return part * (leak <= self._leak * (part * self._scale).norm())
 
     def _filtered(self, y: Tensor) -> Tensor:
         for _ in range(_FILTERS):
             y = self._factor.solve(y * self._factor.ridge)
         return y
+
+
+def _inverse(squares: Tensor) -> Tensor:
+    return torch.where(squares > 0, 1 / squares, 1.0)

@@ -151,9 +151,9 @@ class System:
     @cached_property
     def dependencies(self) -> Dependencies:
         """Those among the hard equalities."""
-        wide = self.double
-        squares, rows = 1 / wide.row_weights(None), wide.hard.lb == wide.hard.ub
-        return Dependencies(self.normal, squares, rows, self.A.shape[1], self.eps)
+        wide = self.double.hard
+        assert isinstance(wide.A, Matrix)
+        return Dependencies(wide.A, self.normal, wide.lb == wide.ub, self.eps)
 
     @cached_property
     def consistent(self) -> System:
