@@ -11,7 +11,17 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, softmax
 
 from . import references
-from .problems import BasisPursuit, Lasso, Logistic, Network, Portfolio, Problem, Transport
+from .problems import (
+    BasisPursuit,
+    Deviations,
+    Lasso,
+    Logistic,
+    Network,
+    Portfolio,
+    Problem,
+    Shortfall,
+    Transport,
+)
 
 TINY = 0.01  # The size for warming a library up, and for tests.
 
@@ -93,6 +103,27 @@ def transport(size: float = 1) -> Transport:
     return Transport(cost=cost, A=A, b=b, solution=references.simplex(cost, A, b))
 
 
+def deviations(size: float = 1) -> Deviations:
+    """A regression with heavy-tailed noise, whose coefficients sum to zero."""
+    rng = np.random.default_rng(7)
+    features = scaled(min(size, 1), 200)[0]
+    X = rng.standard_normal((round(2000 * 200 * size / features), features))
+    y = X @ rng.standard_normal(features) + rng.standard_t(2, len(X))
+    A, b = np.ones((1, features)), np.zeros(1)
+    return Deviations(X=X, y=y, A=A, b=b, solution=references.least_deviations(X, y, A, b))
+
+
+def shortfall(size: float = 1) -> Shortfall:
+    """Daily returns with heavy tails, from five factors and each asset's own."""
+    rng = np.random.default_rng(8)
+    scenarios, assets = scaled(size, 10_000, 200)
+    returns = rng.standard_t(4, (scenarios, 5)) @ rng.normal(0.003, 0.004, (5, assets))
+    returns += 0.01 * rng.standard_t(4, returns.shape) + 5e-4
+    tail, A, b = scenarios // 20, np.ones((1, assets)), np.ones(1)
+    solution = references.least_shortfall(returns, tail)
+    return Shortfall(returns=returns, tail=tail, A=A, b=b, solution=solution)
+
+
 def network(size: float = 1) -> Network:
     """Predict four noisy shares, with a last layer whose outputs sum to one for any input."""
     rng = np.random.default_rng(6)
@@ -114,9 +145,11 @@ BUILDERS: dict[str, Callable[[float], Problem]] = {
     "basis-pursuit": basis_pursuit,
     "portfolio": portfolio,
     "transport": transport,
+    "deviations": deviations,
+    "shortfall": shortfall,
     "network": network,
 }
-LARGE = {"logistic-10x": "logistic", "lasso-10x": "lasso"}
+LARGE = {"logistic-10x": "logistic", "lasso-10x": "lasso", "deviations-10x": "deviations"}
 TITLES = {
     "logistic": "Logistic, 5,000 × 200",
     "logistic-raw": "Logistic in raw units, 5,000 × 200",
@@ -126,6 +159,9 @@ TITLES = {
     "basis-pursuit": "Basis pursuit, 500 × 2,500",
     "portfolio": "Long-only portfolio, 2,000 assets",
     "transport": "Optimal transport, 200 × 200",
+    "deviations": "Absolute deviations, 2,000 × 200",
+    "deviations-10x": "Absolute deviations, 20,000 × 200",
+    "shortfall": "CVaR, 10,000 scenarios × 200 assets",
     "network": "Network, loss after 1,000 calls",
 }
 PROBLEMS = list(TITLES)

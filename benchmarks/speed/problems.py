@@ -181,6 +181,38 @@ class Transport(Problem):
 
 
 @dataclass(kw_only=True)
+class Deviations(Problem):
+    """The mean absolute residual."""
+
+    X: Array
+    y: Array
+
+    def loss(self, x: Array) -> Array:
+        return abs(self.X @ x - self.y).mean()
+
+    def loss_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.loss(x), np.sign(self.X @ x - self.y) @ self.X / len(self.y)
+
+
+@dataclass(kw_only=True)
+class Shortfall(Problem):
+    """CVaR: the mean loss of a portfolio in its `tail` worst scenarios."""
+
+    returns: Array
+    tail: int
+    nonnegative: ClassVar[bool] = True
+
+    def loss(self, x: Array) -> Array:
+        gains = self.returns @ x
+        if isinstance(gains, torch.Tensor):
+            return -gains.topk(self.tail, largest=False).values.mean()
+        return -np.sort(gains)[: self.tail].mean()
+
+    def loss_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return self.loss(x), -self.returns[np.argsort(self.returns @ x)[: self.tail]].mean(0)
+
+
+@dataclass(kw_only=True)
 class Network(Problem):
     """One tanh layer and a linear one, as one vector. With no optimum, `solution` is the start."""
 

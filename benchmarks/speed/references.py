@@ -67,3 +67,20 @@ def simplex(cost: Array, A: Array, b: Array) -> np.ndarray:
     """An optimal vertex of a linear program in standard form."""
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     return linprog(cost, A_eq=A, b_eq=b, method="highs-ds", options=tight).x
+
+
+def least_deviations(X: Array, y: Array, A: Array, b: Array) -> np.ndarray:
+    """The multipliers of the dual linear program, which has only a row for each feature."""
+    bounds = [(-1, 1)] * len(y) + [(None, None)] * len(b)
+    rows, zero = np.vstack([X, A]).T, np.zeros(X.shape[1])
+    dual = linprog(-np.r_[y, b], A_eq=rows, b_eq=zero, bounds=bounds, method="highs-ipm")
+    return -dual.eqlin.marginals
+
+
+def least_shortfall(returns: Array, tail: int) -> np.ndarray:
+    """The same for CVaR on the simplex: the dual weighs the scenarios."""
+    scenarios, assets = returns.shape
+    cost, total = np.r_[np.zeros(scenarios), -1], np.r_[np.ones(scenarios), 0]
+    rows, bounds = np.c_[returns.T, np.ones(assets)], [(0, 1)] * scenarios + [(None, None)]
+    dual = linprog(cost, rows, np.zeros(assets), total[None], [tail], bounds, method="highs-ipm")
+    return -dual.ineqlin.marginals

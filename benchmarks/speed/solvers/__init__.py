@@ -39,19 +39,22 @@ class Solver:
 LOGISTIC = ["logistic", "logistic-raw", "logistic-10x"]
 SMOOTH = [*LOGISTIC, "lasso", "lasso-10x", "portfolio"]
 CONVEX = [*SMOOTH, "basis-pursuit", "transport"]
-QUADRATIC = [name for name in CONVEX if name not in LOGISTIC]
+KINKED = ["deviations", "deviations-10x", "shortfall"]
+QUADRATIC = [name for name in CONVEX if name not in LOGISTIC] + KINKED
 # SLSQP's dense workspace would take over 10 GB on the other convex problems.
 DENSE = [*LOGISTIC, "lasso", "basis-pursuit", "portfolio"]
 
 SOLVERS = {
     "uapd": Solver("UAPD", "uapd", PROBLEMS, tensors=True, oracle=False, tuned=False),
-    "cooper": Solver("Cooper", "cooper", PROBLEMS, tensors=True),
-    "lbfgs": Solver("LBFGS Lagrangian", "lbfgs", PROBLEMS, tensors=True),
+    "soft-rows": Solver("UAPD, soft rows", "soft_rows", KINKED, oracle=False, tuned=False),
+    "cooper": Solver("Cooper", "cooper", [*CONVEX, "network"], tensors=True),
+    "lbfgs": Solver("LBFGS Lagrangian", "lbfgs", [*CONVEX, "network"], tensors=True),
     "lbfgs-calls": Solver("LBFGS, fewest calls", "lbfgs", LOGISTIC, tensors=True),
     "slsqp": Solver("SLSQP", "slsqp", DENSE),
-    "clarabel": Solver("CVXPY Clarabel", "cvxpy", CONVEX, oracle=False),
+    "clarabel": Solver("CVXPY Clarabel", "cvxpy", CONVEX + KINKED, oracle=False),
     "osqp": Solver("CVXPY OSQP", "cvxpy", QUADRATIC, oracle=False),
-    "scs": Solver("CVXPY SCS", "cvxpy", CONVEX, oracle=False),
+    "scs": Solver("CVXPY SCS", "cvxpy", CONVEX + KINKED, oracle=False),
+    "highs": Solver("CVXPY HiGHS", "cvxpy", [*KINKED, "transport"], oracle=False),
     "copt": Solver("copt", "copt", CONVEX),
     "pyproximal": Solver("PyProximal", "pyproximal", SMOOTH),
     "spgl1": Solver("SPGL1", "spgl1", ["basis-pursuit"]),

@@ -18,6 +18,7 @@ from . import bfgs
 
 _MAX_TRIALS = 10
 # Where h is linear M falls by this factor in each step, and faster if a step takes the barrier.
+# After a step that had to be shortened, it first rises as far.
 _DECAY, _COSTLY_DECAY = 4, 1000
 _TO_BOUNDARY = 0.9  # of the way to a boundary of Q on which h or its gradient is infinite
 _POLE = 100  # The slope of a quadratic grows by twice its error.
@@ -122,7 +123,8 @@ def _search(p: Problem, h: Oracle, s: State, note_pole: Callable[[], None]) -> b
             if abs(2 * line.error - line.bend) + noise < 0.01 * line.bend:
                 s.checks.confirm(s.k)  # Another loss would not fit the last one's parabola.
             fell_short = not trial and line.bend < t * proposal.gain / 2
-            _learn_from(p, s, line, _COSTLY_DECAY if barrier_solves else _DECAY, fell_short)
+            decay = _COSTLY_DECAY if barrier_solves and not s.metric.kinks else _DECAY
+            _learn_from(p, s, line, _DECAY * t if trial else decay, fell_short)
             return True
         t *= max(0.01, min(0.5 ** max(1, trial), _best_share(line, t * proposal.gain, noise)))
     return False

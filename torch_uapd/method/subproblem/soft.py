@@ -40,10 +40,17 @@ def gap(system: System, x: Tensor, lam: Tensor) -> float:
     Ax = system.apply(x)
     nearest = Ax.clamp(system.lb, system.ub)
     bound = torch.where(lam > 0, system.ub, torch.where(lam < 0, system.lb, nearest))
-    rounding, excess = _rounding(system, x, nearest), Ax - nearest
-    unpaid = (system.penalty - lam * excess.sign()) * (excess.abs() - rounding).clamp_(min=0)
-    unearned = lam.abs() * ((nearest - bound).abs_() - rounding).clamp_(min=0)
+    blur, excess = _blur(system, x, nearest), Ax - nearest
+    unpaid = (system.penalty - lam * excess.sign()) * (excess.abs() - blur).clamp_(min=0)
+    unearned = lam.abs() * ((nearest - bound).abs_() - blur).clamp_(min=0)
     return float((unpaid + unearned).where(system.penalty.isfinite(), 0.0).sum())
+
+
+def rounding(system: System, x: Tensor) -> float:
+    """Return how much of the cost, and of the gap, may be rounding."""
+    if system.penalty is None:
+        return 0.0
+    return float(system.penalty.nan_to_num(posinf=0.0) @ _blur(system, x, system.apply(x)))
 
 
 def _charged(system: System, x: Tensor, is_exact: bool) -> tuple[Tensor, Tensor]:
@@ -56,9 +63,9 @@ def _charged(system: System, x: Tensor, is_exact: bool) -> tuple[Tensor, Tensor]
     Ax = system.apply(x)
     excess = system.excess(Ax)
     if is_exact:
-        excess.masked_fill_(excess.abs() <= _rounding(system, x, Ax), 0.0)
+        excess.masked_fill_(excess.abs() <= _blur(system, x, Ax), 0.0)
     return system.penalty.nan_to_num(posinf=0.0), excess
 
 
-def _rounding(system: System, x: Tensor, Ax: Tensor) -> Tensor:
+def _blur(system: System, x: Tensor, Ax: Tensor) -> Tensor:
     return system.row_terms(x).add_(Ax.abs()).mul_(_ROUNDINGS * torch.finfo(x.dtype).eps)

@@ -14,6 +14,7 @@ from ..phases.quasi_newton import QuasiNewton
 from ..scaling import metric
 from ..scaling.residuals import MEASURE_EVERY
 from ..state import State
+from ..subproblem import soft
 from ..subproblem.problem import Problem
 from . import kinks
 from .examination import ACROSS_KINKS, Certificate, Examination
@@ -188,7 +189,8 @@ class Convergence:
         violations = bought(p, best.x, proof.lam) + bought(p, point.x, proof.lam)
         most = self._tol**0.5 * work + self._tol * p.geometry.dual_norm(point.gradient) * R
         violations = min(violations, most)  # whatever the multipliers claim
-        return best.objective < f - proof.gap - violations - 2 * ROUNDINGS * p.eps * terms
+        rounding = 2 * (ROUNDINGS * p.eps * terms + soft.rounding(p.system, point.x))
+        return best.objective < f - proof.gap - violations - rounding
 
     def _back_off(self, p: Problem, h: Oracle, s: State) -> Finding:
         best = s.best
