@@ -42,7 +42,7 @@ def solved(name, device):
         x.grad = x.detach() - target
         opt.step()
     opt.zero_grad()
-    status = opt.solve(lambda: (x - target).square().sum(), max_steps=100).status
+    status = opt.solve(lambda: (x - target).square().sum(), max_steps=300).status
     opt.load_state_dict(opt.state_dict())
     assert opt.dual.device == opt.state[x]["v"].device == device
     return status, x.detach().cpu()

@@ -9,6 +9,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse as sp
 import torch
+from own_terms import OwnBall
 from rows import zeros
 
 from torch_uapd import UAPD, LinearConstraint, prox
@@ -157,7 +158,7 @@ def test_the_time_limit_abandons_a_long_step_but_the_next_call_finishes_it():
     [
         ({}, "Rows: 1, met exactly, after every step"),
         ({"method": "paper"}, "in the limit, because method='paper'"),
-        ({"prox": prox.L2Ball(1)}, "in the limit, because L2Ball couples"),
+        ({"prox": OwnBall(1)}, "in the limit, because OwnBall couples"),
     ],
 )
 def test_repr_says_how_the_rows_are_met(options, words):

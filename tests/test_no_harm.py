@@ -7,6 +7,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from own_terms import OwnBall
 
 from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.method.phases import bundle
@@ -103,7 +104,7 @@ def test_the_best_point_of_another_loss_is_not_brought_back(no_bundle):
 def test_under_dual_steps_the_best_is_a_feasible_point():
     x, seen = torch.zeros(3, dtype=torch.float64, requires_grad=True), []
     rows = LinearConstraint([1, 1, 1], ub=10)
-    opt = UAPD([x], constraints=rows, prox=prox.L2Ball(100), M0=50)
+    opt = UAPD([x], constraints=rows, prox=OwnBall(100), M0=50)
     result = opt.solve(
         lambda: (x - 9).square().sum(), callback=lambda s: seen.append(s) or s.feasibility > 0
     )
@@ -112,7 +113,7 @@ def test_under_dual_steps_the_best_is_a_feasible_point():
     assert opt.solve(lambda: (x - 9).square().sum()).converged
 
 
-@pytest.mark.parametrize("term", [None, prox.L2Ball(10)], ids=["quasi-Newton", "accelerated"])
+@pytest.mark.parametrize("term", [None, OwnBall(10)], ids=["quasi-Newton", "accelerated"])
 def test_M_recovers_from_a_huge_value_in_a_few_steps(term):
     x = torch.ones(3, dtype=torch.float64, requires_grad=True)
     opt = UAPD([x], prox=term, M0=1e150)
@@ -121,7 +122,7 @@ def test_M_recovers_from_a_huge_value_in_a_few_steps(term):
     assert opt.stats.M < 1e6
 
 
-@pytest.mark.parametrize("term", [None, prox.L2Ball(1e3)], ids=["quasi-Newton", "accelerated"])
+@pytest.mark.parametrize("term", [None, OwnBall(1e3)], ids=["quasi-Newton", "accelerated"])
 def test_a_step_that_overflows_is_never_accepted(term):
     x = torch.tensor([1.0, -1.0], dtype=torch.float64, requires_grad=True)
     opt, losses = UAPD([x], prox=term, M0=1e-3), []

@@ -6,6 +6,7 @@ import math
 
 import pytest
 import torch
+from own_terms import OwnBall
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -213,7 +214,7 @@ def test_paper_mode_refuses():
 
 
 @pytest.mark.parametrize("how", ["solve", "plain"])
-@pytest.mark.parametrize("term", [None, prox.NonNegative(), prox.L2Ball(10)], ids=repr)
+@pytest.mark.parametrize("term", [None, prox.NonNegative(), OwnBall(10)], ids=repr)
 def test_weight_decay_is_a_ridge_on_its_groups(term, how):
     a, b = (torch.zeros(2, dtype=torch.float64, requires_grad=True) for _ in range(2))
     opt = UAPD([{"params": [a]}, {"params": [b], "weight_decay": 3}], prox=term, weight_decay=1)

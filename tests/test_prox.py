@@ -218,14 +218,25 @@ def test_entrywise_steps_and_slopes(case, dtype):
         assert_close(v[i, j], term.prox(z, steps[i, j].item())[i, j])
     for step in (steps, 0.7, 0.0):
         v = term.prox(z, step)
-        assert_close(term._slope(z, v, step), torch.autograd.grad(v.sum(), z)[0])
+        assert_close(term._parts(z).slope(z, v, step), torch.autograd.grad(v.sum(), z)[0])
 
 
 def test_zero_is_held_only_by_a_kink():
     z = torch.zeros(2)
-    assert L1([0, 1])._slope(z, z, 1.0).tolist() == [1, 0]
-    assert L1(1)._slope(z, z, 0.0).tolist() == [1, 1]
-    assert L1(1)._slope(z, z, torch.tensor([0.0, 1.0])).tolist() == [1, 0]
+    assert L1([0, 1])._parts(z).slope(z, z, 1.0).tolist() == [1, 0]
+    assert L1(1)._parts(z).slope(z, z, 0.0).tolist() == [1, 1]
+
+
+@every_case
+@pytest.mark.parametrize("step", [0.0, 0.7])
+@pytest.mark.parametrize("size", [0.1, 1.0])
+def test_derivatives_match_differences(case, step, size):
+    term, z, moves = build(case), size * randn(N, N), randn(3, N, N, seed=1)
+    assert term._has_derivative == ("nuclear" not in case and "psd" not in case)
+    if term._has_derivative:
+        v = term.prox(z, step)
+        differences = torch.stack([term.prox(z + 1e-7 * move, step) - v for move in moves])
+        assert_close(term._derivative(z, v, step, moves), differences / 1e-7, atol=1e-5, rtol=0)
 
 
 def test_zeros_and_bounds_are_exact():

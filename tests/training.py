@@ -1,6 +1,7 @@
 """Small training set-ups for the tests of the optimizer's place in a training loop."""
 
 import torch
+from own_terms import OwnBall
 from torch import nn
 
 from torch_uapd import UAPD, LinearConstraint, prox
@@ -74,7 +75,7 @@ class Fit:
         if kind == "ranges":
             rows = torch.eye(6)[1:] - torch.eye(6)[:-1]
             constraints["steps"] = LinearConstraint(rows, lb=0.0, ub=0.3, params=[weight])
-        term = {"equalities": None, "ranges": prox.L1(0.05), "ball": prox.L2Ball(1.0)}[kind]
+        term = {"equalities": None, "ranges": prox.L1(0.05), "ball": OwnBall(1.0)}[kind]
         groups = [{"params": [weight], "prox": term}, {"params": [self.model.bias]}]
         self.opt = UAPD(groups, constraints=constraints, **options)
 

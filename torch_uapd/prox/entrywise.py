@@ -48,6 +48,27 @@ class Parts(NamedTuple):
             z = z + center  # An entry that stays put adds an exact zero.
         return z if lb is None and ub is None else _clip(z, lb, ub)
 
+    def slope(self, z: Tensor, v: Tensor, step: Tensor | float) -> Tensor:
+        """Return the derivative of each entry of ``v = prox(z, step)`` with respect to z.
+
+        A step for each entry is positive.
+        """
+        l1, l2, lb, ub, center = self
+        step = like(step, z)
+        # Signs are several times faster than comparisons, which make Booleans.
+        gaps = []
+        if l1 is not None:
+            moved = (v if center is None else v - center).abs()
+            if isinstance(l1, Tensor) or not (isinstance(step, Tensor) or step):
+                moved += as_tensor(step * l1 == 0, z)  # There is no kink.
+            gaps.append(moved)
+        if lb is not None:
+            gaps.append(v - lb)
+        if ub is not None:
+            gaps.append(ub - v)
+        slope = reduce(torch.minimum, gaps).sign_().clamp_(min=0) if gaps else torch.ones_like(z)
+        return slope if l2 is None else slope / (1 + step * l2)
+
     def bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return lb and ub as tensors, infinite where they are absent."""
         lb, ub = -inf if self.lb is None else self.lb, inf if self.ub is None else self.ub
@@ -78,25 +99,7 @@ class Entrywise(Prox):
         return self._is_builtin
 
     def _derivative(self, z: Tensor, v: Tensor, step: Any, directions: Tensor) -> Tensor:
-        return directions * self._slope(z, v, step)
-
-    def _slope(self, z: Tensor, v: Tensor, step: Tensor | float) -> Tensor:
-        """Return the derivative of each entry of ``v = prox(z, step)`` with respect to z."""
-        l1, l2, lb, ub, center = self._parts(z)
-        step = like(step, z)
-        # Signs are several times faster than comparisons, which make Booleans.
-        gaps = []
-        if l1 is not None:
-            moved = (v if center is None else v - center).abs()
-            if isinstance(l1, Tensor) or not (isinstance(step, Tensor) or step):
-                moved += as_tensor(step * l1 == 0, z)  # There is no kink.
-            gaps.append(moved)
-        if lb is not None:
-            gaps.append(v - lb)
-        if ub is not None:
-            gaps.append(ub - v)
-        slope = reduce(torch.minimum, gaps).sign_().clamp_(min=0) if gaps else torch.ones_like(z)
-        return slope if l2 is None else slope / (1 + step * l2)
+        return directions * self._parts(z).slope(z, v, step)
 
 
 class L1(Entrywise):

@@ -19,6 +19,7 @@ from .arguments import (
     scalar,
 )
 from .base import Prox
+from .derivatives import across_and_along
 
 MATRIX = (-2, -1)
 
@@ -46,6 +47,16 @@ class SquaredL1(Prox):
         theta = (sums * (c / (1 + c * k)) - origin / (1 + c * k)).max()
         return (size - theta).clamp(min=0) * z.sign()
 
+    @property
+    def _has_derivative(self) -> bool:
+        return self._is_builtin
+
+    def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
+        if not (c := step * scalar(self.weight, z)):
+            return directions
+        free = (side := v.sign()).abs()
+        return across_and_along(directions, side, free, 1 / (1 + c * free.sum()))
+
     def _check(self, x: Tensor | None) -> None:
         check_scalar_weight(self, "weight")
 
@@ -65,9 +76,20 @@ class GroupL1(Prox):
         return (per_group(self.weight, x, self.dim) * self._norms(x)).sum()
 
     def prox(self, z: Tensor, step: float) -> Tensor:
+        return z * self._shrink(z, step)
+
+    @property
+    def _has_derivative(self) -> bool:
+        return self._is_builtin
+
+    def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
+        shrink = self._shrink(z, step)
+        return across_and_along(directions, z, shrink, shrink.sign(), self.dim)
+
+    def _shrink(self, z: Tensor, step: float) -> Tensor:
         threshold = step * per_group(self.weight, z, self.dim)
         norms = self._norms(z).clamp(min=torch.finfo(z.dtype).tiny)
-        return z * ((norms - threshold).clamp(min=0) / norms)
+        return (norms - threshold).clamp(min=0) / norms
 
     def _norms(self, x: Tensor) -> Tensor:
         return torch.linalg.vector_norm(x, dim=self.dim, keepdim=True)

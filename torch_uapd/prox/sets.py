@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import devices
 from .arguments import Values, as_tensor, check_center, check_scalar_weight, scalar
 from .base import Prox
+from .derivatives import across_and_along, along_face
 from .simplex import project_simplex
 
 
@@ -26,16 +27,21 @@ class _Ball(Prox):
         return 0.0
 
     def prox(self, z: Tensor, step: float) -> Tensor:
-        radius = scalar(self.radius, z)
-        if self.center is None:
-            return self._project(z, radius)
-        center = as_tensor(self.center, z)
-        inside = self._project(offset := z - center, radius)
-        return z if inside is offset else center + inside
+        inside = self._project(offset := self._offset(z), scalar(self.radius, z))
+        if inside is offset:
+            return z
+        return inside if self.center is None else as_tensor(self.center, z) + inside
 
     @abstractmethod
     def _project(self, z: Tensor, radius: Tensor) -> Tensor:
         """Return the nearest point of the ball around zero: z itself, if it is inside."""
+
+    def _offset(self, x: Tensor) -> Tensor:
+        return x if self.center is None else x - as_tensor(self.center, x)
+
+    @property
+    def _has_derivative(self) -> bool:
+        return self._is_builtin
 
     def _check(self, x: Tensor | None) -> None:
         check_scalar_weight(self, "radius")
@@ -50,6 +56,12 @@ class L1Ball(_Ball):
             return z
         return project_simplex(size.flatten(), radius).reshape(z.shape) * z.sign()
 
+    def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
+        if v.equal(z):
+            return directions
+        side = self._offset(v).sign()
+        return along_face(directions, side.abs(), side)
+
 
 class L2Ball(_Ball):
     """The set ‖x − center‖₂ ≤ radius, over the whole tensor."""
@@ -57,6 +69,12 @@ class L2Ball(_Ball):
     def _project(self, z: Tensor, radius: Tensor) -> Tensor:
         norm = torch.linalg.vector_norm(z)
         return z if norm <= radius else z * (radius / norm)
+
+    def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
+        if v.equal(z):
+            return directions
+        shrink = scalar(self.radius, z) / torch.linalg.vector_norm(offset := self._offset(z))
+        return across_and_along(directions, offset, shrink, 0 * shrink)
 
 
 class PSDCone(Prox):

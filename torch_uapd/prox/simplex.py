@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .arguments import Values, check_dim, check_shape, check_weight, per_group
 from .base import Prox
+from .derivatives import along_face
 
 # Entropy steps multiply, so an entry that starts at zero needs this share of the uniform point.
 UNIFORM_SHARE = 0.01
@@ -73,12 +74,7 @@ class Simplex(Prox):
         return self.geometry == "euclidean" and self._is_builtin
 
     def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
-        free, dim = (v > 0).to(v.dtype), self.dim % v.ndim - v.ndim if v.ndim else None
-        if dim is None:
-            return torch.zeros_like(directions)
-        moves = directions * free
-        mean = moves.sum(dim, keepdim=True).div_(free.sum(dim, keepdim=True).clamp_(min=1))
-        return moves.addcmul_(mean, free, value=-1)
+        return along_face(directions, free := v.sign(), free, self.dim)
 
     def _euclidean(self) -> Prox:
         return Simplex(self.radius, self.dim) if self._is_bregman and self._is_builtin else self

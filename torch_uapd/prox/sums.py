@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .arguments import FLOAT64, as_tensor, scalar
 from .base import EXACT_SUMS, Prox, add, inexact
+from .derivatives import along_face
 from .entrywise import Entrywise, Parts, are_concentric, check_compatible, merge
 from .penalties import GroupL1, NuclearNorm, SquaredL1
 from .sets import L1Ball, L2Ball, PSDCone
@@ -40,6 +41,10 @@ class Sum(Prox):
     def _summands(self) -> tuple[Prox, ...]:
         return self.terms
 
+    @property
+    def _has_derivative(self) -> bool:
+        return all(term._has_derivative for term in self._coupled)
+
     def _parts(self, x: Tensor) -> Parts:
         return merge([term._parts(x) for term in self._entrywise])
 
@@ -67,10 +72,16 @@ class Chain(Sum):
 
     def prox(self, z: Tensor, step: float) -> Tensor:
         parts = self._parts(z)
-        z = parts.prox(z, step)
-        if parts.l2 is not None:
-            step /= 1 + step * float(parts.l2)  # The ridge has joined the quadratic.
-        return self._coupled_prox(z, step)
+        return self._coupled_prox(parts.prox(z, step), _after_ridge(step, parts))
+
+    def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
+        parts = self._parts(z)
+        v = parts.prox(z, step)
+        directions, step = directions * parts.slope(z, v, step), _after_ridge(step, parts)
+        for term in self._coupled:
+            z, v = v, term.prox(v, step)
+            directions = term._derivative(z, v, step, directions)
+        return directions
 
     def _coupled_prox(self, z: Tensor, step: float) -> Tensor:
         for term in self._coupled:
@@ -86,6 +97,11 @@ class Chain(Sum):
     def _check_uncentred(self) -> None:
         if any(getattr(term, "center", None) is not None for term in self.terms):
             raise inexact(self, " with a center")
+
+
+def _after_ridge(step: float, parts: Parts) -> float:
+    """Return the step of the later maps, for which the ridge has joined the quadratic."""
+    return step if parts.l2 is None else step / (1 + step * float(parts.l2))
 
 
 class L1BallSum(Sum):
@@ -114,6 +130,14 @@ class L1BallSum(Sum):
         distance = flat.view(z.shape)
         moved = torch.where(distance == least, nearest, (center + side * distance).clamp(lb, ub))
         return torch.where(distance == most, v, moved)
+
+    def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
+        parts = self._parts(z)
+        slope = parts.slope(z, v, step)
+        if v.equal(parts.prox(z, step)):
+            return directions * slope
+        side = self._ball._offset(v).sign()
+        return along_face(directions, slope * side.abs(), side)
 
     def _check(self, x: Tensor | None) -> None:
         super()._check(x)
@@ -184,6 +208,10 @@ class SimplexSum(Sum):
         both, least, most = (torch.cat(pair, dim) for pair in pairs)
         found = project_capped_simplex(both, self._simplex._radii(z), dim, least, most)
         return torch.add(*found.chunk(2, dim)).minimum(ub)
+
+    def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
+        slope = self._parts(z).slope(z, v, step) * (free := v.sign())
+        return along_face(directions, slope, free, self._simplex.dim)
 
     def mirror(self, x: Tensor) -> Tensor:
         return self._simplex.mirror(x)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from ..operators import Dense, Matrix, Sparse
 from .base import Factor, Normal
-from .dense import DenseNormal, DiagonalNormal, ScatteredNormal
+from .dense import DenseNormal, DiagonalNormal, ScatteredNormal, of_gram
 
-__all__ = ["Factor", "Normal", "normal_equations"]
+__all__ = ["Factor", "Normal", "normal_equations", "of_gram"]
 
 _NEGLIGIBLE = 2e6  # A cost this low is not worth a search for a sparse factor.
 

@@ -51,11 +51,11 @@ class ScatteredNormal(Normal):
         self.cost = limited(_SCATTER_COST * (pairs + m * m) + m**3 / 6, max(pairs, m * m))
 
     def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
-        m, index = len(ridge), None if rows is None or rows.all() else rows.nonzero()[:, 0]
+        m = len(ridge)
         cells, products, columns = self._pairs
         terms = weights.index_select(0, columns).mul_(products)
         gram = weights.new_zeros(m * m).scatter_add_(0, cells, terms).view(m, m)
-        return _OnRows(self._A.wide, gram if index is None else gram[index][:, index], ridge, index)
+        return of_gram(self._A.wide, gram, ridge, rows)
 
     @cached_property
     def _pairs(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -69,6 +69,12 @@ class ScatteredNormal(Normal):
         left = starts[columns] + pair // counts[columns]
         right = starts[columns] + pair % counts[columns]
         return rows[left] * self._A.shape[0] + rows[right], values[left] * values[right], columns
+
+
+def of_gram(A: Matrix, gram: Tensor, ridge: Tensor, rows: Tensor | None) -> Factor:
+    """Factor a G that has been formed for all the rows, but for its ridge. This overwrites it."""
+    index = None if rows is None or rows.all() else rows.nonzero()[:, 0]
+    return _OnRows(A, gram if index is None else gram[index][:, index], ridge, index)
 
 
 class _Diagonal(Factor):

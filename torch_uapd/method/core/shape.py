@@ -26,6 +26,14 @@ def note_shape(p: Problem, s: State, line: Secant, longer: Secant | None = None)
         s.metric.note_kink()
 
 
+def confirm_kinks(p: Problem, s: State, line: Secant) -> None:
+    """Where kinks are known, any misfit speaks for them: many of them look like a parabola."""
+    if abs(2 * line.error - line.bend) > 0.02 * line.bend + 4 * rounding(p, s):
+        s.metric.note_kink()
+    else:
+        note_shape(p, s, line)
+
+
 def _jumps(p: Problem, s: State, line: Secant, longer: Secant) -> bool:
     """Whether the gradient changes as much over a part of the way. Rounding in h cannot hide it."""
     geometry = p.geometry

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ... import devices
-from ..core.shape import note_shape
+from ..core.shape import confirm_kinks
 from ..core.tangent import Secant, audit, differs, rounding, secant
 from ..oracle import Oracle, Point
 from ..state import Outcome, Phase, State
@@ -103,7 +103,7 @@ class Bundle(Phase):
             if not differs(p, h(now.x).value, now.value):
                 s.metric.note_concavity()
             return Outcome.FAILED
-        note_shape(p, s, line)
+        confirm_kinks(p, s, line)
         self._add(line.end)
         self._decide(p, s, line, promise)
         return Outcome.STEPPED

@@ -20,6 +20,7 @@ _MAX_TRIALS = 10
 # Where h is linear M falls by this factor in each step, and faster if a step takes the barrier.
 # After a step that had to be shortened, it first rises as far.
 _DECAY, _COSTLY_DECAY = 4, 1000
+_STIFF = 100  # The pairs rule a step along which the model bends this many times as much as M.
 _TO_BOUNDARY = 0.9  # of the way to a boundary of Q on which h or its gradient is infinite
 _POLE = 100  # The slope of a quadratic grows by twice its error.
 # On a non-convex h a step is at most this share of ‖x‖: a longer one can saturate a network.
@@ -122,12 +123,19 @@ def _search(p: Problem, h: Oracle, s: State, note_pole: Callable[[], None]) -> b
             now.set_multipliers(proposal.lam)
             if abs(2 * line.error - line.bend) + noise < 0.01 * line.bend:
                 s.checks.confirm(s.k)  # Another loss would not fit the last one's parabola.
+            is_ruled_by_pairs = proposal.bend > _STIFF * s.pace.M * length * length
+            if is_ruled_by_pairs and not trial and _is_linear(p, line):
+                s.history.forget()  # Its curvature has held the step back, and is not there.
             fell_short = not trial and line.bend < t * proposal.gain / 2
             decay = _COSTLY_DECAY if barrier_solves and not s.metric.kinks else _DECAY
             _learn_from(p, s, line, _DECAY * t if trial else decay, fell_short)
             return True
         t *= max(0.01, min(0.5 ** max(1, trial), _best_share(line, t * proposal.gain, noise)))
     return False
+
+
+def _is_linear(p: Problem, line: Secant) -> bool:
+    return not line.bend > 4 * p.eps * abs(line.start_slope)
 
 
 def _has_met_a_pole(line: Secant, noise: float) -> bool:
@@ -163,7 +171,7 @@ def _best_share(line: Secant, gain: float, noise: float) -> float:
 def _learn_from(p: Problem, s: State, line: Secant, decay: float, fell_short: bool) -> None:
     """Add the step to the history, and set M to the curvature that it met."""
     bend, floor, sizes = line.bend, min(s.pace.M, least_M(p, s)), s.sizes
-    if not bend > 4 * p.eps * abs(line.start_slope):
+    if _is_linear(p, line):
         # On a linear h, the last stretch may have a slope that is tiny beside the whole gradient.
         if sizes.residual > p.eps**0.5 * sizes.G and sizes.R:
             floor = min(floor, max(sizes.residual / sizes.R, least_M(p, s) / 100))

@@ -94,7 +94,7 @@ class Geometry:
         """Return how fast each entry of v follows a force, if the terms are entrywise."""
 
         def slope(term: Term) -> Tensor:
-            return term.prox._slope(term.of(z), term.of(v), self._step(term, tau))  # type: ignore[attr-defined]
+            return term.prox._parts(z).slope(term.of(z), term.of(v), self._step(term, tau))  # type: ignore[attr-defined]
 
         return self.raised(self._map(z if self._is_one_term(z) else torch.ones_like(z), slope))
 

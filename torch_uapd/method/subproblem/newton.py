@@ -64,11 +64,11 @@ class Newton:
 
     @cached_property
     def _in_plain_units(self) -> Newton:
-        return Newton(self._given, Geometry(self._terms, None))
+        return type(self)(self._given, Geometry(self._terms, None))
 
     def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
         system = self.system.times(tau)
-        guess = _snapped(system, guess, self._near)
+        guess = snapped(system, guess, self._near)
         error, best = self._ascend(system, z, guess, tau)
         if best.solved:
             return best
@@ -171,7 +171,7 @@ class Newton:
 
     @staticmethod
     def _stepped(system: System, u: Tensor, step: Tensor) -> Tensor:
-        return _snapped(system, u + step, 1 - 1e-15)
+        return snapped(system, u + step, 1 - 1e-15)
 
     def blocked(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
         """Return the Gram matrix of the parts of these moves that the active rows forbid."""
@@ -183,6 +183,10 @@ class Newton:
     def _free(self, z: Tensor, v: Tensor, tau: float) -> Tensor:
         """Return how fast each entry of v follows a force: zero at a bound or a kink."""
         return self.geometry.slopes(z, v, tau)
+
+    def _move(self, free: Tensor, u: Tensor) -> Tensor:
+        """Return how far back these multipliers move v, to first order."""
+        return free * self.A.adjoint(u)
 
     def _limits(self, system: System, u: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
         """Return the range of each multiplier in which its row presses on the same bound."""
@@ -210,7 +214,7 @@ class Newton:
                 return direction, factors
             active = active & ~crossing
             pinned = torch.where(crossing, goal.clamp_(low, high) - u, pinned)
-            remaining = excess - self.A.apply(free * self.A.adjoint(pinned))
+            remaining = excess - self.A.apply(self._move(free, pinned))
         return (u + direction).clamp_(low, high) - u, _MAX_WASTED
 
     def _factor(self, free: Tensor, rows: Tensor, damping: float) -> Factor:
@@ -238,7 +242,7 @@ class Newton:
         return t, z, v
 
 
-def _snapped(system: System, u: Tensor, near: float) -> Tensor:
+def snapped(system: System, u: Tensor, near: float) -> Tensor:
     """Give the full penalty to the multipliers that have this share of it, or more."""
     if system.penalty is None:
         return u

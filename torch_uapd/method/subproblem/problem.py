@@ -10,11 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import devices
 from ...constraints.operators import Dense, Matrix
 from ...constraints.system import System
 from ..options import Options
 from ..oracle import Point
-from . import soft
+from . import coupled, soft
 from .draws import draws
 from .geometry import Geometry, Term, root_of_dot
 from .minimiser import Minimiser
@@ -285,9 +286,13 @@ class Problem:
             return "method='paper' takes only dual steps"
         if not isinstance(self.system.A, Matrix):
             return "a function is too large and dense to be turned into a matrix"
-        for term in self.geometry.terms_on(self.system.spans):
-            if not term.prox._is_entrywise:
-                return f"{type(term.prox).__name__} couples entries that the rows constrain"
+        m, n = self.system.A.shape
+        is_small = m <= coupled.MAX_ROWS and m * n <= coupled.MAX_ENTRIES
+        is_small &= not devices.is_limited(self.system.lb.device)
+        for prox, *_ in self.geometry.terms_on(self.system.spans):
+            if not (prox._is_entrywise or (is_small and prox._has_derivative)):
+                name = " + ".join(type(term).__name__ for term in prox._summands)
+                return f"{name} couples entries that the rows constrain"
         return "the matrix is too large to factor" if self.system.normal.cost == math.inf else ""
 
     @cached_property
@@ -302,6 +307,8 @@ class Problem:
     def _projector(self) -> Projection | Newton:
         if self._is_affine:
             return self._projection
+        if not Geometry(self.geometry.terms_on(self.system.spans)).is_entrywise:
+            return coupled.Coupled(self.system, self.geometry)
         if self.system.rows == 1 and self.system.penalty is None:
             return SingleRow(self.system, self.geometry)
         assert isinstance(self.system.A, Matrix)

@@ -53,7 +53,7 @@ class SingleRow(Separable):
     def __init__(self, system: System, geometry: Geometry) -> None:
         super().__init__(system, geometry)
         self._row = row = self.A.adjoint(torch.ones_like(self.system.lb))
-        self._move, self._squares = self.geometry.raised(row), row.square()
+        self._shift, self._squares = self.geometry.raised(row), row.square()
         self._lb, self._ub = float(self.system.lb), float(self.system.ub)
         self._square, self._norm = float(self._row_squares), float(self._plain_norms)
 
@@ -67,7 +67,7 @@ class SingleRow(Separable):
     def _root(self, z: Tensor, u: float, tau: float) -> tuple[Tensor, Tensor, Tensor] | None:
         """Return v, u and the moved z, unless the case is one for the general search."""
         geometry, lb, ub = self.geometry, self._lb, self._ub
-        z, below, above, reach = z.add(self._move, alpha=-u), -math.inf, math.inf, 1.0
+        z, below, above, reach = z.add(self._shift, alpha=-u), -math.inf, math.inf, 1.0
         for _ in range(_MAX_ITERATIONS):
             Av = float(self._row.dot(v := geometry.prox(z, tau)))
             excess = Av - (ub if u > 0 else lb if u < 0 else min(max(Av, lb), ub))
@@ -88,7 +88,7 @@ class SingleRow(Separable):
             if not 0 < abs(step) < math.inf:
                 return None
             z, u, below, above = (
-                z.add(self._move, alpha=-step),
+                z.add(self._shift, alpha=-step),
                 u + step,
                 below - step,
                 above - step,

@@ -30,7 +30,9 @@ def certify(
     mean = shares @ bundle.slopes
     slope, jump = mean.to(point.x), (shares @ (bundle.slopes - mean).abs()).to(point.x)
     error = float(shares @ bundle.errors(point).clamp(min=0))
-    forces = balance(p, point, Model(slope, error), s.iterate.lam_mean, 0.0)
+    # Where a coupled term bends, a long step turns r into slack, which is of second order.
+    reach = 1.0 if p.geometry.is_entrywise else p.eps**-0.2
+    forces = balance(p, point, Model(slope, error), s.iterate.lam_mean, 0.0, reach)
     if forces is None:
         return None
     size, r = point.x.abs(), (forces.r.abs() - ROUNDINGS * p.eps * jump).clamp_(min=0)

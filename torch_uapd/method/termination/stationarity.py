@@ -21,10 +21,10 @@ from ..subproblem import soft
 from ..subproblem.problem import Problem
 
 ROUNDINGS = 4
-# The forces that cancel in r count for this share of their size. Where quasi-Newton steps apply, g
-# and Q are flat, so h's curvature says it all unless h is linear. Elsewhere they bend too, or r is
-# mostly the error of λ.
-_FLAT_SHARE, _BENT_SHARE = 1e-3, 0.3
+# The forces that cancel in r count for this share of their size. Quasi-Newton steps can make r so
+# small that h's curvature says it all, unless h is linear. Other steps are held back by the bends
+# of g and Q, or by the error of λ.
+_FINE_SHARE, _COARSE_SHARE = 1e-3, 0.3
 _STEP = 1e4  # in units of 1/L
 
 
@@ -65,7 +65,9 @@ def models(s: State) -> Iterator[Model]:
         yield Model(mean[0], abs(now.value - mean[1]))
 
 
-def balance(p: Problem, point: Point, model: Model, lam: Tensor, L: float) -> Balance | None:
+def balance(
+    p: Problem, point: Point, model: Model, lam: Tensor, L: float, reach: float = 1.0
+) -> Balance | None:
     """Return None if the proximal step cannot be taken. The geometry must be Euclidean."""
     geometry, system, x, gradient = p.geometry, p.system, point.x, model.gradient
     R, penalty, rounding = geometry.norm(x), geometry.value(x), ROUNDINGS * p.eps
@@ -74,7 +76,7 @@ def balance(p: Problem, point: Point, model: Model, lam: Tensor, L: float) -> Ba
         zero = torch.zeros_like(x)
         return Balance(zero, zero, 0.0, model.error, torch.zeros_like(lam), x, R, 0.0)
     # Any step gives a valid bound. A short one rounds λ coarsely, and a long one is hard to solve.
-    tau = min((R or 1.0) / G, _STEP / L if L else math.inf, p.longest_step)
+    tau = min(reach * (R or 1.0) / G, _STEP / L if L else math.inf, p.longest_step)
     step = p.minimise(x, gradient, lam, tau)
     if not step.solved:
         return None
@@ -107,7 +109,7 @@ def balance(p: Problem, point: Point, model: Model, lam: Tensor, L: float) -> Ba
 
 
 def share_of_cancelling(p: Problem, s: State) -> float:
-    return _FLAT_SHARE if quasi_newton.is_possible(p, s) else _BENT_SHARE
+    return _FINE_SHARE if quasi_newton.is_possible(p, s) else _COARSE_SHARE
 
 
 def typical_size(p: Problem, x: Tensor, counted: Tensor) -> float:
