@@ -1,7 +1,6 @@
 """Fill in the missing half of a photograph's pixels with the least total variation.
 
-The total variation is the L1 norm of a second tensor, which a constraint ties to the image's
-differences. That constraint is a function, and its matrix is never formed.
+The total variation is the cost of soft rows: each difference between neighbours should be zero.
 Data: china.jpg by danielbuechele (CC BY 2.0), as scikit-learn ships it. The gaps are simulated.
 """
 
@@ -21,16 +20,9 @@ def differences(image: torch.Tensor) -> torch.Tensor:
 
 
 image = photo.where(known, 0.5).requires_grad_()
-edges = differences(image).detach().requires_grad_()
-opt = UAPD(
-    [
-        # A box with no width holds each known pixel in place.
-        {"params": [image], "prox": prox.Box(photo.where(known, 0), photo.where(known, 1))},
-        {"params": [edges], "prox": prox.L1(1.0)},
-    ],
-    constraints=LinearConstraint(lambda image, edges: differences(image) - edges, 0),
-)
-result = opt.solve()  # The prox terms are the whole objective, so there is no closure.
+bounds = prox.Box(photo.where(known, 0), photo.where(known, 1))  # with no width where known
+opt = UAPD([image], constraints=LinearConstraint(differences, 0, penalty=1), prox=bounds)
+result = opt.solve()  # The rows are the whole objective, so there is no closure.
 
 print(result)
 print(f"Mean error of the filled pixels: {(image - photo)[~known].abs().mean():.3f} of full scale")

@@ -112,6 +112,29 @@ def test_inpainting(run):
     np.testing.assert_allclose(e.image[e.known], e.photo[e.known], atol=1e-12)
 
 
+def test_quantile_regression(run):
+    e = run("quantile_regression")
+    B = cp.Variable(e.B.shape)
+    residuals = e.y[:, None] - e.X @ B
+    loss = cp.sum(cp.maximum(residuals @ np.diag(e.levels), residuals @ np.diag(e.levels - 1)))
+    assert_optimal(e.result, loss / residuals.size, [cp.diff(e.X_grid @ B, axis=1) >= 0])
+    assert e.opt.dual.min() < 0
+
+
+def test_trend_filter(run):
+    e = run("trend_filter")
+    trend = cp.Variable(len(e.y))
+    assert_optimal(e.result, cp.sum_squares(trend - e.y) / 2 + 2000 * cp.norm1(cp.diff(trend, 2)))
+
+
+def test_cvar_turnover(run):
+    e = run("cvar_turnover")
+    w = cp.Variable(30, nonneg=True)
+    rows = [cp.sum(w) == 1, cp.norm1(w - e.held) <= 0.3]
+    assert_optimal(e.result, cp.sum_largest(-e.returns @ w, 100) / 100, rows)
+    np.testing.assert_array_equal(e.w == e.held, np.abs(w.value - e.held) < 1e-5)
+
+
 def test_digits(run):
     example = run("digits")
     assert example.accuracy >= 0.96
