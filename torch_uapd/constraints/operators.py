@@ -97,7 +97,7 @@ class Dense(Matrix):
 
     def apply(self, x: Tensor) -> Tensor:
         used = self._few_columns(x)
-        return self.entries @ x if used is None else x[used] @ self._columns.index_select(0, used)
+        return self.entries @ x if used is None else self.columns(used) @ x[used]
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._transposed @ y
@@ -105,10 +105,13 @@ class Dense(Matrix):
     def row_squares(self, weights: Tensor) -> Tensor:
         if (used := self._few_columns(weights)) is None:
             return self._squares @ weights
-        return weights[used] @ self._columns.index_select(0, used).square_()
+        return self.columns(used).square_() @ weights[used]
 
     def column_squares(self, weights: Tensor) -> Tensor:
         return weights @ self._squares
+
+    def columns(self, index: Tensor) -> Tensor:
+        return self._columns.index_select(0, index).T
 
     @cached_property
     def _widened(self) -> Matrix:

@@ -28,6 +28,7 @@ from .subproblem.problem import Problem
 _FIRST_PROBE, _PROBE_FACTOR = 4, 8
 # It is checked sooner once the steps have met this many times its curvature, or this many poles.
 _DRIFT, _POLES = 1e3, 2
+_FIRST_SHORTCUT = 32  # It is tried again each time the run has doubled.
 
 
 def step(p: Problem, h: Oracle, s: State) -> None:
@@ -187,6 +188,23 @@ def _prepare(p: Problem, h: Oracle, s: State) -> None:
     if isinstance(s.phase, QuasiNewton | Accelerated) and _suits_bundle(p := s.view(p), s):
         s.counts.add(restarts=1)
         _restart(p, s)
+    steps = s.steps_since_start
+    if isinstance(s.phase, Accelerated) and steps >= _FIRST_SHORTCUT and steps.bit_count() == 1:
+        _take_shortcut(s.view(p), h, s)
+
+
+def _take_shortcut(p: Problem, h: Oracle, s: State) -> None:
+    """Dual steps find a sparse support early, and are slow to finish. Exact steps on it are fast.
+
+    The first finds x, and the second the multipliers that hold it there.
+    """
+    now = s.iterate
+    for _ in range(2 * p.has_dual_steps):
+        step = p.on_support(now.point, now.v, now.lam, s.pace.tau_start)
+        if step is None or not (point := h(step.v)).finite:
+            return
+        s.counts.add(restarts=1)
+        settle(p, s, point, step.lam)
 
 
 def _suits_bundle(p: Problem, s: State) -> bool:

@@ -33,13 +33,15 @@ class DenseNormal(Normal):
 
     def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
         A, index = self._A.wide, None if rows is None else rows.nonzero()[:, 0]
+        assert isinstance(A, Dense)
         part = A.entries if index is None or len(index) == len(ridge) else A.entries[index]
-        if len(part) > _TALL * len(weights):
-            return _OnColumns(A, part, weights, ridge, index)
+        columns = None
         if len(part) > 16 and not weights.all():  # Below this, a search costs more than it saves.
             columns = weights.nonzero()[:, 0]
-            part, weights = part.index_select(1, columns), weights[columns]
-        return _OnRows(A, (part * weights) @ part.T, ridge, index)
+            part = A.columns(columns) if part is A.entries else part.index_select(1, columns)
+        if len(part) > _TALL * part.shape[1]:
+            return _OnColumns(A, part, weights, ridge, index, columns)
+        return _OnRows(A, _weighted_gram(part.T, _selected(weights, columns)), ridge, index)
 
 
 class ScatteredNormal(Normal):
@@ -105,10 +107,18 @@ class _OnColumns(Factor):
     """Woodbury's identity, with H = I + Bᵀ diag(ridge)⁻¹ B and B = A diag(weights)^½."""
 
     def __init__(
-        self, A: Matrix, part: Tensor, weights: Tensor, ridge: Tensor, index: Tensor | None
+        self,
+        A: Matrix,
+        part: Tensor,
+        weights: Tensor,
+        ridge: Tensor,
+        index: Tensor | None,
+        columns: Tensor | None,
     ) -> None:
+        """`part` has the rows at this index, and these columns. The others have no weight."""
         self.A, self.ridge = A, ridge.maximum(A.row_squares(weights) * LEAST_PIVOT)
-        self._part, self._index, self._root = part, index, weights.sqrt()
+        self._part, self._index, self._columns = part, index, columns
+        self._root = _selected(weights, columns).sqrt()
         self._inverse = _selected(self.ridge, index).reciprocal()
         H = _weighted_gram(part, self._inverse).mul_(self._root).mul_(self._root[:, None])
         H.diagonal().add_(1.0)
@@ -120,14 +130,15 @@ class _OnColumns(Factor):
         return _placed((chosen - w.mul_(self._root) @ part.T).mul_(self._inverse), self._index, r)
 
     def blocked(self, moves: Tensor) -> Tensor:
-        moves = (moves / self._root).where(self._root > 0, 0.0)
+        moves = (_selected(moves, self._columns) / self._root).where(self._root > 0, 0.0)
         allowed = torch.linalg.solve_triangular(self._lower, moves.T, upper=False)
         return moves @ moves.T - allowed.T @ allowed
 
 
 def _weighted_gram(A: Tensor, weights: Tensor) -> Tensor:
     """Return the lower triangle of Aᵀ diag(weights) A, from blocks of rows that fit the cache."""
-    n = A.shape[1]
+    if (n := A.shape[1]) <= _BAND:
+        return (A.T * weights) @ A
     gram, band = A.new_zeros(n, n), max(_BAND, -(-n // 4))
     for block, part in zip(A.split(_BLOCK), weights.split(_BLOCK), strict=True):
         scaled = block.T * part

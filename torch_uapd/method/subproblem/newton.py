@@ -81,6 +81,16 @@ class Newton:
             best = second
         return best._replace(took_barrier=True)
 
+    def attempt(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser | None:
+        """Do what a call does, unless that would take the barrier method."""
+        system = self.system.times(tau)
+        guess = snapped(system, devices.widened(guess), self._near)
+        found = self._ascend(system, devices.widened(z), guess, tau)[1]
+        if not (found.solved and self._meets_rows(found.v)):
+            return None
+        v, u, moved = (devices.like(part, z) for part in (found.v, found.lam, found.z))
+        return Minimiser(v, u, moved)
+
     def beside(self, x: Tensor, move: Tensor) -> Tensor | None:
         """Return a feasible point near x + move, if one is cheap to find. x is feasible."""
         hard, start, way = self.system.hard, devices.widened(x), devices.widened(move)

@@ -181,6 +181,20 @@ class Problem:
         r = geometry.lowered(centre - geometry.mirror(step.v)).div_(tau)
         return Residual(step, r, geometry.dual_norm(r))
 
+    def on_support(self, point: Point, v: Tensor, lam: Tensor, tau: float) -> Minimiser | None:
+        """Try one exact step from the point, if so few entries of v are free that it is cheap."""
+        geometry, columns = self.geometry, self.system.columns
+        if self.obstacle or not geometry.is_entrywise or self._is_affine:
+            return None
+        if 2 * int(geometry.slopes(v, v, tau)[columns].count_nonzero()) >= self.system.rows:
+            return None
+        z = geometry.descend(point.x, point.gradient, tau)
+        assert isinstance(self._projector, Newton)
+        if (part := self._projector.attempt(z[columns], lam * tau, tau)) is None:
+            return None
+        z[columns] = part.z
+        return Minimiser(geometry.prox(z, tau), self.system.capped(part.lam / tau), z)
+
     def nearest_feasible(self, x: Tensor) -> Minimiser:
         """Project x onto Q and the constraints, if `steps_before_exact` is finite."""
         return self._project(x.clone(), torch.zeros_like(self.system.lb), 0.0, x)
