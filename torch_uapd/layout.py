@@ -53,11 +53,12 @@ class Layout:
         return self._join(self.params).detach()
 
     def write(self, x: Tensor) -> None:
-        for param, piece in zip(self._real(self.params), self._pieces(x), strict=True):
-            param.copy_(piece)
+        torch._foreach_copy_(self._real(self.params), self._pieces(x))
 
     def holds(self, x: Tensor) -> bool:
         """Whether the parameters are x, to their own precision. Versions miss edits of `.data`."""
+        if self._is_uniform and (not x.is_cpu or len(x) < _LARGE * len(self.params)):
+            return _equal(self.peek(), x)  # One comparison waits for the device once.
         return all(map(_equal, self._real(self.params), self._pieces(x)))
 
     def peek(self) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from .method.state import State
 from .method.subproblem.geometry import Term
 from .method.subproblem.problem import Problem
 from .prox.base import Prox
+from .prox.entrywise import is_uniform
 
 Group = Mapping[str, Any]
 
@@ -32,7 +33,7 @@ class Setup:
         self.bindings, self.options = bindings, options
         self.layout = Layout(p for group in groups for p in group["params"])
         self.assembly = assemble(bindings, self.layout)
-        terms = list(_terms(groups, self.layout))
+        terms = _joined(_terms(groups, self.layout), self.assembly.system.spans)
         self.problem = Problem(terms, self.assembly.system, options, self.layout.eps)
         self.decay = _decay(groups, self.layout)
         self.evaluator = Evaluator(self.layout, self.decay, self.assembly.system.rows)
@@ -115,3 +116,19 @@ def _terms(groups: Sequence[Group], layout: Layout) -> Iterator[Term]:
             if param.requires_grad and param.numel():
                 prox._check(as_real(param))
                 yield Term(prox, layout.spans[param], as_real(param).shape)
+
+
+def _joined(terms: Iterable[Term], constrained: Sequence[slice]) -> list[Term]:
+    """Let a term that treats all entries alike cover neighbouring tensors in one go."""
+    joined: list[Term] = []
+    starts = {span.start for span in constrained if span.start < span.stop}
+    for term in terms:
+        last = joined[-1] if joined else term
+        is_next = last.prox is term.prox and last.span.stop == term.span.start
+        is_alike = (last.span.start in starts) == (term.span.start in starts)
+        if is_next and is_alike and is_uniform(term.prox):
+            span = slice(last.span.start, term.span.stop)
+            joined[-1] = Term(term.prox, span, torch.Size([span.stop - span.start]))
+        else:
+            joined.append(term)
+    return joined

@@ -192,6 +192,13 @@ def check_compatible(whole: Prox, terms: list[Entrywise]) -> None:
         )
 
 
+def is_uniform(term: Prox) -> bool:
+    """Whether the term treats every entry of every tensor alike."""
+    if not (isinstance(term, Entrywise) and term._is_entrywise):
+        return False
+    return not any(isinstance(part, Tensor) and part.ndim for part in term._parts(FLOAT64))
+
+
 def are_concentric(centers: list[Values]) -> bool:
     points = [as_tensor(0.0 if center is None else center, FLOAT64) for center in centers]
     return all((point == points[0]).all() for point in points)

@@ -25,23 +25,19 @@ class History(Record):
         if self.moves is None or self.changes is None or self.products is None:
             self.moves, self.changes, self.products = move[None], change[None], move.new_ones(1, 1)
             return
-        moves, changes, surplus = self.moves, self.changes, max(0, len(self.moves) + 1 - capacity)
-        surplus = max(surplus, self._stale(move, change))
-        if surplus:
-            moves, changes = moves[surplus:], changes[surplus:]
-        self.moves = torch.cat([moves, move.unsqueeze(0)])
-        self.changes = torch.cat([changes, change.unsqueeze(0)])
+        column = self.moves.mv(change)
+        stale = _stale(torch.addmv(column, self.changes, move, alpha=-1))
+        surplus = max(stale, len(column) + 1 - capacity)
+        self.moves = torch.cat([self.moves[surplus:], move.unsqueeze(0)])
+        self.changes = torch.cat([self.changes[surplus:], change.unsqueeze(0)])
         self.products = torch.constant_pad_nd(self.products, (-surplus, 1, -surplus, 1))
-        self.products.select(1, -1).copy_(self.moves.mv(change))
-
-    def _stale(self, move: Tensor, change: Tensor) -> int:
-        """Return how many of the oldest pairs describe another h than this new one does."""
-        assert self.moves is not None and self.changes is not None
-        if len(self.moves) <= _ALWAYS_KEPT:
-            return 0
-        asymmetry = torch.addmv(self.moves.mv(change), self.changes, move, alpha=-1).tolist()
-        stale = [i for i, value in enumerate(asymmetry[:-_ALWAYS_KEPT]) if abs(value) > _STALE]
-        return stale[-1] + 1 if stale else 0
+        self.products[:, -1] = torch.cat([column[surplus:], move.dot(change)[None]])
 
     def forget(self) -> None:
         self.moves = self.changes = self.products = None
+
+
+def _stale(asymmetry: Tensor) -> int:
+    """Return how many of the oldest pairs describe another h than the new one does."""
+    values = asymmetry.tolist()[:-_ALWAYS_KEPT]
+    return max((i + 1 for i, value in enumerate(values) if abs(value) > _STALE), default=0)

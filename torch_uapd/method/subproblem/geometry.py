@@ -24,7 +24,7 @@ def root_of_dot(a: Tensor, b: Tensor) -> float:
 
 
 class Term(NamedTuple):
-    """A prox term and the tensor that it applies to."""
+    """A prox term and the tensor that it applies to, or several neighbours as one vector."""
 
     prox: Prox
     span: slice
@@ -149,7 +149,8 @@ class Geometry:
         for span in spans:
             size = span.stop - span.start
             if size and span.start in by_start:
-                terms.append(by_start[span.start]._replace(span=slice(offset, offset + size)))
+                term = by_start[span.start]
+                terms.append(term._replace(span=slice(offset, offset + term.shape.numel())))
             offset += size
         return terms
 

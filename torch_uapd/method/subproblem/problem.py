@@ -261,18 +261,19 @@ class Problem:
     def response(self, step: Minimiser, tau: float, forces: Tensor) -> Tensor:
         """Return F P Fᵀ, where −τ P is the derivative of an exact v step by its gradient."""
         geometry, columns = self.geometry, self.system.columns
-        if geometry.is_entrywise:
-            moves = forces * (slopes := geometry.slopes(step.z, step.v, tau))
-        else:
+        projector = self._projector if self.system.rows else None
+        if not geometry.is_entrywise:
             moves = geometry.derivative(step.z, step.v, tau, geometry.raised(forces))
-        if geometry.is_entrywise and 2 * int(slopes.count_nonzero()) < len(slopes):
-            free = slopes.nonzero()[:, 0]
-            gram = moves.index_select(1, free) @ forces.index_select(1, free).T
-        else:
             gram = moves @ forces.T
-        if self.system.rows:
+        else:
+            slopes = geometry.slopes(step.z, step.v, tau)
+            gram = _gram(forces, slopes)
+            if isinstance(projector, SingleRow):  # It needs no copy of all the moves.
+                return projector.unblocked(gram, forces[:, columns], slopes[columns], step.lam)
+            moves = forces * slopes if projector else forces
+        if projector:
             z, v = step.z[columns], step.v[columns]
-            gram -= self._projector.blocked(moves[:, columns], z, v, step.lam, tau)
+            gram -= projector.blocked(moves[:, columns], z, v, step.lam, tau)
         return gram
 
     @cached_property
@@ -336,3 +337,10 @@ class Problem:
         v = self.geometry.prox(z, tau)
         v[columns] = v_part
         return Minimiser(v, u, z, *outcome)
+
+
+def _gram(forces: Tensor, slopes: Tensor) -> Tensor:
+    """Return F diag(slopes) Fᵀ, from the free entries alone if they are few."""
+    if 2 * len(free := slopes.nonzero()[:, 0]) < len(slopes):
+        forces, slopes = forces.index_select(1, free), slopes[free]
+    return (forces * slopes) @ forces.T

@@ -64,6 +64,14 @@ class SingleRow(Separable):
         v, u, moved = (devices.like(part, z) for part in found)
         return Minimiser(v, u, moved)
 
+    def unblocked(self, gram: Tensor, forces: Tensor, slopes: Tensor, lam: Tensor) -> Tensor:
+        """Take from the Gram matrix of the moves, in place, the part that the row forbids."""
+        size = float(self._squares.dot(slopes))
+        if not size or (self._lb < self._ub and not lam):
+            return gram
+        images = forces.mv(self._row * slopes)
+        return gram.addr_(images, images, alpha=-1 / size)
+
     def _root(self, z: Tensor, u: float, tau: float) -> tuple[Tensor, Tensor, Tensor] | None:
         """Return v, u and the moved z, unless the case is one for the general search."""
         geometry, lb, ub = self.geometry, self._lb, self._ub
