@@ -175,6 +175,8 @@ def _learn_from(p: Problem, s: State, line: Secant, decay: float, fell_short: bo
         # On a linear h, the last stretch may have a slope that is tiny beside the whole gradient.
         if sizes.residual > p.eps**0.5 * sizes.G and sizes.R:
             floor = min(floor, max(sizes.residual / sizes.R, least_M(p, s) / 100))
+            if p.has_exact_rows and not p.is_plane and s.metric.is_linear:
+                floor, decay = min(floor, least_M(p, s) / 100), math.inf  # a linear program
         s.pace.assume(M=max(s.pace.M / decay, floor))
         return
     scale = bend**-0.5

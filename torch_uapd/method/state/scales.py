@@ -33,6 +33,11 @@ class Metric(Record):
     def has_kinks(self) -> bool:
         return self.kinks >= _KINKS
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether neither the probes nor the steps have seen h bend."""
+        return self.k_probed is not None and self.convex and not (self.L or self.mu or self.kinks)
+
     def note_kink(self) -> None:
         self.kinks = min(self.kinks + 1, 3 * _KINKS)
 
