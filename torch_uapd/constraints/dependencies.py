@@ -25,10 +25,8 @@ class Dependencies:
             return
         self._weights = rows.new_ones(A.shape[1], dtype=A.dtype)
         for _ in range(_EQUILIBRATIONS):  # Mixed units alone can make rows look parallel.
-            self._weights = _inverse(
-                A.column_squares(rows * _inverse(A.row_squares(self._weights)))
-            )
-        self._scale = _inverse(A.row_squares(self._weights)).rsqrt_()
+            self._weights = inverse(A.column_squares(rows * inverse(A.row_squares(self._weights))))
+        self._scale = inverse(A.row_squares(self._weights)).rsqrt_()
         self._leak = max(_LEAK, 8 * eps)
         problem = self._weights, self._scale.square() * max(_NULL, (8 * eps) ** 2), rows
         self._factor = normal.factor(*problem)
@@ -60,5 +58,6 @@ class Dependencies:
         return y
 
 
-def _inverse(squares: Tensor) -> Tensor:
+def inverse(squares: Tensor) -> Tensor:
+    """Return the weights that bring these squared norms to 1. An empty row or column gets 1."""
     return torch.where(squares > 0, 1 / squares, 1.0)

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from .. import devices
-from .dependencies import Dependencies
+from .dependencies import Dependencies, inverse
 from .factors import Normal, normal_equations
 from .operators import Dense, Matrix, Operator
+
+_EQUILIBRATIONS = 10
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,21 @@ class System:
             squares = self.A.row_squares(self.lb.new_ones(self.A.shape[1]))
         else:
             squares = self.A.row_squares(devices.like(T, self.lb)[self.columns])
-        return torch.where(squares > 0, 1 / squares, 1.0)
+        return inverse(squares)
+
+    @cached_property
+    def column_scales(self) -> Tensor:
+        """Each column's squared size once rows and columns are equilibrated (Ruiz's method)."""
+        scales = self.lb.new_ones(self.A.shape[1])
+        for _ in range(_EQUILIBRATIONS if self.rows else 0):
+            squares = self.A.column_squares(inverse(self.A.row_squares(scales.reciprocal())))
+            if not (used := squares > 0).any():
+                break
+            old, scales = scales, (squares * scales).sqrt()
+            scales = torch.where(used, scales / scales[used].median(), 1.0)
+            if (scales / old).log_().abs_().max() < 0.2:
+                break
+        return scales.clamp_(1e-8, 1e8)
 
     @cached_property
     def normal(self) -> Normal:

@@ -29,7 +29,6 @@ SIGNAL = 3  # A slope this many times what the probes change it by is not the gr
 _SCATTER = 1.7  # in logarithms; that of random entries in one unit is 1.1
 _WALL = 1e8  # Steps would halve so steep a slope, one at a time.
 _MILD = 1e6
-_EQUILIBRATIONS = 10
 # With exact steps, an entry where h is linear is ε to this power times as stiff as the others:
 # 1e-6 in float64. Less would let its long steps round the other entries away.
 _LINEAR = 0.375
@@ -199,20 +198,9 @@ def _with_constraints(p: Problem, s: State, curvature: Tensor, L: float) -> Tens
 
 
 def _column_scales(p: Problem, x: Tensor) -> Tensor:
-    """Return each column's squared size once rows and columns are equilibrated (Ruiz's method)."""
-    system, scales = p.system, torch.ones_like(x)
-    for _ in range(_EQUILIBRATIONS if system.rows else 0):
-        squares = system.A.column_squares(system.row_weights(scales.reciprocal()))
-        old, used = scales[system.columns], squares > 0
-        if not used.any():
-            break
-        new = (squares * old).sqrt()
-        new = torch.where(used, new / typical(new), 1.0)
-        settled = (new / old).log_().abs_().max() < 0.2
-        scales[system.columns] = new
-        if settled:
-            break
-    return scales.clamp_(1e-8, 1e8)
+    scales = torch.ones_like(x)
+    scales[p.system.columns] = p.system.column_scales
+    return scales
 
 
 def _is_alike(T: Tensor, old: Tensor | None) -> bool:

@@ -28,6 +28,8 @@ def follow(
     Ax, held = A.apply(x), system.lb == system.ub
     noise = squares.sqrt() * (_ROUNDING * geometry.norm(move))
     low, high = (system.lb - Ax).clamp_(max=0) - noise, (system.ub - Ax).clamp_(min=0) + noise
+    is_pinned = (geometry.project(x + move) == x) & (geometry.project(x - move) == x) & (move != 0)
+    free = free * ~is_pinned
     for attempt in range(_MAX_ROUNDS):
         kept = move * (free > 0)
         if held.any():
