@@ -6,35 +6,38 @@ held where it is, and so on. That always leaves a way, if only that of not movin
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from ...constraints.factors import Normal
+from ...constraints.factors import Factor
 from ...constraints.system import System
-from . import deadline
 from .geometry import Geometry
+
+Factored = Callable[[Tensor, Tensor, float], Factor]  # from the weights, the rows and a damping
 
 _FREE_ROUNDS, _MAX_ROUNDS = 3, 8  # After the first ones, all that are on a bound are held.
 _DAMPING, _ROUNDING = 1e-13, 1e-10
 
 
 def follow(
-    system: System, normal: Normal, geometry: Geometry, x: Tensor, move: Tensor
+    system: System, factored: Factored, norms: Tensor, geometry: Geometry, x: Tensor, move: Tensor
 ) -> Tensor | None:
-    """Return a point of Q near x + move, at which no row is farther out than at x."""
+    """Return a point of Q near x + move, at which no row is farther out than at x.
+
+    `norms` are those of the rows, in the metric.
+    """
     A, free = system.A, geometry.raised(torch.ones_like(x))
-    squares = A.row_squares(free)
-    squares.masked_fill_(squares == 0, 1.0)
     Ax, held = A.apply(x), system.lb == system.ub
-    noise = squares.sqrt() * (_ROUNDING * geometry.norm(move))
+    noise = norms * (_ROUNDING * geometry.norm(move))
     low, high = (system.lb - Ax).clamp_(max=0) - noise, (system.ub - Ax).clamp_(min=0) + noise
     is_pinned = (geometry.project(x + move) == x) & (geometry.project(x - move) == x) & (move != 0)
     free = free * ~is_pinned
     for attempt in range(_MAX_ROUNDS):
         kept = move * (free > 0)
         if held.any():
-            deadline.check()
-            factor = normal.factor(free, squares * _DAMPING, held)
+            factor = factored(free, held, _DAMPING)
             for _ in range(2):
                 kept = kept.addcmul(free, A.adjoint(factor.solve(A.apply(kept))), value=-1)
         if geometry.norm(kept) <= _ROUNDING**0.5 * geometry.norm(move):

@@ -94,7 +94,7 @@ class Newton:
     def beside(self, x: Tensor, move: Tensor) -> Tensor | None:
         """Return a feasible point near x + move, if one is cheap to find. x is feasible."""
         hard, start, way = self.system.hard, devices.widened(x), devices.widened(move)
-        found = faces.follow(hard, self._given.normal, self.geometry, start, way)
+        found = faces.follow(hard, self._factor, 1 / self._row_scale, self.geometry, start, way)
         least = _KEPT * self.geometry.norm(way) / math.sqrt(len(way))
         if found is None or self.geometry.distance(found, start) < least:
             nearest = self._ascend(hard, start + way, torch.zeros_like(hard.lb), 0.0)[1]
