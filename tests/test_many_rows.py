@@ -163,3 +163,24 @@ def test_the_time_limit_abandons_a_long_step_but_the_next_call_finishes_it():
 )
 def test_repr_says_how_the_rows_are_met(options, words):
     assert words in repr(UAPD([zeros(2)], [1, 1], 1, **options))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_dual_steps_finish_with_a_solve_on_their_sparse_support(dtype):
+    rng, truth = np.random.default_rng(0), np.zeros(1000)
+    A, truth[:20] = rng.normal(size=(250, 1000)), rng.choice([-1, 1], 20) * np.logspace(-3, 0, 20)
+    x = torch.zeros(1000, dtype=dtype, requires_grad=True)
+    opt = UAPD([x], A, A @ truth, prox=prox.L1())
+    assert "in the limit" in repr(opt)
+    assert opt.solve(max_steps=80).converged
+    np.testing.assert_allclose(x.detach(), truth, atol=1e-5)
+
+
+def test_a_linear_program_takes_a_few_long_steps():
+    rng = np.random.default_rng(0)
+    A, cost = np.r_[rng.normal(size=(30, 400)), np.ones((1, 400))], rng.random(400)
+    b, x = A @ rng.random(400), zeros(400)
+    result = UAPD([x], A, b, prox=prox.NonNegative()).solve(lambda: torch.tensor(cost) @ x)
+    assert result.converged
+    assert result.objective == pytest.approx(scipy.optimize.linprog(cost, A_eq=A, b_eq=b).fun)
+    assert result.steps <= 8

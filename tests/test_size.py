@@ -6,7 +6,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_uapd import UAPD, LinearConstraint, prox
-from torch_uapd.method.phases import bfgs
 
 
 class LargestTensor(TorchDispatchMode):
@@ -49,10 +48,35 @@ def test_the_rows_of_one_layer_have_no_columns_for_the_others():
     assert rows().abs().max() <= 1e-6
 
 
-@pytest.mark.parametrize(("n", "history"), [(300_000, 0), (50_000, 2 * bfgs.MAX_ENTRIES)])
+@pytest.mark.parametrize(("n", "history"), [(300_000, 0), (50_000, 2**21)])
 def test_the_state_is_six_buffers_and_a_bounded_history(n, history):
     x, stiffness = torch.ones(n, requires_grad=True), torch.logspace(0, 4, n)
     opt = UAPD([x], torch.ones(n), 1)
     for _ in range(30):
         opt.step(lambda: stiffness[1:] @ x.diff().square() + x[0] ** 2)
         assert state_entries(opt) <= 6 * n + history + 1000
+
+
+def test_a_term_on_many_tensors_takes_no_more_operations_than_on_one():
+    class Count(TorchDispatchMode):
+        clamps = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            self.clamps += function is torch.ops.aten.clamp.default
+            return function(*args, **(kwargs or {}))
+
+    def solved(shapes):
+        params = [torch.zeros(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]
+        rows = LinearConstraint([1] * 24, 2, params=params[: len(shapes) // 3 * 2])
+        with Count() as count:
+            UAPD(params, constraints=rows, prox=prox.L1(1.0)).solve(
+                lambda: (torch.cat([p.flatten() for p in params]) - target).square().sum()
+            )
+        return torch.cat([p.detach().flatten() for p in params]), count.clamps
+
+    target = torch.linspace(-2, 2, 36, dtype=torch.float64)
+    (x, few), (same, many) = solved([12] * 3), solved([(2, 2)] * 9)
+    torch.testing.assert_close(x, same)
+    torch.testing.assert_close(x[24:], target[24:] - target[24:].clamp(-0.5, 0.5))
+    assert x[:24].sum().item() == pytest.approx(2)
+    assert 0 < many <= few

@@ -17,7 +17,8 @@ from ..state import State
 from ..subproblem.problem import Problem
 
 # The history holds at most this many pairs of vectors, and this many numbers in each half.
-MAX_PAIRS, MAX_ENTRIES = 100, 2**20
+_MAX_PAIRS, _MAX_ENTRIES = 100, 2**20
+_PER_ROW = 5  # It may always have this many numbers for each exact row, whose factor takes more.
 LEAST_PAIRS = 4
 # With prox terms or ranges a step costs about 6·pairs²·(entries that move) multiplications.
 _MAX_WORK = 2**19
@@ -56,9 +57,15 @@ def propose(p: Problem, s: State) -> Search:
     return _on_plane(p, s) if p.is_plane else _in_general(p, s)
 
 
+def room(p: Problem, size: int) -> int:
+    """Return how many pairs of this size the memory allows."""
+    entries = max(_MAX_ENTRIES, _PER_ROW * p.system.rows * p.has_exact_rows)
+    return min(_MAX_PAIRS, entries // size)
+
+
 def capacity(p: Problem, move: Tensor) -> int:
     """Return how many pairs the history may hold, after this move."""
-    pairs = min(MAX_PAIRS, MAX_ENTRIES // len(move))
+    pairs = room(p, len(move))
     if p.is_plane:
         return pairs
     entries = int(move.count_nonzero()) + len(move) // _HELD_SHARE

@@ -33,7 +33,7 @@ _PATIENCE, _FALL = 40, 0.01
 def is_possible(p: Problem, s: State) -> bool:
     return (
         not p.has_dual_steps
-        and bfgs.LEAST_PAIRS * len(s.x) <= bfgs.MAX_ENTRIES
+        and bfgs.room(p, len(s.x)) >= bfgs.LEAST_PAIRS
         and (p.is_plane or not devices.is_limited(s.x.device))  # The others need float64.
         and all(term.prox._has_derivative for term in p.geometry.terms)
     )
