@@ -38,8 +38,9 @@ def main() -> None:
             if name not in SOLVERS[solver].problems:
                 continue
             if not options.tune:
-                runs[solver] = measure(name, problem, solver, options.cap, runs.get("uapd"))
-                print(f"{name} {solver}: {duration(runs[solver])}", file=sys.stderr)
+                run = runs[solver] = measure(name, problem, solver, options.cap, runs.get("uapd"))
+                outcome = f"{duration(run)}, {run.calls} calls, error {run.error:.0e}"
+                print(f"{name} {solver}: {outcome}", file=sys.stderr)
             elif SOLVERS[solver].tuned:
                 tuning.tune(name, problem, solver, options.cap)
     if any(results.values()):

@@ -3,7 +3,6 @@
 from . import tuning
 from .problems import Problem
 from .solvers import SOLVERS
-from .targets import speed_up
 from .watch import Run
 from .worker import Worker
 
@@ -12,7 +11,8 @@ Results = dict[str, dict[str, Run]]  # By problem, then by solver.
 TIGHTEST = 1e-12
 REPEATS = 5
 REPEAT_SECONDS = 2.0  # No further run starts once this much time has been measured.
-LONGEST_CAP = 2.5  # How far a cap is stretched to decide a target; this bounds the total time.
+# A peer may take this many times UAPD's time, if that stretches the cap no more than so far.
+PATIENCE, LONGEST_CAP = 20, 2.5
 
 
 def measure(name: str, problem: Problem, solver: str, cap: float, uapd: Run | None) -> Run:
@@ -20,8 +20,7 @@ def measure(name: str, problem: Problem, solver: str, cap: float, uapd: Run | No
     if solver == "uapd":
         cap *= LONGEST_CAP
     elif uapd and uapd.solved:
-        needed = (speed_up(name, solver) or 0) * uapd.seconds
-        cap = min(max(cap, 1.01 * needed), LONGEST_CAP * cap)
+        cap = min(max(cap, PATIENCE * uapd.seconds), LONGEST_CAP * cap)
     with Worker(name, problem, solver) as worker:
         run = worker.run(settings, cap)
         # The loosest tolerance that was enough when tuning may miss on another machine or size.

@@ -1,21 +1,27 @@
 """The results as Markdown."""
 
-import math
 import os
 import platform
 import re
-from collections import Counter
+from collections.abc import Iterator
 from importlib.metadata import distributions
 from pathlib import Path
 
 from .instances import TITLES
 from .measure import Results
 from .solvers import SOLVERS
-from .targets import verdict
 from .watch import ACCURACY, Run
 
 PACKAGES = {"torch", "numpy", "scipy", "cooper-optim", "cvxpy", "clarabel", "osqp", "scs"}
-PACKAGES |= {"copt", "pyproximal", "spgl1", "pot"}
+PACKAGES |= {"copt", "pyproximal", "spgl1", "pot", "highspy"}
+# A column shows the fastest of its peers.
+COLUMNS = {
+    "Cooper": ["cooper"],
+    "LBFGS": ["lbfgs"],
+    "SLSQP": ["slsqp"],
+    "CVXPY": ["clarabel", "osqp", "scs", "highs"],
+    "Specialist": ["copt", "pyproximal", "spgl1", "pot"],
+}
 
 
 def number(value: float) -> str:
@@ -30,10 +36,27 @@ def duration(run: Run) -> str:
     return f"{number(run.seconds)} s" + ("" if run.solved or run.loss else ", inaccurate")
 
 
-def ratio(run: Run, uapd: Run | None) -> str:
-    if uapd is None or not uapd.solved or not (run.solved or run.capped):
-        return ""
-    return f"{'> ' * run.capped}{number(run.seconds / uapd.seconds)}×"
+def fastest(runs: dict[str, Run], peers: list[str], uapd: Run) -> str:
+    """Return its time over UAPD's, in bold if it wins. A capped run gives a lower bound."""
+    ran = [peer for peer in peers if peer in runs and (runs[peer].solved or runs[peer].capped)]
+    if not ran:
+        return "inaccurate" if runs.keys() & set(peers) else ""
+    best = min(ran, key=lambda peer: (runs[peer].capped, runs[peer].seconds))
+    ratio = number(float(f"{runs[best].seconds / uapd.seconds:.2g}"))
+    if runs[best].capped:
+        return f"> {ratio}"
+    name = f" {SOLVERS[best].label.removeprefix('CVXPY ')}" if len(peers) > 1 else ""
+    return f"**{ratio}{name}**" if runs[best].seconds < uapd.seconds else ratio + name
+
+
+def timed_rows(name: str, runs: dict[str, Run]) -> Iterator[list[str]]:
+    """Yield a row for each way of giving the problem to UAPD."""
+    for solver, title in ("uapd", TITLES[name]), ("soft-rows", "The same, as soft rows"):
+        if uapd := runs.get(solver):
+            share = f"{uapd.in_closure / uapd.seconds:.0%}"
+            calls = f"{uapd.calls:,} ({share})" if uapd.calls else ""
+            peers = (fastest(runs, peers, uapd) * uapd.solved for peers in COLUMNS.values())
+            yield [title, duration(uapd), calls, *peers]
 
 
 def table(header: str, rows: list[list[str]]) -> str:
@@ -54,27 +77,20 @@ def machine(threads: int) -> str:
 
 
 def report(results: Results, threads: int) -> str:
-    timed, fixed, failures, outcomes = [], [], [], Counter()
+    timed, fixed, failures = [], [], []
     for name, runs in results.items():
-        uapd = runs.get("uapd")
-        for index, (solver, run) in enumerate(runs.items()):
-            row = [TITLES[name] if index == 0 else "", SOLVERS[solver].label, duration(run)]
-            calls = f"{run.calls:,}" if run.calls and name != "basis-pursuit" else ""
-            error = f"{run.error:.0e}" if math.isfinite(run.error) else ""
+        for solver, run in runs.items():
+            label = SOLVERS[solver].label
             if run.failure:
-                failures.append(f"{SOLVERS[solver].label} failed on {name}: {run.failure}")
+                failures.append(f"{label} failed on {name}: {run.failure}")
             if run.loss is not None:
-                fixed.append([*row, calls, f"{run.loss:.3e}", error])
-                continue
-            target = verdict(name, solver, run, uapd)
-            outcomes.update(target[1:] if target else [])
-            timed.append([*row, ratio(run, uapd), calls, error, ": ".join(target or [])])
-    tally = ", ".join(f"{outcome} {count}" for outcome, count in outcomes.items())
+                fixed.append([label, duration(run), f"{run.loss:.2e}", f"{run.error:.0e}"])
+        if name != "network":
+            timed += timed_rows(name, runs)
     parts = [
-        timed and f"Time to a relative error of {ACCURACY:.0e} in objective and feasibility.",
-        table("Problem, Solver, Time, Time / UAPD's, Closure calls, Error, Target", timed),
-        tally and f"Targets: {tally}.",
-        table("Problem, Solver, Time, Closure calls, Loss, Violation", fixed),
+        timed and f"Time to a relative error of {ACCURACY:.0e}, and each peer's time over that.",
+        table(f"Problem, UAPD, Calls (share of time), {', '.join(COLUMNS)}", timed),
+        table("Solver, Time, Network's loss, Violation", fixed),
         *failures,
         machine(threads),
     ]

@@ -24,6 +24,7 @@ class Run:
     capped: bool = False
     failure: str = ""
     steps: int = 0  # Calls, or iterations where there is no closure.
+    in_closure: float = 0.0  # Seconds, where they are measured.
 
     @property
     def solved(self) -> bool:
@@ -47,7 +48,7 @@ class Watch:
         self.problem, self.cap, self.limit = problem, cap, problem.calls or steps
         self.clock = time.process_time if cpu_time else time.perf_counter
         self.timer = signal.ITIMER_PROF if cpu_time else signal.ITIMER_REAL
-        self.calls, self.checks, self.seconds = 0, 0, 0.0
+        self.calls, self.checks, self.seconds, self.in_closure = 0, 0, 0.0, 0.0
         self.best = Run(0.0)
         self._resume()
 
@@ -72,8 +73,9 @@ class Watch:
             self._judge(x)
         best = self.best
         capped = self.seconds >= self.cap and not best.solved
+        steps = self.calls or self.checks
         return Run(
-            self.seconds, self.calls, best.error, best.loss, capped, "", self.calls or self.checks
+            self.seconds, self.calls, best.error, best.loss, capped, "", steps, self.in_closure
         )
 
     def _judge(self, x: Array) -> None:

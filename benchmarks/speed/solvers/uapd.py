@@ -18,7 +18,10 @@ def solve(problem: Problem, settings: Settings, watch: Watch) -> torch.Tensor | 
 
     def closure() -> torch.Tensor:
         watch.calls += 1
-        return problem.loss(x)
+        start = watch.clock()
+        (loss := problem.loss(x)).backward()
+        watch.in_closure += watch.clock() - start
+        return loss
 
     if problem.calls:
         optimizer.solve(closure, tol=0, callback=lambda stats: watch.check(x.detach()))
