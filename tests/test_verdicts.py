@@ -7,7 +7,11 @@ from scipy.optimize import linprog, nnls
 from torch.nn import functional
 
 from benchmarks.fits import cases
+from benchmarks.fits.models import gaussian_process
 from torch_uapd import UAPD, LinearConstraint, prox
+from torch_uapd.method.oracle import Point
+from torch_uapd.method.scaling.metric import survey
+from torch_uapd.method.termination.examination import Examination
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 
@@ -202,3 +206,40 @@ def test_a_symmetric_start_does_not_end_at_its_saddle(dtype):
     result, means = minimise(torch.ones(2, dtype=dtype), mixture)
     assert result.converged
     assert sorted(means.tolist()) == pytest.approx([3, 7], abs=0.01)
+
+
+def test_one_saturated_entry_is_brought_back_while_the_others_stay():
+    """With no noise, a Gaussian process is on a plateau at 253. The optimum is 242."""
+    model = gaussian_process()
+    data = [torch.tensor(part, dtype=torch.float32) for part in model.data]
+    result, _ = minimise(torch.tensor([37.15, 3.259, 0.098, -12]), lambda w: model.loss(w, *data))
+    assert result.objective < 243
+
+
+def test_an_entry_that_has_run_off_along_a_plateau_excuses_no_error():
+    x = torch.tensor([2.02, 3.03, 1e15], dtype=torch.float64, requires_grad=True)
+    opt, off = UAPD([x]), x.detach().clone()
+
+    def h(x):
+        gradient = torch.stack([x[0] - 2, x[1] - 3, 0 * x[2]])
+        return Point(x, float(gradient @ gradient) / 2, gradient)
+
+    opt.step(lambda: ((x[0] - 2) ** 2 + (x[1] - 3) ** 2) / 2)
+    p, s = opt._run.problem, opt._run.state
+    s.iterate.move_to(h(off))
+    assert Examination(p, h, s, survey(p, h, s, at_rest=True), 1e-6).certify(is_idle=False) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_probes_do_not_chase_an_entry_onto_a_plateau(seed):
+    torch.manual_seed(seed)
+    t, rates = torch.linspace(0, 1.6, 12).double() ** 2, []
+    answer = torch.cat([10 * torch.randn(6), torch.tensor([40.0, 2.0])]).double()
+
+    def curve(x):
+        rates.append(x[6].item())
+        return torch.vander(t, 6) @ x[:6] + x[7] * (-x[6] * t).exp()
+
+    y = curve(answer)
+    assert minimise(answer * 1.001, lambda x: (curve(x) - y).square().sum())[0].converged
+    assert max(rates) < 1e6

@@ -28,7 +28,7 @@ _TYPICAL_NOISE, _LARGEST_NOISE = 0.7, 3.5
 SIGNAL = 3  # A slope this many times what the probes change it by is not the gradient's noise.
 _SCATTER = 1.7  # in logarithms; that of random entries in one unit is 1.1
 _WALL = 1e8  # Steps would halve so steep a slope, one at a time.
-_MILD = 1e6
+_MILD, _FADED = 1e6, 0.1
 # With exact steps, an entry where h is linear is ε to this power times as stiff as the others:
 # 1e-6 in float64. Less would let its long steps round the other entries away.
 _LINEAR = 0.375
@@ -72,9 +72,12 @@ def survey(p: Problem, h: Oracle, s: State, at_rest: bool) -> Survey:
         T = _metric(p, s, found.response, 1.0, look)
         return found if T is None or _is_alike(T, found.T) else found._replace(T=T)
     fitted, sizeless = p, s.x == 0
+    saturated = torch.zeros_like(sizeless)
     for _ in range(_MAX_ROUNDS):
-        response = None
+        response, earlier = None, found.response
         for response in probe(fitted, h, s, sizeless):
+            saturated |= sizeless & _has_faded(response.change, earlier)
+            response = response._replace(unnoticed=response.unnoticed | saturated)
             found = Survey(fitted.geometry.T, response.L, response.change)
             untried = response.unnoticed & ~sizeless
             T = _suggested(fitted, s, response, untried, look, at_rest)
@@ -100,6 +103,15 @@ def looks_badly_scaled(x: Tensor) -> bool:
     """Whether the entries differ so much in size that even the first steps could do harm."""
     sizes = x[x != 0].abs().log()
     return len(sizes) > 1 and float(sizes.std()) > _SCATTER
+
+
+def _has_faded(change: Tensor, earlier: Tensor) -> Tensor:
+    """Return the entries that respond far less than they did, while the others do not.
+
+    A longer move has taken them onto a plateau. It would call for a longer one still, without end.
+    """
+    kept = (change / earlier).nan_to_num_(0.0, 0.0)
+    return (kept < _FADED * typical(kept)) & (earlier > 0)
 
 
 def _suggested(

@@ -6,7 +6,6 @@ import math
 from collections import deque
 
 import torch
-from torch import Tensor
 
 from ..oracle import Oracle, Point
 from ..phases.bundle import Bundle
@@ -118,7 +117,8 @@ class Convergence:
             if proof:
                 if not kinks.is_convex_nearby(p.euclidean, h, s, bundle, self._tol):
                     return Concavity()
-                return self._conclude(p, h, s, proof, p.geometry.T, s.metric.L)
+                survey = metric.Survey(p.geometry.T, s.metric.L, torch.zeros_like(s.x))
+                return self._conclude(p, h, s, proof, survey)
             if not is_idle:
                 return None
         if is_exact:
@@ -135,13 +135,13 @@ class Convergence:
             if self._is_promising:
                 self._goal = max(estimate(p, s) / 3, p.eps**2)
             return survey if adapts and survey.L else None
-        return self._conclude(p, h, s, certificate, survey.T, survey.L)
+        return self._conclude(p, h, s, certificate, survey)
 
     def _conclude(
-        self, p: Problem, h: Oracle, s: State, certificate: Certificate, T: Tensor | None, L: float
+        self, p: Problem, h: Oracle, s: State, certificate: Certificate, survey: metric.Survey
     ) -> Finding:
-        """Say what a certificate is worth. h's curvature is L in the metric T."""
-        if self._is_refuted(p, h, s, certificate, T, L):
+        """Say what a certificate is worth."""
+        if self._is_refuted(p, h, s, certificate, survey):
             return self._back_off(p, h, s)
         if p.objective(s.iterate.point) == self._retreat and not s.iterate.point.gradient.any():
             return Verdict("stalled", reason=PLATEAU)
@@ -172,20 +172,20 @@ class Convergence:
         return None
 
     def _is_refuted(
-        self, p: Problem, h: Oracle, s: State, proof: Certificate, T: Tensor | None, L: float
+        self, p: Problem, h: Oracle, s: State, proof: Certificate, survey: metric.Survey
     ) -> bool:
         """Whether a point that has been seen, or that is near, is lower than the proof allows."""
         point, best = proof.point, s.best
         if not p.options.adaptive and point.gradient.any():  # It could not go to another basin.
             return False
         if not (s.metric.convex and point.gradient.any()):
-            around = p.euclidean.in_metric(T)
-            look_around(around, h, point, best, self._tol)
+            around = p.euclidean.in_metric(survey.T)
+            look_around(around, h, point, survey.response, best, self._tol)
         if best.x is None:
             return False
-        f, R = p.objective(point), p.geometry.norm(point.x)
+        f, R = p.objective(point), proof.R
         work = float(point.gradient.abs() @ point.x.abs()) + abs(f - point.value)
-        terms = abs(f) + work + (L or s.metric.L) * R * R
+        terms = abs(f) + work + (survey.L or s.metric.L) * R * R
         violations = bought(p, best.x, proof.lam) + bought(p, point.x, proof.lam)
         most = self._tol**0.5 * work + self._tol * p.geometry.dual_norm(point.gradient) * R
         violations = min(violations, most)  # whatever the multipliers claim

@@ -42,6 +42,7 @@ class Certificate(NamedTuple):
     lam: Tensor
     stationarity: float
     gap: float  # how far below it another point may lie
+    R: float  # the size of x
     is_resolved: bool  # False if it rests on rounding, in a dtype too coarse for h
 
 
@@ -67,7 +68,7 @@ class Examination:
         """
         p, now = self._p, self._s.iterate
         for model in models(self._s):
-            if (forces := balance(p, now.point, model, now.lam_mean, self._survey.L)) is None:
+            if (forces := self._balance(now.point, model, now.lam_mean)) is None:
                 continue
             yardstick = self._yardstick(forces, model, is_idle)
             if (here := self._judge(now.point, model, forces, yardstick)) is None:
@@ -79,6 +80,13 @@ class Examination:
             if is_idle or here.stationarity <= self._tol / 100:  # The step does harm, as at a kink.
                 return here
         return None
+
+    def _balance(self, point: Point, model: Model, lam: Tensor) -> Balance | None:
+        """An entry on which nothing acts gives x no size: it may have run off along a plateau."""
+        if (forces := balance(self._p, point, model, lam, self._survey.L)) is None:
+            return None
+        is_felt = (forces.terms > 0) | (self._survey.response > 0)
+        return forces._replace(R=self._p.geometry.norm(point.x * is_felt) or forces.R)
 
     def _judge(
         self, point: Point, model: Model, forces: Balance | None, yardstick: _Yardstick
@@ -95,7 +103,7 @@ class Examination:
         if not value <= self._tol:
             return None
         is_resolved = not noise or self._is_resolved(point, forces, yardstick.L)
-        return Certificate(point, forces.lam, value, forces.gap(size), is_resolved)
+        return Certificate(point, forces.lam, value, forces.gap(size), forces.R, is_resolved)
 
     def _is_resolved(self, point: Point, forces: Balance, L: float) -> bool:
         """Whether the dtype can resolve the softest direction of h, or h is itself rounding."""
@@ -220,7 +228,7 @@ class Examination:
             below = now.value - model.error + float(model.gradient @ (x - now.x))
             moved = Model(model.gradient, abs(point.value - below))
             for tangent in Model(point.gradient, 0.0), moved:
-                forces = balance(p, point, tangent, here.lam, self._survey.L)
+                forces = self._balance(point, tangent, here.lam)
                 if polished := self._judge(point, tangent, forces, yardstick):
                     return polished
         return None

@@ -48,7 +48,7 @@ def certify(
     opposing = torch.where(force > 0, least, most)
     if (left_behind := _persists(p, h, point, opposing, force, tol * work)).any():
         return _longer_steps(p, s, force * left_behind)
-    return Certificate(point, forces.lam, gap and gap / work, gap, is_resolved=True)
+    return Certificate(point, forces.lam, gap and gap / work, gap, forces.R, is_resolved=True)
 
 
 def _persists(

@@ -20,10 +20,19 @@ _LANCZOS_STEPS, _MAX_ENTRIES = 16, 2**22  # Each step keeps two vectors.
 _DESCENTS = (REACH, -REACH, 10 * REACH, -10 * REACH)
 
 
-def look_around(p: Problem, h: Oracle, point: Point, best: Best, tol: float) -> None:
-    """Offer `best` the feasible points that are likeliest to be lower."""
+def look_around(
+    p: Problem, h: Oracle, point: Point, response: Tensor, best: Best, tol: float
+) -> None:
+    """Offer `best` the feasible points that are likeliest to be lower.
+
+    `response` is how far the probes moved each entry of the gradient.
+    """
     x = point.x
     targets = [x * share for share in _RETREATS] if x.any() else []
+    work = response * x.abs()
+    saturated = x * (work < tol * work.max())
+    if saturated.any():  # They may be better off alone, with the others as they are.
+        targets += [x.add(saturated, alpha=share - 1) for share in _RETREATS[1:-1]]
     if (down := _concave_direction(p, h, point)) is not None:
         targets += [x.add(down, alpha=share * (p.geometry.norm(x) or 1.0)) for share in _DESCENTS]
     for target in targets:
