@@ -10,7 +10,7 @@ from benchmarks.fits import cases
 from benchmarks.fits.models import gaussian_process
 from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.method.oracle import Point
-from torch_uapd.method.scaling.metric import survey
+from torch_uapd.method.scaling.metric import Survey
 from torch_uapd.method.termination.examination import Examination
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
@@ -227,7 +227,8 @@ def test_an_entry_that_has_run_off_along_a_plateau_excuses_no_error():
     opt.step(lambda: ((x[0] - 2) ** 2 + (x[1] - 3) ** 2) / 2)
     p, s = opt._run.problem, opt._run.state
     s.iterate.move_to(h(off))
-    assert Examination(p, h, s, survey(p, h, s, at_rest=True), 1e-6).certify(is_idle=False) is None
+    survey = Survey(None, 1.0, off.new_tensor([0.1, 0.1, 0.0]))
+    assert Examination(p, h, s, survey, 1e-6).certify(is_idle=False) is None
 
 
 @pytest.mark.parametrize("seed", range(3))
