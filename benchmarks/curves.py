@@ -14,7 +14,7 @@ from torch_uapd import UAPD, Stats, prox
 FIGURE = Path(__file__).parents[1] / "docs" / "images" / "curves.png"
 RUNS = {  # the power of the loss, the batch size and the optimizer's options
     "Smooth, quasi-Newton": (2, None, {}),
-    "Smooth, with restarts": (2, None, {"prox": prox.L2Ball(1)}),
+    "Smooth, with restarts": (2, None, {"prox": prox.Simplex(0.5, geometry="entropy")}),
     "A loss with kinks": (1, None, {}),
     "Mini-batches": (2, 32, {}),
 }

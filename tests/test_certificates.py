@@ -133,3 +133,9 @@ def test_a_distant_solution_is_neither_unbounded_nor_infeasible(loss, options, a
     x = torch.full((2,), start, dtype=torch.float64, requires_grad=True)
     assert UAPD([x], **options).solve(lambda: loss(x)).converged
     assert x[0].item() == pytest.approx(answer, rel=1e-5)
+
+
+@pytest.mark.parametrize("term", [prox.GroupL1(0.1), prox.SquaredL1(0.0)], ids=repr)
+def test_a_ray_is_followed_beyond_where_float32_squares_overflow(term):
+    x = torch.zeros(3, requires_grad=True)
+    assert UAPD([x], prox=term).solve(x.sum, max_steps=100).status == "unbounded"

@@ -1,4 +1,4 @@
-"""Terms that couple their entries, beside a few rows and under losses with kinks, against CVXPY."""
+"""Terms that couple their entries, beside rows and under losses with kinks, against CVXPY."""
 
 import cvxpy as cp
 import numpy as np
@@ -54,6 +54,18 @@ def test_the_rows_hold_after_every_step_and_the_answer_is_certified(name, loss):
     assert result.converged
     assert result.objective == pytest.approx(best, rel=1e-6)
     assert max(violations) < 1e-8
+
+
+def test_many_soft_rows_and_a_kink_in_mixed_units():
+    rng, x = np.random.default_rng(0), cp.Variable(50)
+    X = rng.normal(size=(60, 50)) * 10 ** rng.uniform(-2, 2, 50)
+    y = X @ rng.dirichlet(np.ones(50)) + rng.normal(size=60)
+    objective = cp.norm_inf(X @ x - y) + 0.1 * cp.norm2(x) + 10 * cp.tv(x)
+    w = torch.zeros(50, dtype=torch.float64, requires_grad=True)
+    opt = UAPD([w], constraints=LinearConstraint(torch.diff, 0, penalty=10), prox=prox.GroupL1(0.1))
+    result = opt.solve(lambda: (torch.tensor(X) @ w - torch.tensor(y)).abs().max(), max_steps=300)
+    assert result.converged
+    assert result.objective == pytest.approx(cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL))
 
 
 @pytest.mark.parametrize("name", NAMES[:5])

@@ -53,9 +53,14 @@ def test_the_entries_are_found_with_few_probes(name, dtype):
     assert A.wide.adjoint(image) @ x.flatten() == pytest.approx(image @ image)
 
 
+def test_a_dense_function_of_moderate_size_becomes_a_matrix():
+    A = tabulated((1000,), lambda w: w.cumsum(0), torch.float32)[0]
+    assert A.entries.equal(torch.ones(1000, 1000).tril())
+
+
 def test_a_large_dense_function_stays_matrix_free_and_says_so():
-    assert tabulated((2000,), lambda w: w.cumsum(0), torch.float32)[0] is None
-    w = torch.zeros(2000, requires_grad=True)
+    assert tabulated((3000,), lambda w: w.cumsum(0), torch.float32)[0] is None
+    w = torch.zeros(3000, requires_grad=True)
     opt = UAPD([w], constraints=LinearConstraint(lambda w: w.cumsum(0), 1))
     assert "in the limit, because a function is too large and dense" in repr(opt)
     assert "The rows do not hold yet" in opt.solve(lambda: w @ w, max_steps=2).message

@@ -21,6 +21,7 @@ from .operators import Matrix, coordinates, matrix
 
 # So many rows or columns may take a probe each: at once, if the matrix has this many entries.
 _SINGLY, _SMALL = 512, 2**20
+_MAX_DENSE = 2**22  # A matrix with no sparse pattern may have this many, whatever its shape.
 _MAX_ENTRIES = 2**24  # or as many as the rows and the columns together, four times over
 _MAX_PROBES, _MAX_WORK = 4096, 2**30  # The work is in entries of the probes and their images.
 _SURE = 40  # Two entries pass for one with a chance of 2 to the minus this.
@@ -43,7 +44,7 @@ def tabulate(function: Function, eps: float) -> Matrix | None:
     if min(m, n) <= _SINGLY and m * n <= _SMALL:
         return matrix(search.dense(), like.device)
     if (entries := search.sparse()) is None:
-        return None
+        return matrix(search.dense(), like.device) if m * n <= _MAX_DENSE else None
     found = matrix(entries, like.device)
     return found if search.confirms(found) else None
 

@@ -32,7 +32,7 @@ class SquaredL1(Prox):
         self._check(None)
 
     def value(self, x: Tensor) -> Tensor:
-        return scalar(self.weight, x) / 2 * x.abs().sum().square()
+        return scalar(self.weight, x) / 2 * (norm := x.abs().sum()) * norm
 
     def prox(self, z: Tensor, step: float) -> Tensor:
         if z.numel() == 0:
@@ -92,7 +92,11 @@ class GroupL1(Prox):
         return (norms - threshold).clamp(min=0) / norms
 
     def _norms(self, x: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(x, dim=self.dim, keepdim=True)
+        norms = torch.linalg.vector_norm(x, dim=self.dim, keepdim=True)
+        if not norms.isinf().any():
+            return norms
+        unit = x.abs().max()  # The squares have overflowed, as they do far out on a ray.
+        return torch.linalg.vector_norm(x / unit, dim=self.dim, keepdim=True) * unit
 
     def _check(self, x: Tensor | None) -> None:
         check_weight(self, "weight")

@@ -1,4 +1,4 @@
-"""The exact v step for a few rows on entries that a prox couples, such as a simplex's."""
+"""The exact v step for rows on entries that a prox couples, such as a simplex's."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .minimiser import Minimiser
 from .newton import Newton, snapped
 
 # The rows are taken as dense, and each iteration applies the prox's derivative to all of them.
-MAX_ROWS, MAX_ENTRIES = 32, 2**18
+MAX_ROWS, MAX_ENTRIES = 512, 2**18
 _MAX_ITERATIONS = 100
 
 
