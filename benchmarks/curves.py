@@ -12,9 +12,18 @@ from sklearn.datasets import load_diabetes
 from torch_uapd import UAPD, Stats, prox
 
 FIGURE = Path(__file__).parents[1] / "docs" / "images" / "curves.png"
+
+
+class OwnBall(prox.L2Ball):
+    """A term of the user's own, which gets no quasi-Newton steps."""
+
+    def prox(self, z: torch.Tensor, step: float) -> torch.Tensor:
+        return super().prox(z, step)
+
+
 RUNS = {  # the power of the loss, the batch size and the optimizer's options
     "Smooth, quasi-Newton": (2, None, {}),
-    "Smooth, with restarts": (2, None, {"prox": prox.Simplex(0.5, geometry="entropy")}),
+    "Smooth, with restarts": (2, None, {"prox": OwnBall(1)}),
     "A loss with kinks": (1, None, {}),
     "Mini-batches": (2, 32, {}),
 }

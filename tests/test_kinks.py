@@ -11,6 +11,7 @@ from training import identical
 from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.checkpoint import schema
 from torch_uapd.method.phases import bundle
+from torch_uapd.method.subproblem import cutting_planes
 
 # Each loss of the residuals, in PyTorch and in CVXPY.
 LOSSES = {
@@ -224,3 +225,13 @@ def test_a_tangent_that_cuts_through_the_loss_is_no_kink():
     s.best.forget()
     opt.solve(loss, max_steps=100)
     assert w.item() == pytest.approx(2, abs=0.01)
+
+
+def test_a_step_too_long_for_the_model_to_be_solved_is_shortened(monkeypatch):
+    problem = Problem("deviations", "free", 0).into_the_bundle(steps=3)
+    monkeypatch.setattr(cutting_planes, "_MAX_ITERATIONS", 0)
+    pace = problem.opt._run.state.pace
+    pace.assume(M=(low := pace.M / 100))
+    problem.opt.solve(problem.loss, tol=0, max_steps=12)
+    assert is_in_bundle(problem.opt)
+    assert 30 * low < problem.opt.stats.M

@@ -106,6 +106,9 @@ class Bundle(Phase):
         confirm_kinks(p, s, line)
         self._add(line.end)
         self._decide(p, s, line, promise)
+        if self.streak < -_STREAK and mixture.gap > promise + noise:
+            s.pace.assume(M=10 * s.pace.M)  # The step is too long for the model to be solved.
+            self.streak = 0
         return Outcome.STEPPED
 
     def errors(self, point: Point) -> Tensor:
@@ -145,13 +148,17 @@ class Bundle(Phase):
 
     def _add(self, point: Point) -> None:
         idle = (self.idle + 1).masked_fill_(self.shares > 0, 0.0)
-        order = (idle - self.shares).argsort(stable=True)[: self._capacity - 1]
-        kept = order[idle[order] < _IDLE].sort().values
-        self.origins = torch.cat([self.origins[kept], point.x.double()[None]])
-        self.slopes = torch.cat([self.slopes[kept], point.gradient.double()[None]])
-        self.values = torch.constant_pad_nd(self.values[kept], (0, 1), point.value)
-        self.shares = torch.constant_pad_nd(self.shares[kept] / self.shares[kept].sum(), (0, 1))
-        self.idle = torch.constant_pad_nd(idle[kept], (0, 1))
+        parts = [self.origins, self.slopes, self.values, self.shares, idle]
+        if len(idle) >= self._capacity or idle.max() >= _IDLE:
+            order = (idle - self.shares).argsort(stable=True)[: self._capacity - 1]
+            kept = order[idle[order] < _IDLE].sort().values
+            parts = [part.index_select(0, kept) for part in parts]
+        origins, slopes, values, shares, idle = parts
+        self.origins = torch.cat([origins, point.x.double()[None]])
+        self.slopes = torch.cat([slopes, point.gradient.double()[None]])
+        self.values = torch.constant_pad_nd(values, (0, 1), point.value)
+        self.shares = torch.constant_pad_nd(shares / shares.sum(), (0, 1))
+        self.idle = torch.constant_pad_nd(idle, (0, 1))
 
     def _decide(self, p: Problem, s: State, line: Secant, promise: float) -> None:
         """Move x or not, and set M by Kiwiel's rules."""

@@ -33,6 +33,11 @@ class Mixture(NamedTuple):
         """How far f falls at v, by the mean tangent."""
         return -float(self.shares.dot(self.heights))
 
+    @property
+    def gap(self) -> float:
+        """The duality gap: how far the highest tangent at v lies above the mean one."""
+        return float(self.heights.max()) + self.promise
+
 
 def rounding(p: Problem, x: Tensor, slope: Tensor, tau: float) -> float:
     """Return how much of a promise may be rounding, for tangents of this size."""
@@ -61,8 +66,8 @@ def minimise(
     now = mixed(shares, lam)
     noise = rounding(p, x, shares @ slopes.abs(), tau)
     for _ in range(_MAX_ITERATIONS):
-        promise, gap = now.promise, float(now.heights.max()) + now.promise
-        if not (now.step.solved and gap > _ACCURACY * abs(promise) + noise):
+        promise = now.promise
+        if not (now.step.solved and now.gap > _ACCURACY * abs(promise) + noise):
             break
         spread = slopes - now.shares @ slopes
         hessian = p.response(now.step, tau, spread).mul_(tau)

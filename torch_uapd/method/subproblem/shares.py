@@ -17,7 +17,7 @@ def maximise(hessian: Tensor, slope: Tensor, start: Tensor, negligible: float) -
     # The last row and column keep the sum of the shares.
     system = torch.constant_pad_nd(hessian, (0, 1, 0, 1), float(hessian.diagonal().mean()))
     system[-1, -1] = 0.0
-    shares, slopes = (np.append(part.cpu().numpy(), 0.0) for part in (start, slope))
+    shares, slopes = (np.concatenate([part.cpu().numpy(), [0.0]]) for part in (start, slope))
     is_free = shares > 0
     is_free[-1] = True
     _settle(system, slopes, shares, is_free)
@@ -91,5 +91,7 @@ def _sweep(tableau: Tensor, pivot: int, sign: float) -> None:
 
 def _room(shares: np.ndarray, falls: np.ndarray) -> tuple[float, int]:
     """Return how far the shares can fall at these rates, and the first to reach zero."""
-    ratios = np.divide(shares.clip(0), falls, out=np.full(len(falls), np.inf), where=falls > 0)
-    return float(ratios.min()), int(ratios.argmin())
+    if not len(falling := (falls > 0).nonzero()[0]):
+        return np.inf, 0
+    ratios = np.maximum(shares[falling], 0.0) / falls[falling]
+    return float(ratios[first := ratios.argmin()]), int(falling[first])
