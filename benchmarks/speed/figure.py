@@ -30,13 +30,8 @@ def panel(axes: Axes, runs: dict[str, Run], limits: tuple[float, float]) -> None
         run = runs[solver]
         value = (run.loss or limits[0]) if by_loss else run.seconds
         text = f"{run.loss:.2e}, violation {run.error:.0e}" if run.loss else duration(run)
-        colour = (
-            UAPD
-            if solver in ("uapd", "soft-rows")
-            else PEER
-            if run.solved or run.loss
-            else UNSOLVED
-        )
+        peer_colour = PEER if run.solved or run.loss else UNSOLVED
+        colour = UAPD if solver in ("uapd", "soft-rows") else peer_colour
         marker = "o" if run.solved or run.loss else ">" if run.capped else "x"
         axes.hlines(row, limits[0], value, colour, alpha=0.35)
         axes.plot(value, row, marker, color=colour, markersize=7)

@@ -22,7 +22,7 @@ from .operators import Matrix, coordinates, matrix
 # So many rows or columns may take a probe each: at once, if the matrix has this many entries.
 _SINGLY, _SMALL = 512, 2**20
 _MAX_DENSE = 2**22  # A matrix with no sparse pattern may have this many, whatever its shape.
-_MAX_ENTRIES = 2**24  # or as many as the rows and the columns together, four times over
+_MAX_ENTRIES = 2**24  # non-zeros, or as many as the rows and the columns together, four times over
 _MAX_PROBES, _MAX_WORK = 4096, 2**30  # The work is in entries of the probes and their images.
 _SURE = 40  # Two entries pass for one with a chance of 2 to the minus this.
 _HOPELESS = 0.9  # A round is given up once this share of its lines have failed.

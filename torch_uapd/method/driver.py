@@ -198,8 +198,10 @@ def _take_shortcut(p: Problem, h: Oracle, s: State) -> None:
 
     The first finds x, and the second the multipliers that hold it there.
     """
+    if not p.has_dual_steps:
+        return
     now = s.iterate
-    for _ in range(2 * p.has_dual_steps):
+    for _ in range(2):
         step = p.on_support(now.point, now.v, now.lam, s.pace.tau_start)
         if step is None or not (point := h(step.v)).finite:
             return

@@ -78,7 +78,7 @@ class Prox(ABC):
 
     @property
     def _has_derivative(self) -> bool:
-        return self._is_entrywise
+        return type(self)._derivative is not Prox._derivative and self._is_builtin
 
     def _derivative(self, z: Tensor, v: Tensor, step: Any, directions: Tensor) -> Tensor:
         """Apply the Jacobian of ``v = prox(z, step)`` to a batch of directions."""

@@ -47,10 +47,6 @@ class SquaredL1(Prox):
         theta = (sums * (c / (1 + c * k)) - origin / (1 + c * k)).max()
         return (size - theta).clamp(min=0) * z.sign()
 
-    @property
-    def _has_derivative(self) -> bool:
-        return self._is_builtin
-
     def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
         if not (c := step * scalar(self.weight, z)):
             return directions
@@ -77,10 +73,6 @@ class GroupL1(Prox):
 
     def prox(self, z: Tensor, step: float) -> Tensor:
         return z * self._shrink(z, step)
-
-    @property
-    def _has_derivative(self) -> bool:
-        return self._is_builtin
 
     def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
         shrink = self._shrink(z, step)

@@ -39,10 +39,6 @@ class _Ball(Prox):
     def _offset(self, x: Tensor) -> Tensor:
         return x if self.center is None else x - as_tensor(self.center, x)
 
-    @property
-    def _has_derivative(self) -> bool:
-        return self._is_builtin
-
     def _check(self, x: Tensor | None) -> None:
         check_scalar_weight(self, "radius")
         check_center(self, x)

@@ -71,7 +71,7 @@ class Simplex(Prox):
 
     @property
     def _has_derivative(self) -> bool:
-        return self.geometry == "euclidean" and self._is_builtin
+        return self.geometry == "euclidean" and super()._has_derivative
 
     def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
         return along_face(directions, free := v.sign(), free, self.dim)

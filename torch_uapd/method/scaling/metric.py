@@ -28,7 +28,8 @@ _TYPICAL_NOISE, _LARGEST_NOISE = 0.7, 3.5
 SIGNAL = 3  # A slope this many times what the probes change it by is not the gradient's noise.
 _SCATTER = 1.7  # in logarithms; that of random entries in one unit is 1.1
 _WALL = 1e8  # Steps would halve so steep a slope, one at a time.
-_MILD, _FADED = 1e6, 0.1
+_MILD = 1e6
+_FADED = 0.1  # of the share of its response that a typical entry keeps from round to round
 # With exact steps, an entry where h is linear is ε to this power times as stiff as the others:
 # 1e-6 in float64. Less would let its long steps round the other entries away.
 _LINEAR = 0.375

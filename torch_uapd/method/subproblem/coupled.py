@@ -14,7 +14,7 @@ from ...constraints.system import System
 from . import deadline
 from .geometry import Geometry
 from .minimiser import Minimiser
-from .newton import Newton, snapped
+from .newton import Newton
 
 # The rows are taken as dense, and each iteration applies the prox's derivative to all of them.
 MAX_ROWS, MAX_ENTRIES = 512, 2**18
@@ -35,8 +35,7 @@ class Coupled(Newton):
         yield from ()
 
     def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
-        system, geometry = self.system.times(tau), self.geometry
-        guess = snapped(system, guess, self._near)
+        geometry, (system, guess) = self.geometry, self._for_step(guess, tau)
         z, u = self._moved(z, guess)
         v, least = geometry.prox(z, tau), math.inf
         best = Minimiser(v, u, z, False)

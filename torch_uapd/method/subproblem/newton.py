@@ -66,9 +66,13 @@ class Newton:
     def _in_plain_units(self) -> Newton:
         return type(self)(self._given, Geometry(self._terms, None))
 
-    def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
+    def _for_step(self, guess: Tensor, tau: float) -> tuple[System, Tensor]:
+        """Return the system with this step's penalties, and the guess snapped to them."""
         system = self.system.times(tau)
-        guess = snapped(system, guess, self._near)
+        return system, _snapped(system, guess, self._near)
+
+    def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
+        system, guess = self._for_step(guess, tau)
         error, best = self._ascend(system, z, guess, tau)
         if best.solved:
             return best
@@ -83,8 +87,7 @@ class Newton:
 
     def attempt(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser | None:
         """Do what a call does, unless that would take the barrier method."""
-        system = self.system.times(tau)
-        guess = snapped(system, devices.widened(guess), self._near)
+        system, guess = self._for_step(devices.widened(guess), tau)
         found = self._ascend(system, devices.widened(z), guess, tau)[1]
         if not (found.solved and self._meets_rows(found.v)):
             return None
@@ -181,7 +184,7 @@ class Newton:
 
     @staticmethod
     def _stepped(system: System, u: Tensor, step: Tensor) -> Tensor:
-        return snapped(system, u + step, 1 - 1e-15)
+        return _snapped(system, u + step, 1 - 1e-15)
 
     def blocked(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
         """Return the Gram matrix of the parts of these moves that the active rows forbid."""
@@ -252,7 +255,7 @@ class Newton:
         return t, z, v
 
 
-def snapped(system: System, u: Tensor, near: float) -> Tensor:
+def _snapped(system: System, u: Tensor, near: float) -> Tensor:
     """Give the full penalty to the multipliers that have this share of it, or more."""
     if system.penalty is None:
         return u

@@ -261,20 +261,20 @@ class Problem:
     def response(self, step: Minimiser, tau: float, forces: Tensor) -> Tensor:
         """Return F P Fᵀ, where −τ P is the derivative of an exact v step by its gradient."""
         geometry, columns = self.geometry, self.system.columns
-        projector = self._projector if self.system.rows else None
-        if not geometry.is_entrywise:
+        if geometry.is_entrywise:
+            gram = _gram(forces, slopes := geometry.slopes(step.z, step.v, tau))
+        else:
             moves = geometry.derivative(step.z, step.v, tau, geometry.raised(forces))
             gram = moves @ forces.T
-        else:
-            slopes = geometry.slopes(step.z, step.v, tau)
-            gram = _gram(forces, slopes)
+        if not self.system.rows:
+            return gram
+        projector = self._projector
+        if geometry.is_entrywise:
             if isinstance(projector, SingleRow):  # It needs no copy of all the moves.
                 return projector.unblocked(gram, forces[:, columns], slopes[columns], step.lam)
-            moves = forces * slopes if projector else forces
-        if projector:
-            z, v = step.z[columns], step.v[columns]
-            gram -= projector.blocked(moves[:, columns], z, v, step.lam, tau)
-        return gram
+            moves = forces * slopes
+        z, v = step.z[columns], step.v[columns]
+        return gram.sub_(projector.blocked(moves[:, columns], z, v, step.lam, tau))
 
     @cached_property
     def steps_before_exact(self) -> float:
