@@ -264,6 +264,30 @@ def test_a_step_waits_at_most_twice_and_keeps_five_buffers(monkeypatch):
         with Waits() as waits:
             opt.step()
         counts.append(waits.count)
-    assert sum(count > 2 for count in counts[100:]) <= 5  # Those factor the rows in a new metric.
+    assert max(counts[1:]) <= 2
     tensors = [t for t in tree_leaves(opt.state_dict()) if torch.is_tensor(t)]
     assert sum(t.numel() for t in tensors) <= 5 * 1000 + 20
+
+
+@pytest.mark.parametrize("size", [10, 10_000, 10_001])
+def test_one_changed_entry_is_seen_in_a_tensor_of_any_size(size):
+    x = torch.zeros(size, requires_grad=True)
+    x.data[-1], x.grad = torch.nan, torch.ones(size)
+    opt = UAPD([x])
+    with pytest.raises(FloatingPointError):
+        opt.step()
+    x.data[-1] = 0.0
+    opt.step()
+    x.data[-1] = 5.0
+    opt.step()
+    assert x[-1].item() == pytest.approx(5, abs=0.1)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
+def test_one_row_holds_in_any_units(scale):
+    x, row = torch.zeros(50, requires_grad=True), torch.randn(50)
+    opt = UAPD([x], scale * row, scale)
+    for _ in range(30):
+        x.grad = torch.randn(50)
+        opt.step()
+        assert row.dot(x).item() == pytest.approx(1, abs=1e-5)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Iterable, Sequence
@@ -9,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-_LARGE = 4096  # From this many entries on, NumPy compares faster than torch.equal: up to 8 times.
+_LARGE = 4096  # From this many entries on, it pays to compare 64-bit words, and to copy nothing.
 
 
 def as_real(tensor: Tensor) -> Tensor:
@@ -113,8 +114,10 @@ def _dense_gradient(param: Tensor) -> Tensor:
 def _equal(param: Tensor, piece: Tensor) -> bool:
     if piece.dtype != param.dtype:
         piece = piece.to(param.dtype)
-    if param.numel() >= _LARGE and param.is_cpu and param.dtype != torch.bfloat16:
-        return bool((param.numpy(force=True) == piece.numpy(force=True)).all())
+    if param.numel() >= _LARGE and param.is_cpu:
+        with contextlib.suppress(RuntimeError):  # An odd length or offset makes no whole words.
+            if param.view(torch.int64).equal(piece.view(torch.int64)):
+                return True
     return param.equal(piece)
 
 

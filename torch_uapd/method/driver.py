@@ -54,6 +54,7 @@ def descend(p: Problem, s: State, y: Tensor, edit: Tensor, gradient: Tensor, los
         s.pace.change_units(0.0)
         s.schedule.allow_exact_steps()
         s.phase = OneGradient.begin(s.x)
+        edit = (y - y).sum()  # They hold it now, but may not be finite.
     phase = s.phase
     size, is_edited = torch.stack([phase.measure(p, s, gradient), edit]).tolist()
     if not math.isfinite(size + is_edited):

@@ -122,8 +122,11 @@ def _distances(
     geometry: Geometry, y: Tensor, start: Tensor, new_v: Tensor, v: Tensor
 ) -> list[float]:
     """Return ‖y − start‖², ‖v⁺ − v‖² and their inner product, in one transfer."""
-    (way, way_dual), (move, move_dual) = geometry.between(y, start), geometry.between(new_v, v)
-    return torch.stack([way.dot(way_dual), move.dot(move_dual), way.dot(move_dual)]).tolist()
+    way, dual = geometry.between(y, start)
+    travelled = way.dot(dual)
+    del dual  # Its memory is still in the cache, for the next vector.
+    move, dual = geometry.between(new_v, v)
+    return torch.stack([travelled, move.dot(dual), way.dot(dual)]).tolist()
 
 
 def _admitted(p: Problem, x: Tensor) -> Tensor | None:

@@ -51,7 +51,9 @@ def projection(system: System, T: Tensor | None) -> Projection:
     if isinstance(A, Disjoint):
         return _ByRow(system, T)
     is_small = m * n <= _MAX_BASIS_ENTRIES and 4 * m * n * min(m, n) <= _MAX_BASIS_COST
-    return _ByBasis(system, T) if isinstance(A, Dense) and is_small else _ByFactor(system, T)
+    if isinstance(A, Dense) and (is_small or m == 1):
+        return _ByBasis(system, T)
+    return _ByFactor(system, T)
 
 
 class _ByRow(Projection):
@@ -141,24 +143,44 @@ class _Factors(NamedTuple):
     multipliers: Tensor  # from these rows to the user's
 
 
+def _orthonormalised(system: System, T: Tensor | None) -> _Factors:
+    """Return the factors in float64."""
+    wide = system.double
+    assert isinstance(wide.A, Matrix)
+    root = 1.0 if T is None else devices.widened(T[system.columns]).sqrt()
+    scale = wide.row_weights(T).sqrt()
+    Q, R = torch.linalg.qr((wide.A.entries * scale[:, None] * root).T)
+    V, sigma, U = torch.linalg.svd(R, full_matrices=False)
+    kept = sigma > max(1e-13, 4 * system.eps) * sigma[0]
+    basis = V[:, kept].T @ Q.T
+    multipliers = scale[:, None] * U[kept].T / sigma[kept]
+    rows, moves = (basis, basis) if T is None else (basis / root, basis * root)
+    return _Factors(rows, wide.lb @ multipliers, moves, multipliers)
+
+
+def _normalised(system: System, T: Tensor | None) -> _Factors:
+    """Return the factors of one row, in its own dtype and without waiting for the device."""
+    assert isinstance(system.A, Matrix)
+    row = system.A.entries
+    largest = row.abs().amax().clamp(min=torch.finfo(row.dtype).tiny)
+    row = row / largest  # Its square may be out of range.
+    move = row if T is None else row * T[system.columns]
+    square = row[0].dot(move[0])
+    scale = square.rsqrt().masked_fill_(square == 0, 0.0)
+    row *= scale
+    if T is not None:
+        move *= scale
+    multiplier = scale / largest
+    return _Factors(row, system.lb * multiplier, move, multiplier.view(1, 1))
+
+
 class _ByBasis(Projection):
     """An orthonormal basis of dense rows makes a projection two products."""
 
     def __init__(self, system: System, T: Tensor | None) -> None:
-        wide = system.double
-        assert isinstance(wide.A, Matrix)
-        root = 1.0 if T is None else devices.widened(T[system.columns]).sqrt()
-        scale = wide.row_weights(T).sqrt()
-        Q, R = torch.linalg.qr((wide.A.entries * scale[:, None] * root).T)
-        V, sigma, U = torch.linalg.svd(R, full_matrices=False)
-        kept = sigma > max(1e-13, 4 * system.eps) * sigma[0]
-        basis = V[:, kept].T @ Q.T
-        multipliers = scale[:, None] * U[kept].T / sigma[kept]
-        rows, moves = (basis, basis) if T is None else (basis / root, basis * root)
-        factors = _Factors(rows, wide.lb @ multipliers, moves, multipliers)
-        narrow = _Factors(*(devices.like(factor, system.lb) for factor in factors))
+        self._system, self._T = system, T
+        self._factors: dict[torch.dtype, _Factors] = {}
         self._scale = None if T is None else T[system.columns][:_LARGE].sqrt()
-        self._factors = {torch.float64: factors, system.lb.dtype: narrow}
 
     def __call__(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
         excess = self.nudge(z)
@@ -166,26 +188,36 @@ class _ByBasis(Projection):
         part, scale = z[:_LARGE], self._scale
         if excess.norm().item() > (part if scale is None else part / scale).norm().item():
             self.nudge(z)
-        return Minimiser(z, self._factors[z.dtype].multipliers.mv(excess), z)
+        return Minimiser(z, self._in(z).multipliers.mv(excess), z)
 
     def once(self, z: Tensor) -> Tensor:
-        return self._factors[z.dtype].multipliers.mv(self.nudge(z))
+        return self._in(z).multipliers.mv(self.nudge(z))
 
     def nudge(self, z: Tensor) -> Tensor:
-        rows, target, moves, _ = self._factors[z.dtype]
+        rows, target, moves, _ = self._in(z)
         excess = _products(rows, z).sub_(target)
         _subtract(z, excess, moves)
         return excess
 
     def balance(self, gradient: Tensor) -> Tensor:
-        rows, _, moves, multipliers = self._factors[gradient.dtype]
+        rows, _, moves, multipliers = self._in(gradient)
         normal = _products(moves, gradient)
         _subtract(gradient, normal, rows)
         return multipliers.mv(normal).neg_()
 
     def blocked(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
-        parts = moves @ self._factors[moves.dtype].rows.T
+        parts = moves @ self._in(moves).rows.T
         return parts @ parts.T
+
+    def _in(self, like: Tensor) -> _Factors:
+        """Return the factors in this tensor's dtype."""
+        known, system = self._factors, self._system
+        if like.dtype not in known and system.rows == 1:
+            known[like.dtype] = _normalised(system.matching(like), self._T)
+        elif like.dtype not in known:
+            known[torch.float64] = wide = _orthonormalised(system, self._T)
+            known[system.lb.dtype] = _Factors(*(devices.like(part, system.lb) for part in wide))
+        return known[like.dtype]
 
 
 # For one long row, the vector routines are several times faster than the matrix routines.
