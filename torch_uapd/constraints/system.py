@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -95,6 +96,15 @@ class System:
         force = torch.zeros_like(like)
         force[self.columns] = self.A.adjoint(lam)
         return force
+
+    def dense_rows(self, index: Sequence[int], like: Tensor) -> Tensor:
+        """Return these rows with an entry for all of x."""
+        rows = like.new_zeros(len(index), len(like))
+        for row, i in zip(rows, index, strict=True):
+            unit = like.new_zeros(self.rows)
+            unit[i] = 1
+            row[self.columns] = self.matching(like).A.adjoint(unit)
+        return rows
 
     def excess(self, Ax: Tensor) -> Tensor:
         """Return how far each row is outside its bounds, whether it is hard or soft."""

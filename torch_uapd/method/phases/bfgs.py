@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..state import State
+from ..subproblem import active_set
 from ..subproblem.problem import Problem
 
 # The history holds at most this many pairs of vectors, and this many numbers in each half.
@@ -25,6 +26,7 @@ _MAX_WORK = 2**19
 _HELD_SHARE = 4  # So many entries that are held cost as much as one that moves.
 # Newton's method on the model usually needs one v step, and many if B is ill-conditioned.
 _MODEL_ITERATIONS, _CUTS = 30, 6
+_PATIENCE = 4  # After so many, an active-set method finds it a better start.
 _BARRIER_COST = 12  # A v step that takes the barrier method counts as this many.
 
 
@@ -117,7 +119,9 @@ def _in_general(p: Problem, s: State) -> Search:
             break
         error = geometry.dual_norm((a - wanted) @ F)
         t /= 4  # A step that made things worse has crossed too many bounds.
-        if error < least or t < 4.0**-_CUTS:
+        if len(proposals) == _PATIENCE and (found := _by_active_set(p, s, F, K_factor)) is not None:
+            base, update, least, t = found, torch.zeros_like(a), math.inf, 1.0
+        elif error < least or t < 4.0**-_CUTS:
             jacobian = torch.add(K, p.response(step, tau, F), alpha=-tau)
             update = torch.linalg.solve_ex(jacobian, image - K @ a)[0]
             base, least, t = a, error, 1.0
@@ -128,6 +132,23 @@ def _in_general(p: Problem, s: State) -> Search:
         if not step.solved:
             break
     return Search(max(proposals, key=lambda proposal: proposal.worth), residual, barrier_solves)
+
+
+def _by_active_set(
+    p: Problem, s: State, F: Tensor, K_factor: tuple[Tensor, Tensor]
+) -> Tensor | None:
+    """Return a, supposing that the rows which press on x go on doing so, and that no others do."""
+    if not (p.geometry.terms and active_set.is_possible(p)):
+        return None
+    system, x = p.system, s.x.double()
+    terms = active_set.Terms.of(p, x)
+    pressing = ((system.lb == system.ub) | (s.iterate.lam != 0)).nonzero()[:, 0].tolist()
+    if int(terms.are_free(x).count_nonzero()) + len(pressing) > active_set.MAX_SIZE:
+        return None
+    right = torch.linalg.lu_solve(*K_factor, F)
+    diagonal = p.geometry.lowered(torch.full_like(x, s.pace.M))
+    model = active_set.Quadratic(s.iterate.point.gradient.double(), diagonal, F, right)
+    return right.mv(active_set.minimise(model, terms, x, system.dense_rows(pressing, x)).v - x)
 
 
 def _compact_form(p: Problem, S: Tensor, Y: Tensor, M: float) -> tuple[Tensor, Tensor]:

@@ -98,6 +98,15 @@ class Geometry:
 
         return self.raised(self._map(z if self._is_one_term(z) else torch.ones_like(z), slope))
 
+    def coefficients(self, like: Tensor) -> Tensor:
+        """Return each entry's l1, l2, lb, ub and center as rows, if the terms are entrywise."""
+        table = like.new_tensor([[0], [0], [-torch.inf], [torch.inf], [0]]).repeat(1, len(like))
+        for term in self.terms:
+            for row, part in zip(table, term.prox._parts(like), strict=True):  # type: ignore[attr-defined]
+                if part is not None:
+                    term.of(row).copy_(torch.as_tensor(part, dtype=like.dtype, device=like.device))
+        return table
+
     def descend(self, z: Tensor, gradient: Tensor, tau: float) -> Tensor:
         if self.T is None:
             return torch.add(z, gradient, alpha=-tau)

@@ -37,12 +37,7 @@ def split(system: System, geometry: Geometry, z: Tensor, tau: float, near: Tenso
 
 def _of_entries(geometry: Geometry, z: Tensor, tau: float, near: Tensor) -> list[Pieces]:
     """An entry is one piece, or under an L1 penalty one above the center and a negative one."""
-    table = z.new_tensor([[0], [0], [-torch.inf], [torch.inf], [0]]).repeat(1, len(z))
-    l1, l2, lb, ub, center = table
-    for term in geometry.terms:
-        for row, part in zip(table, term.prox._parts(z), strict=True):  # type: ignore[attr-defined]
-            if part is not None:
-                term.of(row).copy_(torch.as_tensor(part, dtype=z.dtype, device=z.device))
+    l1, l2, lb, ub, center = geometry.coefficients(z)
     stiffness, pull = geometry.lowered(torch.ones_like(z)) + tau * l2, geometry.lowered(z)
     slots, has_kink = torch.arange(len(z), device=z.device), tau * l1 > 0
     floor = center.where(has_kink, -torch.inf)

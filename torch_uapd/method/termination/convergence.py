@@ -15,7 +15,7 @@ from ..scaling.residuals import MEASURE_EVERY
 from ..state import State
 from ..subproblem import soft
 from ..subproblem.problem import Problem
-from . import kinks
+from . import kinks, second_order
 from .examination import ACROSS_KINKS, Certificate, Examination
 from .feasibility import bought, is_feasible
 from .findings import Concavity, Finding, LowerPoint, Verdict
@@ -135,7 +135,21 @@ class Convergence:
             if self._is_promising:
                 self._goal = max(estimate(p, s) / 3, p.eps**2)
             return survey if adapts and survey.L else None
+        if not certificate.is_resolved and adapts and s.metric.convex:
+            certificate = self._resolved(p, h, s, survey) or certificate
         return self._conclude(p, h, s, certificate, survey)
+
+    def _resolved(
+        self, p: Problem, h: Oracle, s: State, survey: metric.Survey
+    ) -> Certificate | None:
+        """Return a certificate for a point at which a measured Hessian rules out a soft error."""
+        point = second_order.finish(p.in_metric(survey.T), h, s.iterate.point, self._tol)
+        if point is None:
+            return None
+        there = s.copy()
+        there.iterate.move_to(point, is_v_step=True)
+        certificate = Examination(p, h, there, survey, self._tol).certify(is_idle=True)
+        return certificate and certificate._replace(is_resolved=True)
 
     def _conclude(
         self, p: Problem, h: Oracle, s: State, certificate: Certificate, survey: metric.Survey

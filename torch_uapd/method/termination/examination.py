@@ -237,7 +237,8 @@ class Examination:
         """Yield one, but first without the tiny entries that a degenerate problem leaves."""
         s, steps = self._s, self._steps.euclidean
         is_quasi_newton = isinstance(s.phase, quasi_newton.QuasiNewton)
-        tau = 1 / max(s.pace.M, s.metric.L) if is_quasi_newton else s.pace.tau_start
+        # A step beyond 1/L would magnify the residual.
+        tau = 1 / max(s.metric.L, s.pace.M if is_quasi_newton else 1 / s.pace.tau_start)
         step = steps.minimise(steps.geometry.mirror(s.x), model.gradient, lam, tau)
         z, snapped = step.v, step.v.clone()
         is_tiny = z * self._p.geometry.lowered(z) <= negligible * negligible

@@ -1,0 +1,76 @@
+"""Fits whose soft directions are drowned by rounding in the stiff ones."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import nnls
+
+from torch_uapd import UAPD, prox
+from torch_uapd.method.subproblem import active_set
+
+T = np.linspace(0, 1, 300)
+
+
+def fit(X, y, dtype=torch.float32, **options):
+    X, y = torch.tensor(X).to(dtype), torch.tensor(y).to(dtype)
+    w = torch.zeros(X.shape[1], dtype=dtype, requires_grad=True)
+    result = UAPD([w], **options).solve(lambda: (X @ w - y).square().sum(), max_steps=600)
+    return w.detach().double().numpy(), result
+
+
+def templates(seed, count):
+    rng = np.random.default_rng(seed)
+    X = np.exp(-np.outer(T, rng.uniform(0, 6, count)))
+    X = (X + np.sin(np.outer(T, rng.uniform(0, 4, count)))).astype(np.float32).astype(float)
+    return X, X[:, :3] @ [0.2, 0.5, 0.3] + 0.01 * rng.normal(size=len(T))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_active_set_method_matches_cvxpy(seed):
+    rng, n = np.random.default_rng(seed), 12
+    root, gradient, rows = (
+        rng.normal(size=(5, n)),
+        rng.normal(size=n),
+        rng.normal(size=(seed % 3, n)),
+    )
+    l1, l2 = rng.random((2, n)) * (rng.random((2, n)) < 0.6)
+    lb, ub = np.where(rng.random((2, n)) < 0.6, [[-0.5], [0.7]], [[-np.inf], [np.inf]])
+    center, x = rng.choice([0, 0.2, 1], n), rng.choice([-0.5, 0, 0.2, 0.3, 0.7], n)
+    v = cp.Variable(n)
+    model = gradient @ (v - x) + (cp.sum_squares(root @ (v - x)) + cp.sum_squares(v - x) / 10) / 2
+    terms = l1 @ cp.abs(v - center) + l2 @ cp.square(v) / 2
+    held = [v >= lb.clip(-1e3), v <= ub.clip(max=1e3), *(row @ (v - x) == 0 for row in rows)]
+    cp.Problem(cp.Minimize(model + terms), held).solve(cp.CLARABEL)
+    found = active_set.minimise(
+        active_set.Quadratic(*map(torch.tensor, (gradient, np.full(n, 0.1), root, -root))),
+        active_set.Terms(*map(torch.tensor, (l1, l2, lb, ub, np.where(l1, center, -np.inf)))),
+        torch.tensor(x),
+        torch.tensor(rows),
+    )
+    assert found.is_optimal
+    assert found.v.numpy() == pytest.approx(v.value, abs=1e-3)
+
+
+@pytest.mark.parametrize("degree", [7, 8])
+@pytest.mark.parametrize("has_row", [False, True])
+def test_a_raw_polynomial_converges_in_float32(degree, has_row):
+    X, y = np.vander(T, degree + 1), np.sin(9 * T) + 0.01 * np.sin(1e4 * T * T)
+    best = np.linalg.lstsq(X, y)[0]
+    options = {"A": np.ones(degree + 1), "b": best.sum()} if has_row else {}
+    w, result = fit(X, y, **options)
+    assert result.converged
+    assert np.linalg.norm(w - best) < 0.01 * np.linalg.norm(best)
+
+
+@pytest.mark.parametrize("has_budget", [False, True])
+def test_similar_templates_are_told_apart_in_float32(has_budget):
+    right = 0
+    for seed in range(4):
+        X, y = templates(seed, 40)
+        best, norm = nnls(X, y, maxiter=10**4)
+        options = {"A": np.ones(40), "b": best.sum()} if has_budget else {}
+        w, result = fit(X, y, prox=prox.NonNegative(), **options)
+        assert np.square(X @ w - y).sum() < (1 + 1e-4) * norm**2
+        right += result.converged and np.linalg.norm(w - best) < 0.02 * np.linalg.norm(best)
+    assert right >= 3

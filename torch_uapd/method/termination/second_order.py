@@ -1,0 +1,162 @@
+"""Newton's method with a measured Hessian, where rounding hides what the gradient has to say.
+
+Rounding leaves a residual along the stiff directions of h, which drowns the slope along the soft
+ones. Moves that are conjugate to the stiff directions do not feel it. Each free entry costs a call,
+so this is for the end of a small or a sparse problem.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import devices
+from ..oracle import Oracle, Point
+from ..scaling.probes import REACH
+from ..subproblem import active_set
+from ..subproblem.problem import Problem
+from .stationarity import typical_size
+
+_ROUNDS = 5
+_ASYMMETRY = 0.25  # The most that is believed, in a basis in which the Hessian should be 1.
+_FLAT = 1e-2  # A direction that has not been measured gets this share of the least curvature.
+_FAR = 0.3  # of ‖x‖
+_ROUNDING = 1e-10
+
+
+class Pair(NamedTuple):
+    move: Tensor
+    change: Tensor  # of the gradient
+
+
+def finish(p: Problem, h: Oracle, point: Point, tol: float) -> Point | None:
+    """Return the end of two Newton steps of at most √tol of x, if a few steps lead to those."""
+    is_possible = active_set.is_possible(p) and p.system.is_affine
+    for _ in range(_ROUNDS if is_possible and not devices.is_limited(point.x.device) else 0):
+        face = _Face(p, point.x.double(), tol)
+        if face.size > active_set.MAX_SIZE or (shift := face.along_rows(face.x - point.x)) is None:
+            return None
+        point = h((point.x + shift).to(point.x)) if shift.any() else point
+        if not point.finite:
+            return None
+        hessian = _Hessian(p, h, point, face)
+        for is_second in False, True:  # Rounding alone could make one step short.
+            if not point.finite or (found := hessian.minimiser(point)) is None:
+                return None
+            x, point = point.x, h(found.v.to(point.x))
+            if p.geometry.distance(point.x, x) > tol**0.5 * typical_size(p, x, x != 0):
+                break
+            if is_second:
+                is_proof = point.finite and found.is_optimal and hessian.is_symmetric()
+                return point if is_proof else None
+    return None
+
+
+class _Face:
+    """x, with each entry on the bound or kink that it all but touches, and the ways from there."""
+
+    def __init__(self, p: Problem, x: Tensor, tol: float) -> None:
+        self.terms = terms = active_set.Terms.of(p, x)
+        self.rows = p.system.dense_rows(range(p.system.rows), x)
+        self.unit = p.geometry.raised(torch.ones_like(x)).sqrt()
+        size = self.unit * p.geometry.norm(x)
+        for wall in terms.kink.clamp(terms.lb, terms.ub), terms.lb, terms.ub:
+            x = wall.where((x - wall).abs() <= tol * size, x)
+        self.x, self.is_free = x, terms.are_free(x)
+        # The inner entries can go either way, as far as a probe does.
+        self.is_inner = self.is_free & (torch.minimum(x - terms.lb, terms.ub - x) > REACH * size)
+        self.size = int(self.is_free.count_nonzero()) + len(self.rows)
+        self._inner_rows = (self.rows * self.unit)[:, self.is_inner]
+
+    def inner_moves(self) -> Tensor:
+        """Return a basis of the moves of the inner entries that keep to the rows."""
+        _, sigma, basis = torch.linalg.svd(self._inner_rows)
+        basis = basis[int((sigma > _ROUNDING * sigma[:1]).count_nonzero()) :]
+        moves = self.x.new_zeros(len(basis), len(self.x))
+        moves[:, self.is_inner] = basis
+        return moves * self.unit
+
+    def outer_move(self, entry: int) -> Tensor | None:
+        """Return a move of this entry that keeps to the rows."""
+        move = torch.zeros_like(self.x)
+        move[entry] = 1
+        return self.along_rows(move)
+
+    def along_rows(self, move: Tensor) -> Tensor | None:
+        """Let the inner entries make up for what the move does to the rows, if they can."""
+        terms = self.rows.abs() @ move.abs()
+        shift = torch.linalg.pinv(self._inner_rows, rtol=_ROUNDING) @ (self.rows @ move)
+        move[self.is_inner] -= shift * self.unit[self.is_inner]
+        return move if (self.rows @ move).norm() <= _ROUNDING**0.5 * terms.norm() else None
+
+    def room(self, move: Tensor) -> float:
+        """Return the share of the move that stays within the bounds."""
+        wall = torch.where(move > 0, self.terms.ub, self.terms.lb)
+        return min(1.0, float(((wall - self.x) / move).masked_fill_(move == 0, 1.0).min()))
+
+
+class _Hessian:
+    """Conjugate moves from one point, and the gradient's changes, with products of 1."""
+
+    def __init__(self, p: Problem, h: Oracle, start: Point, face: _Face) -> None:
+        self._p, self._h, self._start, self._face = p, h, start, face
+        self._pairs: list[Pair] = []
+        self._stiffest, self._bends_everywhere = 0.0, True
+        for move in face.inner_moves():
+            self._measure(move, self._pairs)
+        self._inner_pairs, self._is_known = self._pairs.copy(), face.is_inner
+
+    def minimiser(self, point: Point) -> active_set.Solution | None:
+        """Measure along the free entries, and along those that the model sets free from here."""
+        face, x = self._face, point.x.double()
+        is_new = face.is_free & ~self._is_known
+        while int((self._is_known | is_new).count_nonzero()) <= active_set.MAX_SIZE:
+            for entry in is_new.nonzero()[:, 0].tolist():
+                if (outwards := face.outer_move(entry)) is None:
+                    return None
+                self._measure(outwards, self._inner_pairs)
+            if not self._pairs:
+                return None
+            self._is_known = self._is_known | is_new
+            found = active_set.minimise(self._model(point), face.terms, x, face.rows)
+            if not (is_new := (found.v != x) & ~self._is_known).any():
+                return found
+        return None
+
+    def is_symmetric(self) -> bool:
+        """Whether the changes are those of one Hessian, and so are not rounding."""
+        moves, changes = map(torch.stack, zip(*self._pairs, strict=True))
+        error = (moves @ changes.T).fill_diagonal_(0)
+        return self._bends_everywhere and float(torch.linalg.matrix_norm(error, 2)) <= _ASYMMETRY
+
+    def _measure(self, move: Tensor, earlier: list[Pair]) -> None:
+        geometry = self._p.geometry
+        for old in earlier:
+            move = move - old.change.dot(move) * old.move
+        move = move * (geometry.norm(self._start.x) / geometry.norm(move))
+        pair, bend = self._probe(REACH * move)
+        if bend * (_FAR / REACH) ** 2 < self._stiffest:  # A soft direction needs a longer move.
+            pair, bend = self._probe(_FAR * move)
+        if bend > 0:
+            self._pairs.append(Pair(pair.move / bend**0.5, pair.change / bend**0.5))
+        self._stiffest = max(self._stiffest, bend)
+        self._bends_everywhere &= bend > 0
+
+    def _probe(self, move: Tensor) -> tuple[Pair, float]:
+        """Return what is new in a move this way, or the other if that is longer, and its bend."""
+        start, (forth, back) = self._start, map(self._face.room, (move, -move))
+        target = start.x + (forth if forth >= back else -back) * move
+        end = self._h(self._p.geometry.project(target.to(start.x)))
+        move, change = end.x.double() - start.x, end.gradient.double() - start.gradient
+        for old in self._pairs:
+            share = old.change.dot(move)
+            move, change = move - share * old.move, change - share * old.change
+        return Pair(move, change), float(move.dot(change)) if end.finite else 0.0
+
+    def _model(self, point: Point) -> active_set.Quadratic:
+        longest = max(self._p.geometry.norm(move) for move, _ in self._pairs)
+        changes = torch.stack([change for _, change in self._pairs])
+        diagonal = _FLAT / (longest * self._face.unit).square()
+        return active_set.Quadratic(point.gradient.double(), diagonal, changes, -changes)
