@@ -159,6 +159,8 @@ def adopt(p: Problem, s: State, T: Tensor | None, L: float) -> None:
     s.metric.probed(L, s.k)
     if T is s.metric.T:
         return
+    if isinstance(s.phase, Bundle) and s.phase.is_spent(s):
+        _leave_bundle(p, s, Outcome.SLOW)  # Or else new metrics could keep it going for ever.
     s.metric.forget_steps()
     s.metric.adopt(T)
     p = s.view(p)
@@ -210,6 +212,12 @@ def _take_shortcut(p: Problem, h: Oracle, s: State) -> None:
         settle(p, s, point, step.lam)
 
 
+def _leave_bundle(p: Problem, s: State, outcome: Outcome) -> None:
+    s.schedule.pause_bundle(s.k)
+    if outcome is Outcome.SLOW:  # Its x is usually far better than the next steps' are.
+        s.best.set_ceiling(p.objective(s.iterate.point))
+
+
 def _suits_bundle(p: Problem, s: State) -> bool:
     is_known = s.metric.k_probed is not None and s.checks.is_confirmed
     return s.metric.has_kinks and is_known and bundle.is_possible(p, s)
@@ -226,9 +234,7 @@ def _hand_over(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
         return
     if isinstance(phase := s.phase, QuasiNewton | Bundle):
         if isinstance(phase, Bundle):
-            s.schedule.pause_bundle(s.k)
-            if outcome is Outcome.SLOW:  # Its x is usually far better than the next steps' are.
-                s.best.set_ceiling(p.objective(s.iterate.point))
+            _leave_bundle(p, s, outcome)
         elif outcome is Outcome.SLOW:
             s.schedule.allow_quasi_newton(s.k + quasi_newton.patience(s))
         else:

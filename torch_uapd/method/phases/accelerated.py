@@ -54,7 +54,9 @@ class Accelerated(Averaging, Local):
         if (step := advance(p, h, s, self)) is None:
             return Outcome.OFF_ROWS
         if not self.kinks:
-            s.pace.recover(max(step.curvature, s.sizes.G / s.sizes.R if s.sizes.R else 0.0))
+            # A move that was rounded away has not shown that h is flat.
+            met = step.curvature if step.curvature or step.line.move.any() else s.metric.L
+            s.pace.recover(max(met, s.sizes.G / s.sizes.R if s.sizes.R else 0.0))
         if self.averages_tangents:
             self.average(step)
         return Outcome.STEPPED

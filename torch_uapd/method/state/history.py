@@ -12,6 +12,10 @@ from .record import Record
 # On a quadratic, one pair's move times another's change is symmetric, and at most 1. An asymmetry
 # this large means that the valley has turned. With less, slowly curving valleys lose good pairs.
 _STALE, _ALWAYS_KEPT = 30, 3
+# Pairs with less asymmetry than this describe one quadratic, and so does any sum of them.
+_ALIKE = 0.05
+_LATEST = 2
+_NEW = 0.01  # Less than this share of a pair, beside what the others say, may be their error.
 
 
 @dataclass
@@ -26,8 +30,15 @@ class History(Record):
             self.moves, self.changes, self.products = move[None], change[None], move.new_ones(1, 1)
             return
         column = self.moves.mv(change)
-        stale = _stale(torch.addmv(column, self.changes, move, alpha=-1))
+        asymmetry = torch.addmv(column, self.changes, move, alpha=-1).tolist()
+        stale = _last_above(asymmetry[:-_ALWAYS_KEPT], _STALE)
         surplus = max(stale, len(column) + 1 - capacity)
+        # In a full history a pair must not lean on those that will soon be gone.
+        first = max(surplus and len(column) - _LATEST, surplus, _last_above(asymmetry, _ALIKE))
+        if first < len(column):
+            recent = self.moves[first:], self.changes[first:], self.products[first:, first:]
+            move, change = _conjugated(move, change, column[first:], *recent)
+            column = self.moves.mv(change)
         self.moves = torch.cat([self.moves[surplus:], move.unsqueeze(0)])
         self.changes = torch.cat([self.changes[surplus:], change.unsqueeze(0)])
         self.products = torch.constant_pad_nd(self.products, (-surplus, 1, -surplus, 1))
@@ -37,7 +48,21 @@ class History(Record):
         self.moves = self.changes = self.products = None
 
 
-def _stale(asymmetry: Tensor) -> int:
-    """Return how many of the oldest pairs describe another h than the new one does."""
-    values = asymmetry.tolist()[:-_ALWAYS_KEPT]
-    return max((i + 1 for i, value in enumerate(values) if abs(value) > _STALE), default=0)
+def _conjugated(
+    move: Tensor, change: Tensor, column: Tensor, moves: Tensor, changes: Tensor, products: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the part of a pair that is conjugate to these others, if enough of it is.
+
+    BFGS then keeps what they have taught it, as it would with exact line searches.
+    """
+    shares = torch.linalg.solve_triangular(products, column[:, None], upper=True)[:, 0]
+    new_move = move.addmv(moves.T, shares, alpha=-1)
+    new_change = change.addmv(changes.T, shares, alpha=-1)
+    if not (bend := float(new_move.dot(new_change))) > _NEW:
+        return move, change
+    return new_move.mul_(bend**-0.5), new_change.mul_(bend**-0.5)
+
+
+def _last_above(values: list[float], limit: float) -> int:
+    """Return how many values there are up to the last whose size exceeds the limit."""
+    return next((i for i in range(len(values), 0, -1) if abs(values[i - 1]) > limit), 0)
