@@ -74,3 +74,31 @@ def test_similar_templates_are_told_apart_in_float32(has_budget):
         assert np.square(X @ w - y).sum() < (1 + 1e-4) * norm**2
         right += result.converged and np.linalg.norm(w - best) < 0.02 * np.linalg.norm(best)
     assert right >= 3
+
+
+@pytest.mark.parametrize("term", [None, prox.NonNegative()], ids=str)
+def test_a_quadratic_takes_little_more_than_a_call_for_each_entry(term):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(size, 60)))[0] for size in (300, 60))
+    X, best = left * np.logspace(0, -3, 60) @ right, rng.dirichlet(np.ones(60))
+    noise = rng.normal(size=300)
+    y = X @ best + 1e-5 * (noise - left @ (noise @ left))
+    w, result = fit(X, y, torch.float64, A=np.ones(60), b=1, prox=term)
+    assert result.converged
+    assert w == pytest.approx(best, abs=1e-6)
+    assert result.closure_calls <= 180
+
+
+def test_an_entry_that_the_active_set_method_need_not_move_blocks_nothing():
+    one, none = torch.ones(2).double(), torch.zeros(0, 2).double()
+    model = active_set.Quadratic(torch.tensor([0.0, -1.0]).double(), one, none, none)
+    terms = active_set.Terms(0 * one, 0 * one, 0 * one, 5 * one, -torch.inf * one)
+    assert active_set.minimise(model, terms, one, none).v.tolist() == [1, 2]
+
+
+def test_steps_within_rounding_of_the_answer_stay_cheap():
+    x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    opt, X = UAPD([x]), torch.tensor(np.random.default_rng(0).normal(size=(8, 3)))
+    y = X @ torch.tensor([0.1, 0.7, -0.3], dtype=torch.float64) / 3
+    result = opt.solve(lambda: (X @ x - y).square().sum(), tol=0, max_steps=100)
+    assert result.closure_calls <= 500

@@ -10,7 +10,9 @@ from training import identical
 
 from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.checkpoint import schema
+from torch_uapd.method import driver
 from torch_uapd.method.phases import bundle
+from torch_uapd.method.phases.bundle import Bundle
 from torch_uapd.method.subproblem import cutting_planes
 
 # Each loss of the residuals, in PyTorch and in CVXPY.
@@ -235,3 +237,17 @@ def test_a_step_too_long_for_the_model_to_be_solved_is_shortened(monkeypatch):
     problem.opt.solve(problem.loss, tol=0, max_steps=12)
     assert is_in_bundle(problem.opt)
     assert 30 * low < problem.opt.stats.M
+
+
+def test_a_spent_bundle_hands_over_when_the_metric_changes():
+    X, x = torch.randn(40, 5).double(), torch.zeros(5, dtype=torch.float64, requires_grad=True)
+    opt, y = UAPD([x]), torch.randn(40).double()
+    run = opt._run
+    opt.solve(
+        lambda: (X @ x - y).abs().sum(), callback=lambda _: isinstance(run.state.phase, Bundle)
+    )
+    for idle_steps, stays in (0, True), (1000, False):
+        s = run.state.copy()
+        s.phase.k_progress = s.k - idle_steps
+        driver.adopt(run.problem, s, torch.ones_like(s.x), 1.0)
+        assert isinstance(s.phase, Bundle) == stays

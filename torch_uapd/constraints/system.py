@@ -98,13 +98,13 @@ class System:
         return force
 
     def dense_rows(self, index: Sequence[int], like: Tensor) -> Tensor:
-        """Return these rows with an entry for all of x."""
+        """Return these rows with unit norm, and with an entry for all of x."""
         rows = like.new_zeros(len(index), len(like))
         for row, i in zip(rows, index, strict=True):
             unit = like.new_zeros(self.rows)
             unit[i] = 1
             row[self.columns] = self.matching(like).A.adjoint(unit)
-        return rows
+        return torch.nn.functional.normalize(rows, eps=torch.finfo(like.dtype).tiny)
 
     def excess(self, Ax: Tensor) -> Tensor:
         """Return how far each row is outside its bounds, whether it is hard or soft."""

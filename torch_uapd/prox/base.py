@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import reprlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -64,8 +65,9 @@ class Prox(ABC):
     @property
     def _is_builtin(self) -> bool:
         """Whether the mathematics is this package's, so that the type says what it is."""
-        methods = (getattr(type(self), name) for name in ("value", "prox", "mirror"))
-        return all(method.__module__.startswith(f"{__package__}.") for method in methods)
+        kind = type(self)
+        modules = kind.value.__module__, kind.prox.__module__, kind.mirror.__module__
+        return _are_ours(modules)
 
     @property
     def _is_bregman(self) -> bool:
@@ -125,3 +127,8 @@ def _brief(value: Any) -> str:
     if getattr(value, "ndim", 0):
         return f"<shape {tuple(value.shape)}>"
     return reprlib.repr(value)
+
+
+@functools.cache  # It is asked many times in each step.
+def _are_ours(modules: tuple[str, ...]) -> bool:
+    return all(module.startswith(f"{__package__}.") for module in modules)

@@ -138,7 +138,7 @@ def _by_active_set(
     p: Problem, s: State, F: Tensor, K_factor: tuple[Tensor, Tensor]
 ) -> Tensor | None:
     """Return a, supposing that the rows which press on x go on doing so, and that no others do."""
-    if not (p.geometry.terms and active_set.is_possible(p)):
+    if not (p.geometry.terms and active_set.is_possible(p, s.x)):
         return None
     system, x = p.system, s.x.double()
     terms = active_set.Terms.of(p, x)

@@ -14,6 +14,7 @@ from torch import Tensor
 from .problem import Problem
 
 MAX_SIZE = 128  # free entries and rows
+_MAX_ENTRIES = 2**14  # There is a dense vector for each row, and each free entry may need two.
 _MAX_CHANGES = 50
 _DAMPING = 1e-14  # keeps the system regular when the free entries cannot tell the rows apart
 
@@ -50,8 +51,9 @@ class Solution(NamedTuple):
     is_optimal: bool  # If not, it is the lowest point so far.
 
 
-def is_possible(p: Problem) -> bool:
-    return p.geometry.is_entrywise and not p.has_dual_steps and p.system.rows < MAX_SIZE
+def is_possible(p: Problem, x: Tensor) -> bool:
+    is_small = p.system.rows < MAX_SIZE and len(x) <= _MAX_ENTRIES
+    return is_small and p.geometry.is_entrywise and not p.has_dual_steps
 
 
 def minimise(model: Quadratic, terms: Terms, x: Tensor, rows: Tensor) -> Solution:
@@ -64,15 +66,17 @@ def minimise(model: Quadratic, terms: Terms, x: Tensor, rows: Tensor) -> Solutio
         left, right, start = model.left[:, free], model.right[:, free], v[free]
         hessian = torch.addmm(diagonal[free].diag(), left.T, right, alpha=-1)
         step, lam = _newton_step(hessian, slope.addcmul(l1, side)[free], rows[:, free])
+        if not step.isfinite().all():
+            break
         wall = torch.where(step > 0, ub[free], lb[free])
         wall = kink[free].clamp(lb[free], ub[free]).where(step * side[free] < 0, wall)
-        room = ((wall - start) / step).nan_to_num_(torch.inf)
-        if is_blocked := bool(len(free)) and (t := float(room.min())) < 1:
-            step *= t
+        room = ((wall - start) / step).masked_fill_(step == 0, torch.inf)
+        t = min(1.0, float(room.min())) if len(free) else 1.0
+        step *= t
         v[free] = start + step
         slope[free] += diagonal[free] * step
         slope.addmv_(model.left.T, right.mv(step), alpha=-1)
-        if is_blocked:
+        if t < 1:
             first = room.argmin()
             v[free[first]], is_free[free[first]] = wall[first], False
             continue

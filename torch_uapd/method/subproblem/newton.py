@@ -31,6 +31,7 @@ _RUNAWAY = 1e8
 # this share of its least value, or when more rows are off than this and than there are columns.
 _MAX_WASTED, _PROGRESS, _CROWD = 8, 0.7, 64
 _MAX_ITERATIONS = 40
+_VERTEX = 2  # A point is near a vertex if it has at most this many free entries to a row.
 _KEPT = 0.3  # A probe that keeps less than this share of one entry's move tries the nearest point.
 
 
@@ -73,17 +74,40 @@ class Newton:
 
     def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Minimiser:
         system, guess = self._for_step(guess, tau)
+        near = devices.widened(near)
+        if tau and system.is_affine and self.geometry.is_entrywise:
+            guess = self._on_face(z, guess, tau, near)
         error, best = self._ascend(system, z, guess, tau)
         if best.solved:
             return best
         guess = self._moved(z, guess)[1]
-        inner = barrier.solve(self._path(system, z, tau, devices.widened(near), guess))
+        inner = barrier.solve(self._path(system, z, tau, near, guess))
         second_error, second = self._ascend(system, z, inner.u, tau)
         if inner.solved and not second.solved:  # feasible, though not exactly at its bounds
             best = Minimiser(inner.v, inner.u, second.z)
         elif second.solved or second_error < error:
             best = second
         return best._replace(took_barrier=True)
+
+    def _on_face(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Tensor:
+        """Return the u that keeps the free entries of a near point free, if it is a better guess.
+
+        At a vertex the rows need every one of them, and a long step's first guess loses many.
+        """
+        geometry, b, free = self.geometry, self.system.lb, self._free(near, near, tau)
+        if int(free.count_nonzero()) > _VERTEX * len(b):
+            return guess
+        z, u = self._moved(z, guess)
+        v = geometry.prox(z, tau)
+        if not (free > self._free(z, v, tau)).any():
+            return guess
+        l1, l2, _, _, center = geometry.coefficients(near)
+        pull = geometry.lowered(z - near) - tau * (l1 * (near - center).sign() + l2 * near)
+        excess = self.A.apply(near.addcmul(free, pull)) - b
+        step = self._factor(free, self._equality, _LEAST_DAMPING).solve(excess)
+        other = geometry.prox(geometry.descend(z, self.A.adjoint(step), 1.0), tau)
+        before, after = (((self.A.apply(w) - b) * self._row_scale).norm() for w in (v, other))
+        return u + step if after < before else guess
 
     def attempt(self, z: Tensor, guess: Tensor, tau: float) -> Minimiser | None:
         """Do what a call does, unless that would take the barrier method."""

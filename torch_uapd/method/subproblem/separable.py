@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ... import devices
 from ...constraints.system import System
-from .geometry import Geometry
+from .geometry import Geometry, root_of_dot
 from .minimiser import Minimiser
 from .newton import Newton
 
@@ -81,7 +81,7 @@ class SingleRow(Separable):
             excess = Av - (ub if u > 0 else lb if u < 0 else min(max(Av, lb), ub))
             if not math.isfinite(excess):
                 return None
-            if abs(excess) <= self._rounding * self._norm * float(v.norm()):
+            if abs(excess) <= self._rounding * self._norm * root_of_dot(v, v):
                 size = math.sqrt(self._square) * geometry.norm(v)
                 if abs(u) * self._square > _FAR * size:
                     return None

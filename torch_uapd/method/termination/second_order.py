@@ -15,7 +15,7 @@ from torch import Tensor
 from ... import devices
 from ..oracle import Oracle, Point
 from ..scaling.probes import REACH
-from ..subproblem import active_set
+from ..subproblem import active_set, deadline
 from ..subproblem.problem import Problem
 from .stationarity import typical_size
 
@@ -33,8 +33,10 @@ class Pair(NamedTuple):
 
 def finish(p: Problem, h: Oracle, point: Point, tol: float) -> Point | None:
     """Return the end of two Newton steps of at most √tol of x, if a few steps lead to those."""
-    is_possible = active_set.is_possible(p) and p.system.is_affine
-    for _ in range(_ROUNDS if is_possible and not devices.is_limited(point.x.device) else 0):
+    is_precise = p.eps < REACH * REACH and not devices.is_limited(point.x.device)
+    if not (is_precise and p.system.is_affine and active_set.is_possible(p, point.x)):
+        return None
+    for _ in range(_ROUNDS):
         face = _Face(p, point.x.double(), tol)
         if face.size > active_set.MAX_SIZE or (shift := face.along_rows(face.x - point.x)) is None:
             return None
@@ -146,6 +148,7 @@ class _Hessian:
 
     def _probe(self, move: Tensor) -> tuple[Pair, float]:
         """Return what is new in a move this way, or the other if that is longer, and its bend."""
+        deadline.check()
         start, (forth, back) = self._start, map(self._face.room, (move, -move))
         target = start.x + (forth if forth >= back else -back) * move
         end = self._h(self._p.geometry.project(target.to(start.x)))
