@@ -130,3 +130,18 @@ def test_warm_starts_halve_the_cost_of_a_lasso_path(shape):
 def test_first_guesses_do_not_change_the_answer(options, either_step):
     problem = problems.logistic()
     assert problem.error(solve(problem, **options)[0]) <= 1e-5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_warm_start_on_a_known_parabola_takes_one_move(seed):
+    rng = np.random.default_rng(seed)
+    stiffness, x = rng.uniform(1, 3), torch.ones(1, dtype=torch.float64, requires_grad=True)
+    opt, steps = UAPD([x], prox=(penalty := prox.L1(1.0))), []
+    for weight in rng.uniform(0.1, 1, 12):
+        penalty.weight = weight
+        opt.restart()
+        result = opt.solve(lambda: stiffness * (x - 3).square().sum() / 2)
+        assert result.converged
+        assert x.item() == pytest.approx(3 - weight / stiffness, rel=1e-10)
+        steps.append(result.steps)
+    assert np.median(steps) == 2  # One lands on the answer, and the other sees that it has.

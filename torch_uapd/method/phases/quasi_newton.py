@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from ... import devices
 from ..core.local import least_M
 from ..core.shape import note_shape
@@ -60,7 +62,16 @@ class QuasiNewton(Phase):
     def step(self, p: Problem, h: Oracle, s: State) -> Outcome:
         if s.k - self.k_progress > patience(s):
             return self._leave(s, Outcome.SLOW)
-        if not _search(p, h, s, self.note_pole):
+        s.sizes.measure(p, s.iterate.point)
+        found = bfgs.propose(p, s)
+        s.sizes.note_residual(found.residual)
+        s.counts.add(barrier_solves=found.barrier_solves)
+        length = p.geometry.distance(found.proposal.v, s.x)
+        if found.residual <= self.kkt / 2 and length <= p.eps**0.75 * s.sizes.R:
+            has_stepped = _stay(p, h, s, found.proposal.lam)
+        else:
+            has_stepped = _search(p, h, s, found, length, self.note_pole)
+        if not has_stepped:
             s.history.forget()
             return self._leave(s, Outcome.FAILED)
         residual, value = s.sizes.residual, s.iterate.value
@@ -87,17 +98,32 @@ class QuasiNewton(Phase):
         return outcome
 
 
-def _search(p: Problem, h: Oracle, s: State, note_pole: Callable[[], None]) -> bool:
-    """Try to move x towards the minimiser of the model. Return whether it worked."""
+def _stay(p: Problem, h: Oracle, s: State, lam: Tensor) -> bool:
+    """Take a step of length zero after one that has landed on the answer, so that x is tested.
+
+    A move that is all but rounding would only spoil the history for a warm start.
+    """
     now = s.iterate
-    s.sizes.measure(p, start := now.point)
-    proposal, residual, barrier_solves = bfgs.propose(p, s)
-    s.sizes.note_residual(residual)
-    s.counts.add(barrier_solves=barrier_solves)
-    if not proposal.worth > 0:
+    s.counts.add(trials=1)
+    if not (point := h(now.x)).finite or differs(p, point.value, now.value):
         return False
+    now.set_multipliers(lam)
+    s.checks.confirm(s.k)
+    return True
+
+
+def _search(
+    p: Problem,
+    h: Oracle,
+    s: State,
+    found: bfgs.Search,
+    length: float,
+    note_pole: Callable[[], None],
+) -> bool:
+    """Try to move x towards the minimiser of the model, this far away. Return whether it worked."""
+    now, start, (proposal, _, barrier_solves) = s.iterate, s.iterate.point, found
     t, noise, R = proposal.reach, rounding(p, s), s.sizes.R
-    if (length := p.geometry.distance(proposal.v, now.x)) <= p.eps * R:
+    if not proposal.worth > 0 or length <= p.eps * R:
         return False
     if not s.metric.convex and length > _LONGEST * R > 0:
         t = min(t, _LONGEST * R / length)

@@ -14,7 +14,7 @@ from .record import Record
 _STALE, _ALWAYS_KEPT = 30, 3
 # Pairs with less asymmetry than this describe one quadratic, and so does any sum of them.
 _ALIKE = 0.05
-_LATEST = 2
+_LATEST = 2  # In a full history a pair leans on only so many: the others will soon be gone.
 _NEW = 0.01  # Less than this share of a pair, beside what the others say, may be their error.
 
 
@@ -33,7 +33,6 @@ class History(Record):
         asymmetry = torch.addmv(column, self.changes, move, alpha=-1).tolist()
         stale = _last_above(asymmetry[:-_ALWAYS_KEPT], _STALE)
         surplus = max(stale, len(column) + 1 - capacity)
-        # In a full history a pair must not lean on those that will soon be gone.
         first = max(surplus and len(column) - _LATEST, surplus, _last_above(asymmetry, _ALIKE))
         if first < len(column):
             recent = self.moves[first:], self.changes[first:], self.products[first:, first:]

@@ -23,7 +23,7 @@ _ROUNDS = 5
 _ASYMMETRY = 0.25  # The most that is believed, in a basis in which the Hessian should be 1.
 _FLAT = 1e-2  # A direction that has not been measured gets this share of the least curvature.
 _FAR = 0.3  # of ‖x‖
-_ROUNDING = 1e-10
+_ROUNDING = 1e-10  # A smaller share of the largest singular value marks a dependent row.
 
 
 class Pair(NamedTuple):
@@ -116,9 +116,9 @@ class _Hessian:
         is_new = face.is_free & ~self._is_known
         while int((self._is_known | is_new).count_nonzero()) <= active_set.MAX_SIZE:
             for entry in is_new.nonzero()[:, 0].tolist():
-                if (outwards := face.outer_move(entry)) is None:
+                if (move := face.outer_move(entry)) is None:
                     return None
-                self._measure(outwards, self._inner_pairs)
+                self._measure(move, self._inner_pairs)
             if not self._pairs:
                 return None
             self._is_known = self._is_known | is_new
