@@ -102,3 +102,45 @@ def test_steps_within_rounding_of_the_answer_stay_cheap():
     y = X @ torch.tensor([0.1, 0.7, -0.3], dtype=torch.float64) / 3
     result = opt.solve(lambda: (X @ x - y).square().sum(), tol=0, max_steps=100)
     assert result.closure_calls <= 500
+
+
+@pytest.mark.parametrize("degree", [2, 3, 4])
+@pytest.mark.parametrize("seed", [0, 1, 5, 18])
+def test_a_polynomial_in_calendar_years_converges_only_if_it_fits(seed, degree):
+    rng = np.random.default_rng(seed)
+    years = rng.integers(1950, 2020, 300).astype(float)
+    X, centred = np.vander(years, degree + 1), np.vander((years - 1985) / 20, degree + 1)
+    y = centred @ rng.normal(size=degree + 1) + 0.03 * rng.normal(size=300)
+    w, result = fit(X, y)
+    least = np.linalg.lstsq(centred, y)[1][0]
+    assert result.converged or degree > 2
+    assert not result.converged or np.square(X @ w - y).sum() < 1.1 * least
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_soft_direction_that_no_step_has_met_is_found_in_float32(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(300, 8))
+    twins = 2e-5 * rng.normal(size=300)
+    X[:, 0] = X[:, 1] + twins
+    X = X.astype(np.float32).astype(float)
+    y = X.sum(1) + 20 * twins + 1e-3 * rng.normal(size=300)
+    best = np.linalg.lstsq(X, y)[0]
+    w, result = fit(X, y)
+    assert not result.converged or np.linalg.norm(w - best) < 0.05 * np.linalg.norm(best)
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("is_expanded", [False, True])
+def test_a_redundant_feature_still_converges_in_float32(is_expanded, noise):
+    torch.manual_seed(0)
+    X = torch.cat([torch.eye(3).repeat(40, 1), torch.ones(120, 1), torch.randn(120, 2)], 1)
+    y = X.sum(1) + noise * torch.randn(120)
+    w = torch.zeros(6, requires_grad=True)
+
+    def loss():
+        return w @ (X.T @ X) @ w - 2 * y @ X @ w + y @ y if is_expanded else (X @ w - y).norm() ** 2
+
+    assert UAPD([w]).solve(loss).converged
+    fitted = X.double().numpy() @ np.linalg.lstsq(X.double().numpy(), y.double().numpy())[0]
+    assert (X @ w).tolist() == pytest.approx(fitted, abs=1e-3)

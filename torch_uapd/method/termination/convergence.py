@@ -135,21 +135,25 @@ class Convergence:
             if self._is_promising:
                 self._goal = max(estimate(p, s) / 3, p.eps**2)
             return survey if adapts and survey.L else None
-        if not certificate.is_resolved and adapts and s.metric.convex:
-            certificate = self._resolved(p, h, s, survey) or certificate
+        if adapts and s.metric.convex and not is_exact:
+            certificate = self._with_hessian(p, h, s, certificate, survey)
         return self._conclude(p, h, s, certificate, survey)
 
-    def _resolved(
-        self, p: Problem, h: Oracle, s: State, survey: metric.Survey
-    ) -> Certificate | None:
-        """Return a certificate for a point at which a measured Hessian rules out a soft error."""
-        point = second_order.finish(p.in_metric(survey.T), h, s.iterate.point, self._tol)
-        if point is None:
-            return None
-        there = s.copy()
-        there.iterate.move_to(point, is_v_step=True)
-        certificate = Examination(p, h, there, survey, self._tol).certify(is_idle=True)
-        return certificate and certificate._replace(is_resolved=True)
+    def _with_hessian(
+        self, p: Problem, h: Oracle, s: State, proof: Certificate, survey: metric.Survey
+    ) -> Certificate:
+        """If h has a direction too soft for the proof, let Newton's method supply another."""
+        around, steps = p.in_metric(survey.T), s.k - self._first
+        if proof.is_resolved and not second_order.finds_a_soft_direction(
+            around, h, proof.point, self._tol, steps
+        ):
+            return proof
+        if point := second_order.finish(around, h, s.iterate.point, self._tol):
+            there = s.copy()
+            there.iterate.move_to(point, is_v_step=True)
+            if found := Examination(p, h, there, survey, self._tol).certify(is_idle=True):
+                return found._replace(is_resolved=True)
+        return proof._replace(is_resolved=False)
 
     def _conclude(
         self, p: Problem, h: Oracle, s: State, certificate: Certificate, survey: metric.Survey

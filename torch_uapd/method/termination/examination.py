@@ -108,8 +108,13 @@ class Examination:
     def _is_resolved(self, point: Point, forces: Balance, L: float) -> bool:
         """Whether the dtype can resolve the softest direction of h, or h is itself rounding."""
         eps, softest, R = self._p.eps, self._s.metric.softest, forces.R
-        is_zero = abs(point.value) <= L * (ROUNDINGS * eps * R) * (ROUNDINGS * eps * R)
-        return is_zero or softest > eps * L or forces.norm <= _FELT * softest * R
+        if softest > eps * L or forces.norm <= _FELT * softest * R or not point.value:
+            return True
+        if abs(point.value) > L * (ROUNDINGS * eps * R) * (ROUNDINGS * eps * R):
+            return False
+        # Where large entries cancel, even a poor fit is rounding. A good one is far below h(x/2).
+        half = neighbours.towards(self._p, point.x, point.x / 2)
+        return half is None or not self._tol * self._h(half).value < abs(point.value)
 
     def _hides_a_force(self, point: Point, model: Model, forces: Balance, size: float) -> bool:
         """Whether something weak is still out of balance, unseen beside the stiff part of h."""

@@ -7,6 +7,7 @@ so this is for the end of a small or a sparse problem.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -20,10 +21,12 @@ from ..subproblem.problem import Problem
 from .stationarity import typical_size
 
 _ROUNDS = 5
-_ASYMMETRY = 0.25  # The most that is believed, in a basis in which the Hessian should be 1.
+_FINE_EPS = 1e-10  # The search is for float32. Few models are too ill-conditioned for float64.
+_ROUNDINGS = 16  # of a flat direction, which then seems to bend
+_ERROR = 0.25  # The most that is believed, in a basis in which the Hessian should be 1.
 _FLAT = 1e-2  # A direction that has not been measured gets this share of the least curvature.
 _FAR = 0.3  # of ‖x‖
-_ROUNDING = 1e-10  # A smaller share of the largest singular value marks a dependent row.
+_RANK = 1e-10  # A smaller share of the largest singular value marks a dependent row.
 
 
 class Pair(NamedTuple):
@@ -33,8 +36,7 @@ class Pair(NamedTuple):
 
 def finish(p: Problem, h: Oracle, point: Point, tol: float) -> Point | None:
     """Return the end of two Newton steps of at most √tol of x, if a few steps lead to those."""
-    is_precise = p.eps < REACH * REACH and not devices.is_limited(point.x.device)
-    if not (is_precise and p.system.is_affine and active_set.is_possible(p, point.x)):
+    if not _is_possible(p, point.x):
         return None
     for _ in range(_ROUNDS):
         face = _Face(p, point.x.double(), tol)
@@ -56,6 +58,21 @@ def finish(p: Problem, h: Oracle, point: Point, tol: float) -> Point | None:
     return None
 
 
+def finds_a_soft_direction(p: Problem, h: Oracle, point: Point, tol: float, calls: int) -> bool:
+    """Look for a curvature that is too small for the dtype, if about so many calls will do."""
+    if p.eps < _FINE_EPS or not _is_possible(p, point.x):
+        return False
+    face = _Face(p, point.x.double(), tol)
+    if face.size > min(calls, active_set.MAX_SIZE):
+        return False
+    return _Hessian(p, h, point, face).has_a_soft_direction()
+
+
+def _is_possible(p: Problem, x: Tensor) -> bool:
+    is_precise = p.eps < REACH * REACH and not devices.is_limited(x.device)
+    return is_precise and p.system.is_affine and active_set.is_possible(p, x)
+
+
 class _Face:
     """x, with each entry on the bound or kink that it all but touches, and the ways from there."""
 
@@ -75,7 +92,7 @@ class _Face:
     def inner_moves(self) -> Tensor:
         """Return a basis of the moves of the inner entries that keep to the rows."""
         _, sigma, basis = torch.linalg.svd(self._inner_rows)
-        basis = basis[int((sigma > _ROUNDING * sigma[:1]).count_nonzero()) :]
+        basis = basis[int((sigma > _RANK * sigma[:1]).count_nonzero()) :]
         moves = self.x.new_zeros(len(basis), len(self.x))
         moves[:, self.is_inner] = basis
         return moves * self.unit
@@ -89,9 +106,9 @@ class _Face:
     def along_rows(self, move: Tensor) -> Tensor | None:
         """Let the inner entries make up for what the move does to the rows, if they can."""
         terms = self.rows.abs() @ move.abs()
-        shift = torch.linalg.pinv(self._inner_rows, rtol=_ROUNDING) @ (self.rows @ move)
+        shift = torch.linalg.pinv(self._inner_rows, rtol=_RANK) @ (self.rows @ move)
         move[self.is_inner] -= shift * self.unit[self.is_inner]
-        return move if (self.rows @ move).norm() <= _ROUNDING**0.5 * terms.norm() else None
+        return move if (self.rows @ move).norm() <= _RANK**0.5 * terms.norm() else None
 
     def room(self, move: Tensor) -> float:
         """Return the share of the move that stays within the bounds."""
@@ -131,7 +148,23 @@ class _Hessian:
         """Whether the changes are those of one Hessian, and so are not rounding."""
         moves, changes = map(torch.stack, zip(*self._pairs, strict=True))
         error = (moves @ changes.T).fill_diagonal_(0)
-        return self._bends_everywhere and float(torch.linalg.matrix_norm(error, 2)) <= _ASYMMETRY
+        return self._bends_everywhere and float(torch.linalg.matrix_norm(error, 2)) <= _ERROR
+
+    def has_a_soft_direction(self) -> bool:
+        """Whether a curvature is below ε of the largest. A flat direction's does not repeat."""
+        norm, eps = self._p.geometry.norm, self._p.eps
+        moves = sorted((pair.move for pair in self._pairs), key=norm)  # the stiffest first
+        stiff = [move for move in moves if eps**0.5 * norm(move) <= norm(moves[0])]
+        if len(stiff) == len(moves):
+            return False
+        soft, curvatures = moves[len(stiff)], []
+        for share in _FAR, -_FAR, _FAR / 2:
+            if (pair := self._secant(soft * (share * norm(self._start.x) / norm(soft)))) is None:
+                return False
+            bend = pair.move.dot(pair.change) - sum(old.dot(pair.change) ** 2 for old in stiff)
+            curvatures.append(float(bend) / (norm(pair.move) ** 2 or math.inf))
+        feigned = (_ROUNDINGS * eps / norm(moves[0])) ** 2
+        return min(curvatures) > max(feigned, (1 - _ERROR) * max(curvatures))
 
     def _measure(self, move: Tensor, earlier: list[Pair]) -> None:
         geometry = self._p.geometry
@@ -148,15 +181,22 @@ class _Hessian:
 
     def _probe(self, move: Tensor) -> tuple[Pair, float]:
         """Return what is new in a move this way, or the other if that is longer, and its bend."""
+        if (pair := self._secant(move)) is None:
+            return Pair(move, move), 0.0
+        move, change = pair
+        for old in self._pairs:
+            share = old.change.dot(move)
+            move, change = move - share * old.move, change - share * old.change
+        return Pair(move, change), float(move.dot(change))
+
+    def _secant(self, move: Tensor) -> Pair | None:
         deadline.check()
         start, (forth, back) = self._start, map(self._face.room, (move, -move))
         target = start.x + (forth if forth >= back else -back) * move
         end = self._h(self._p.geometry.project(target.to(start.x)))
-        move, change = end.x.double() - start.x, end.gradient.double() - start.gradient
-        for old in self._pairs:
-            share = old.change.dot(move)
-            move, change = move - share * old.move, change - share * old.change
-        return Pair(move, change), float(move.dot(change)) if end.finite else 0.0
+        if not end.finite:
+            return None
+        return Pair(end.x.double() - start.x, end.gradient.double() - start.gradient)
 
     def _model(self, point: Point) -> active_set.Quadratic:
         longest = max(self._p.geometry.norm(move) for move, _ in self._pairs)
