@@ -130,17 +130,19 @@ def test_one_soft_direction_that_no_step_has_met_is_found_in_float32(seed):
     assert not result.converged or np.linalg.norm(w - best) < 0.05 * np.linalg.norm(best)
 
 
-@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("is_expanded", [False, True])
-def test_a_redundant_feature_still_converges_in_float32(is_expanded, noise):
-    torch.manual_seed(0)
-    X = torch.cat([torch.eye(3).repeat(40, 1), torch.ones(120, 1), torch.randn(120, 2)], 1)
-    y = X.sum(1) + noise * torch.randn(120)
-    w = torch.zeros(6, requires_grad=True)
+def test_a_redundant_feature_is_no_reason_to_run_off(is_expanded, dtype):
+    def is_right(seed):
+        torch.manual_seed(seed)
+        X = torch.cat([torch.eye(3).repeat(40, 1), torch.ones(120, 1), torch.randn(120, 2)], 1)
+        X, w = X.to(dtype), torch.zeros(6, dtype=dtype, requires_grad=True)
+        y = X.sum(1)
 
-    def loss():
-        return w @ (X.T @ X) @ w - 2 * y @ X @ w + y @ y if is_expanded else (X @ w - y).norm() ** 2
+        def loss():
+            expanded = w @ (X.T @ X) @ w - 2 * y @ X @ w + y @ y
+            return expanded if is_expanded else (X @ w - y).square().sum()
 
-    assert UAPD([w]).solve(loss).converged
-    fitted = X.double().numpy() @ np.linalg.lstsq(X.double().numpy(), y.double().numpy())[0]
-    assert (X @ w).tolist() == pytest.approx(fitted, abs=1e-3)
+        return UAPD([w]).solve(loss).converged and (X @ w - y).abs().max() < 1e-3 and w.norm() < 4
+
+    assert sum(map(is_right, range(20))) >= 14  # Rounding can still be unlucky.

@@ -7,6 +7,7 @@ from collections import deque
 
 import torch
 
+from ..core import tangent
 from ..oracle import Oracle, Point
 from ..phases.bundle import Bundle
 from ..phases.quasi_newton import QuasiNewton
@@ -24,6 +25,7 @@ from .stationarity import ROUNDINGS, Model, balance, estimate, models, share_of_
 
 _KINK_EVERY = 20  # steps between tests of the mean tangent
 _SHRUNK = 0.1  # Each time x has shrunk by this factor, it may be bound for zero.
+_UNSEEN = 16  # Steps that look for a gain below this many times the noise of f chase that noise.
 _MAX_RETURNS = 3  # to one lower point, after which the run counts as trapped
 
 PLATEAU = (
@@ -45,6 +47,7 @@ class Convergence:
         self._goal, self._k_test, self._k_idle_test = tol, s.k, s.k
         self._residuals = deque([math.inf], maxlen=4)
         self._is_promising = self._has_rescaled = False
+        self._f, self._noise = math.inf, 0.0  # the last f, and the most that rounding has raised it
         self._largest = s.x.abs()  # that each entry has been
         self._tiny = _SHRUNK  # the share of its largest size at which x is next compared with zero
         self._retreat, self._returns = math.inf, 0  # f at the last lower point, and the visits
@@ -53,7 +56,7 @@ class Convergence:
         """Note whether x looks finished. This costs a comparison of a few numbers.
 
         A soft direction shows only once the stiff ones are solved. So the test waits while the
-        residual is plunging, and while it could hide an error that is large beside f.
+        residual is plunging, and while it could hide an error that is large beside f and its noise.
         """
         sizes = s.sizes
         if s.k == self._first + 1:  # Before a step, the ranks may hold different parameters.
@@ -64,9 +67,12 @@ class Convergence:
         is_plunging = 10 * sizes.residual < self._residuals[0] and isinstance(s.phase, QuasiNewton)
         objective = max(abs(f), share_of_cancelling(p, s) * sizes.G * sizes.R)
         stationarity = 0.0 if isinstance(s.phase, Bundle) else estimate(p, s)  # It has no μ.
+        if isinstance(s.phase, QuasiNewton) and self._noise < f - self._f <= tangent.rounding(p, s):
+            self._noise = f - self._f
+        self._f, negligible = f, self._tol * objective + _UNSEEN * self._noise
         self._is_promising = (
             stationarity <= self._goal
-            and (sizes.residual - ROUNDINGS * p.eps * sizes.G) * sizes.R <= self._tol * objective
+            and (sizes.residual - ROUNDINGS * p.eps * sizes.G) * sizes.R <= negligible
             and not (is_plunging and stationarity > self._tol**1.5)
         )
 
