@@ -67,7 +67,7 @@ class QuasiNewton(Phase):
         s.sizes.note_residual(found.residual)
         s.counts.add(barrier_solves=found.barrier_solves)
         length = p.geometry.distance(found.proposal.v, s.x)
-        if found.residual <= self.kkt / 2 and length <= p.eps**0.75 * s.sizes.R:
+        if found.residual < self.kkt / 2 and length <= p.eps**0.75 * s.sizes.R:
             has_stepped = _stay(p, h, s, found.proposal.lam)
         else:
             has_stepped = _search(p, h, s, found, length, self.note_pole)
