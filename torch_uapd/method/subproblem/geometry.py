@@ -165,7 +165,7 @@ class Geometry:
 
     def _step(self, term: Term, tau: float) -> Any:
         """Return the step of this term: a tensor if it can take one, else a number."""
-        if self.T is None or tau == 0:
+        if self.T is None or tau == 0 or not term.prox._takes_a_step:
             return tau
         if term.prox._is_entrywise:
             return tau * term.of(self.T)

@@ -341,6 +341,7 @@ class Problem:
 
 def _gram(forces: Tensor, slopes: Tensor) -> Tensor:
     """Return F diag(slopes) Fᵀ, from the free entries alone if they are few."""
-    if 2 * len(free := slopes.nonzero()[:, 0]) < len(slopes):
+    if 2 * int(slopes.count_nonzero()) < len(slopes):
+        free = slopes.nonzero()[:, 0]
         forces, slopes = forces.index_select(1, free), slopes[free]
     return (forces * slopes) @ forces.T

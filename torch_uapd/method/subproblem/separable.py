@@ -21,6 +21,10 @@ _GROWTH = 4  # of a step that has yet to free any entry of its row
 class Separable(Newton):
     """Takes Newton's step in each row, or bisects where that would leave the root's bracket."""
 
+    def _on_face(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> Tensor:
+        """A row that loses its free entries finds them again without a better guess."""
+        return guess
+
     def _ascend(self, system: System, z: Tensor, u: Tensor, tau: float) -> tuple[float, Minimiser]:
         geometry, (z, u) = self.geometry, self._moved(z, u)
         # The bracket is relative to u, so that it keeps its accuracy when u is large.
