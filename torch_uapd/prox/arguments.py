@@ -27,7 +27,7 @@ def as_tensor(values: Values, x: Tensor) -> Tensor:
     if isinstance(values, Tensor):
         return devices.like(values.detach() if values.requires_grad else values, x)
     if hasattr(values, "__array__"):  # PyTorch cannot share a reversed or read-only array.
-        array = np.require(values, np.float64, "CWE")
+        array = np.require(values, np.float64, ("C", "W", "E"))
         values = array.copy() if min(array.strides, default=0) < 0 else array
     return torch.as_tensor(values, dtype=x.dtype, device=x.device)
 
