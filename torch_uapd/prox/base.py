@@ -74,11 +74,6 @@ class Prox(ABC):
         return type(self).mirror is not Prox.mirror
 
     @property
-    def _takes_a_step(self) -> bool:
-        """Whether the prox may depend on its step. A projection onto bounds does not."""
-        return True
-
-    @property
     def _is_entrywise(self) -> bool:
         """Whether `prox` takes a step for each entry, and has a diagonal derivative."""
         return False

@@ -98,10 +98,6 @@ class Entrywise(Prox):
     def _is_entrywise(self) -> bool:
         return self._is_builtin
 
-    @property
-    def _takes_a_step(self) -> bool:
-        return type(self) not in (NonNegative, Box)
-
     def _derivative(self, z: Tensor, v: Tensor, step: Any, directions: Tensor) -> Tensor:
         return directions * self._parts(z).slope(z, v, step)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...prox.base import Prox
+from ...prox.entrywise import Box, NonNegative
 
 
 def root_of_dot(a: Tensor, b: Tensor) -> float:
@@ -165,10 +166,11 @@ class Geometry:
 
     def _step(self, term: Term, tau: float) -> Any:
         """Return the step of this term: a tensor if it can take one, else a number."""
-        if self.T is None or tau == 0 or not term.prox._takes_a_step:
+        if self.T is None or tau == 0:
             return tau
         if term.prox._is_entrywise:
-            return tau * term.of(self.T)
+            is_bounds = isinstance(term.prox, Box | NonNegative)  # They ignore the step.
+            return tau if is_bounds else tau * term.of(self.T)
         return tau * float(self.T[term.span.start])
 
     def _is_one_term(self, x: Tensor) -> bool:

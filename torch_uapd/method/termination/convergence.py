@@ -69,7 +69,8 @@ class Convergence:
         stationarity = 0.0 if isinstance(s.phase, Bundle) else estimate(p, s)  # It has no μ.
         if isinstance(s.phase, QuasiNewton) and self._noise < f - self._f <= tangent.rounding(p, s):
             self._noise = f - self._f
-        self._f, negligible = f, self._tol * objective + _UNSEEN * self._noise
+        self._f = f
+        negligible = self._tol * objective + _UNSEEN * self._noise
         self._is_promising = (
             stationarity <= self._goal
             and (sizes.residual - ROUNDINGS * p.eps * sizes.G) * sizes.R <= negligible
