@@ -7,12 +7,22 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from fixtures.released import DIFFERENCES, HERE, SCENES, Scene, X, y
+from fixtures.released import CENTER, DIFFERENCES, HERE, PICKLED, SCENES, Scene, X, pickle_in, y
 from training import Fit, distance, identical
 
 from torch_uapd.checkpoint import schema
 
-FORMATS = pytest.mark.parametrize("folder", sorted(HERE.glob("format_*")), ids=lambda f: f.name)
+NOT_IN_FORMAT_1 = ("plain loop", "soft rows")
+
+
+def in_each_format(names):
+    cases = [
+        pytest.param(folder, name, id=f"{folder.name}-{name}")
+        for folder in sorted(HERE.glob("format_*"))
+        for name in names
+        if folder.name != "format_1" or name not in NOT_IN_FORMAT_1
+    ]
+    return pytest.mark.parametrize(("folder", "name"), cases)
 
 
 def resumed(name, saved):
@@ -29,7 +39,12 @@ def saved_in(folder, name):
 def answer(name):
     w = cp.Variable(6)
     loss = (cp.norm1 if name == "kinks" else cp.sum_squares)(X @ w - y) / len(y)
-    penalty = 0.05 * cp.norm1(w) if name.endswith("steps") else 0
+    penalty = {
+        "exact steps": 0.05 * cp.norm1(w),
+        "dual steps": 0.05 * cp.norm1(w),
+        "plain loop": 0.05 * cp.sum_squares(w),
+        "soft rows": 0.05 * cp.norm1(w - CENTER) + 0.2 * cp.sum(cp.pos(DIFFERENCES @ w - 0.3)),
+    }.get(name, 0)
     rows = {
         "exact steps": [DIFFERENCES @ w >= 0, DIFFERENCES @ w <= 0.3, w >= -1, w <= 0.8],
         "dual steps": [cp.norm2(w) <= 1],
@@ -45,8 +60,7 @@ def assert_goes_on_to_the_answer(scene):
     np.testing.assert_allclose(scene.w.detach(), answer(scene.name), atol=1e-4)
 
 
-@FORMATS
-@pytest.mark.parametrize("name", SCENES)
+@in_each_format(SCENES)
 def test_a_checkpoint_loads_whole_and_goes_on(folder, name):
     scene = resumed(name, saved := saved_in(folder, name))
     assert identical(scene.visible(), saved["visible"])
@@ -60,19 +74,31 @@ def test_a_checkpoint_loads_whole_and_goes_on(folder, name):
         assert_goes_on_to_the_answer(scene)
 
 
-@FORMATS
 @pytest.mark.parametrize(
-    ("name", "phase"),
-    [("exact steps", "quasi-Newton"), ("kinks", "accelerated"), ("mini-batches", "stochastic")],
+    ("number", "name", "phase"),
+    [
+        (1, "exact steps", "quasi-Newton"),
+        (1, "kinks", "accelerated"),
+        (1, "mini-batches", "stochastic"),
+        (2, "exact steps", "quasi-Newton"),
+        (2, "entropy", "accelerated"),
+        (2, "kinks", "bundle"),
+        (2, "mini-batches", "stochastic"),
+        (2, "plain loop", "one gradient"),
+    ],
 )
-def test_a_checkpoint_keeps_its_phase(folder, name, phase):
-    assert phase in schema.encode(resumed(name, saved_in(folder, name)).opt._run.state)
+def test_a_checkpoint_keeps_its_phase(number, name, phase):
+    saved = saved_in(HERE / f"format_{number}", name)
+    assert phase in schema.encode(resumed(name, saved).opt._run.state)
 
 
-@FORMATS
-@pytest.mark.parametrize("name", ["exact steps", "dual steps"])
+def test_the_present_format_has_its_checkpoints():
+    assert (HERE / f"format_{schema.FORMAT}" / "scenes.pt").exists()
+
+
+@in_each_format(PICKLED)
 def test_a_pickled_model_with_its_constraints_and_optimizer(folder, name):
-    scene = pickle.loads((folder / f"{name.replace(' ', '_')}.pickle").read_bytes())
+    scene = pickle.loads(pickle_in(folder, name).read_bytes())
     assert identical(scene.visible(), saved_in(folder, name)["visible"])
     assert_goes_on_to_the_answer(scene)
 
