@@ -184,3 +184,18 @@ def test_a_linear_program_takes_a_few_long_steps():
     assert result.converged
     assert result.objective == pytest.approx(scipy.optimize.linprog(cost, A_eq=A, b_eq=b).fun)
     assert result.steps <= 8
+
+
+def test_a_transport_plan_needs_the_barrier_method_only_to_find_its_first_vertex():
+    rng, n = np.random.default_rng(0), 60
+    sources, sinks = rng.random((2, n, 2))
+    cost = ((sources[:, None] - sinks) ** 2).sum(2).ravel()
+    masses = rng.random((2, n)) + 0.5
+    b = (masses / masses.sum(1, keepdims=True)).ravel()
+    A = sp.vstack([sp.kron(sp.eye(n), np.ones((1, n))), sp.kron(np.ones((1, n)), sp.eye(n))])
+    plan = torch.zeros(n * n, dtype=torch.float64, requires_grad=True)
+    opt = UAPD([plan], A=A, b=b, prox=prox.NonNegative())
+    result = opt.solve(lambda: torch.tensor(cost) @ plan)
+    assert result.converged
+    assert result.objective == pytest.approx(scipy.optimize.linprog(cost, A_eq=A, b_eq=b).fun)
+    assert opt._run.state.counts.barrier_solves <= 1
