@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -93,6 +93,18 @@ def group_options(group: Mapping[str, Any]) -> GroupOptions:
             f"decoupled_weight_decay must be True or False, but it is {is_decoupled!r}."
         )
     return GroupOptions(1.0 if scale is None else scale, decay or 0.0, bool(is_decoupled))
+
+
+class Group(NamedTuple):
+    """A parameter group, as it was when it was checked."""
+
+    params: list[Tensor]
+    prox: Any
+    options: GroupOptions
+
+
+def groups(param_groups: Iterable[Mapping[str, Any]]) -> list[Group]:
+    return [Group(g["params"], g["prox"], group_options(g)) for g in param_groups]
 
 
 def _check_keys(group: Mapping[str, Any]) -> None:

@@ -28,8 +28,13 @@ def shaped_like(flat: Tensor, param: Tensor) -> Tensor:
 
 def spans_of(params: Sequence[Tensor]) -> dict[Tensor, slice]:
     """Return where each tensor lies when they are flattened and concatenated."""
-    ends = list(itertools.accumulate((as_real(p).numel() for p in params), initial=0))
-    return {p: slice(*ends[i : i + 2]) for i, p in enumerate(params)}
+    return dict(zip(params, consecutive(as_real(p).numel() for p in params), strict=True))
+
+
+def consecutive(sizes: Iterable[int]) -> tuple[slice, ...]:
+    """Return slices of these sizes, one after the other from 0."""
+    ends = itertools.accumulate(sizes, initial=0)
+    return tuple(slice(start, stop) for start, stop in itertools.pairwise(ends))
 
 
 class Layout:

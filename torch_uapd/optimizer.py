@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from . import arguments, checkpoint, learning_rate
+from .arguments import Group
+from .checkpoint import pickling
 from .constraints.linear import LinearConstraint
 from .constraints.registry import Binding, bind, named, refuse_frozen
 from .evaluation.closure import NO_CLOSURE, NO_LOSS, Closure, NoGradient, SkippedBatch
@@ -124,7 +126,7 @@ class UAPD(torch.optim.Optimizer):
             bindings = bind(bindings, LinearConstraint(A, b), "A", self._held())
         for name, constraint in named(constraints):
             bindings = bind(bindings, constraint, name, self._held())
-        setup = Setup(self.param_groups, bindings, options)
+        setup = Setup(self._groups(), bindings, options)
         refuse_frozen(bindings, lambda param: param.requires_grad)
         self._run = Run(setup, membership)
         _tell_constraints(bindings)
@@ -145,28 +147,30 @@ class UAPD(torch.optim.Optimizer):
         if not (closure is None or isinstance(closure, _Solving)):
             refuse_dropped_closures()
         searches = isinstance(closure, _Solving) or run.setup.options.line_search
+        groups = self._groups()
         try:
-            if closure is None or not searches or nothing_can_move(self.param_groups):
-                return self._step_without_search(closure)
-            return self._step_with_search(closure)
+            if closure is None or not searches or nothing_can_move(groups):
+                return self._step_without_search(groups, closure)
+            return self._step_with_search(groups, closure)
         finally:  # Ctrl-C may be raised after a whole step.
             self._report_lr()
 
-    def _step_without_search(self, closure: Closure | None) -> Any:
-        groups, loss = self.param_groups, None
+    def _step_without_search(self, groups: list[Group], closure: Closure | None) -> Any:
+        loss = None
         if closure is not None:
             loss = call_once(closure, [p for p in self._held() if p.requires_grad])
+            groups = self._groups()  # The closure may have changed them.
         if not nothing_can_move(groups):
             self._run.refresh(groups)
             value = loss.item() if isinstance(loss, Tensor) else loss
             self._run.descend(groups, math.nan if value is None else float(value), bool(closure))
         return loss
 
-    def _step_with_search(self, closure: Closure) -> Tensor | None:
+    def _step_with_search(self, groups: list[Group], closure: Closure) -> Tensor | None:
         run = self._run
-        run.refresh(self.param_groups)
+        run.refresh(groups)
         if not isinstance(closure, _Solving):
-            run.setup.check_searchable(self.param_groups)
+            run.setup.check_searchable(groups)
         try:
             run.step(closure.closure if isinstance(closure, _Solving) else closure)
         except SkippedBatch:
@@ -289,9 +293,7 @@ class UAPD(torch.optim.Optimizer):
         """Return a copy of the state, which `torch.load` reads with `weights_only=True`."""
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
-        saved = checkpoint.save(
-            self._run.preview(self.param_groups), self.param_groups, self._given
-        )
+        saved = checkpoint.save(self._run.preview(self._groups()), self.param_groups, self._given)
         for post_hook in self._optimizer_state_dict_post_hooks.values():
             saved = post_hook(self, saved) or saved
         return saved
@@ -316,26 +318,15 @@ class UAPD(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         if "_pickled" in self.__dict__:
             return self._pickled
-        saved, run = self.state_dict(), self._run
-        return {
-            "defaults": self.defaults,
-            "param_groups": self.param_groups,
-            "_options": run.setup.options,
-            "_bindings": run.setup.bindings,
-            "_warned": run.has_warned,
-            "_process_group": run.membership,
-            "_saved": saved,
-        }
+        saved = self.state_dict()
+        return pickling.contents(self._run, self.defaults, self.param_groups, saved)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         shared = {name: state[name] for name in ("defaults", "param_groups")}
         super().__setstate__(shared | {"_pickled": state, "_given": []})
         for hooks in ("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks"):
             self.__dict__.setdefault(hooks, OrderedDict())
-        self.param_groups[0].setdefault(checkpoint.KEY, None)
-        for options in (self.defaults, *self.param_groups):  # Earlier releases had fewer.
-            options.update(arguments.GroupOptions()._asdict() | options)
-        self.defaults.update(learning_rate.FOR_SCHEDULERS)
+        pickling.add_missing_options(self.defaults, self.param_groups)
         # Within a cycle a constraint may still be empty, and a frozen model may yet be thawed.
         # Then the first use sets the copy up.
         with contextlib.suppress(AttributeError, ValueError):
@@ -348,13 +339,7 @@ class UAPD(torch.optim.Optimizer):
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _unpickle(self) -> None:
-        state = self._pickled
-        loaded = checkpoint.load(
-            state["_saved"], self.param_groups, state["_bindings"], state["_options"]
-        )
-        group = state["_process_group"]  # In format 1 it is None or False.
-        membership = group if isinstance(group, Membership) else Membership(group)
-        self._run = Run(loaded.setup, membership, state["_warned"])
+        self._run, loaded = pickling.restore(self._pickled, self.param_groups)
         self._resume(loaded)
         del self._pickled
 
@@ -365,12 +350,15 @@ class UAPD(torch.optim.Optimizer):
         self._given[:] = loaded.given
         self._report_lr()
 
+    def _groups(self) -> list[Group]:
+        return arguments.groups(self.param_groups)
+
     def _held(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
 
     def _rebuild(self, bindings: Mapping[str, Binding]) -> None:
         """Read the problem again and restart. Nothing changes unless all of it is valid."""
-        self._run.restart(Setup(self.param_groups, bindings, self._run.setup.options))
+        self._run.restart(Setup(self._groups(), bindings, self._run.setup.options))
         _tell_constraints(bindings)
 
     def _report_lr(self) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arguments import group_options
+from .arguments import Group
 from .constraints.registry import Binding, assemble, refuse_frozen
 from .evaluation.closure import Evaluator
 from .evaluation.decay import Decay
@@ -20,8 +20,6 @@ from .method.subproblem.geometry import Term
 from .method.subproblem.problem import Problem
 from .prox.base import Prox
 from .prox.entrywise import is_uniform
-
-Group = Mapping[str, Any]
 
 
 class Setup:
@@ -35,7 +33,7 @@ class Setup:
         self.bindings, self.options = bindings, options
         self.layout = Layout(_movable(groups))
         # with the prox of each, also of those that a step_scale of 0 holds still
-        self.trainable = {p: g["prox"] for g in groups for p in g["params"] if p.requires_grad}
+        self.trainable = {p: g.prox for g in groups for p in g.params if p.requires_grad}
         self.assembly = assemble(bindings, self.layout)
         self.terms = _terms(groups, self.layout)
         placed = (Term(t, self.layout.spans[p], as_real(p).shape) for p, t in self.terms.items())
@@ -59,7 +57,7 @@ class Setup:
             if len(old) != len(new) or not all(map(torch.equal, old, new)):
                 return other
             self._data = data  # The same rows again, as after the model's load_state_dict.
-        if [group_options(group).l2 for group in groups] == self._l2_of_groups:
+        if [group.options.l2 for group in groups] == self._l2_of_groups:
             return self
         other = copy.copy(self)  # It keeps the constraints, with their factorisations.
         other._take_options(groups)
@@ -73,7 +71,7 @@ class Setup:
                 "needs whole tensors. Call step() without a closure, pass line_search=False, or "
                 "use DistributedDataParallel."
             )
-        for scale, decay, is_decoupled in map(group_options, groups):
+        for scale, decay, is_decoupled in (group.options for group in groups):
             if scale and decay and is_decoupled:
                 raise ValueError(
                     "Decoupled weight decay is no term of an objective, so a line search cannot "
@@ -83,9 +81,9 @@ class Setup:
         refuse_frozen(self.bindings, self.layout.spans.__contains__)
 
     def _take_options(self, groups: Sequence[Group]) -> None:
-        spans, self._l2_of_groups = self.layout.spans, [group_options(g).l2 for g in groups]
+        spans, self._l2_of_groups = self.layout.spans, [g.options.l2 for g in groups]
         pairs = zip(groups, self._l2_of_groups, strict=True)
-        self.l2 = {p: c for group, c in pairs for p in group["params"] if p in spans}
+        self.l2 = {p: c for group, c in pairs for p in group.params if p in spans}
         self.decay = Decay({(spans[p].start, spans[p].stop): c for p, c in self.l2.items()})
         self.evaluator = Evaluator(self.layout, self.decay, self.assembly.system.rows)
 
@@ -102,28 +100,28 @@ class Setup:
 
 def nothing_can_move(groups: Sequence[Group]) -> bool:
     """Whether every parameter is frozen, or has a `step_scale` of 0."""
-    scaled = (group for group in groups if group_options(group).step_scale)
-    return not any(p.requires_grad for group in scaled for p in group["params"])
+    scaled = (group for group in groups if group.options.step_scale)
+    return not any(p.requires_grad for group in scaled for p in group.params)
 
 
 def _free_groups(groups: Sequence[Group]) -> list[bool]:
     """Say which groups belong to x. If all are held, no step is taken, and all stay in it."""
-    free = [group_options(group).step_scale > 0 for group in groups]
+    free = [group.options.step_scale > 0 for group in groups]
     return free if all(free) or not nothing_can_move(groups) else [True] * len(groups)
 
 
 def _movable(groups: Sequence[Group]) -> Iterator[Tensor]:
     for group in itertools.compress(groups, _free_groups(groups)):
-        yield from (p for p in group["params"] if p.requires_grad)
+        yield from (p for p in group.params if p.requires_grad)
 
 
 def _structure(groups: Sequence[Group]) -> list[Any]:
     """Return something that compares unequal once a group has changed."""
     return [
         (
-            group["prox"],
+            group.prox,
             is_free,
-            [(id(p), p.requires_grad, p.shape, p.dtype, p.device) for p in group["params"]],
+            [(id(p), p.requires_grad, p.shape, p.dtype, p.device) for p in group.params],
         )
         for group, is_free in zip(groups, _free_groups(groups), strict=True)
     ]
@@ -142,13 +140,13 @@ def _data_versions(bindings: Mapping[str, Binding]) -> list[Any]:
 def _terms(groups: Sequence[Group], layout: Layout) -> dict[Tensor, Prox]:
     terms = {}
     for group in groups:
-        if (prox := group["prox"]) is None:
+        if (prox := group.prox) is None:
             continue
         if not isinstance(prox, Prox):
             raise TypeError(
                 f"prox must be a Prox, such as prox.L1(0.1), but it is {prox!r}. Add terms with +."
             )
-        for param in dict.fromkeys(group["params"]):
+        for param in dict.fromkeys(group.params):
             if param in layout.spans and param.numel():
                 prox._check(as_real(param))
                 terms[param] = prox

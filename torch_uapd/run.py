@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .arguments import group_options
+from .arguments import Group
 from .devices import is_autocast_enabled
 from .evaluation.closure import Closure, SkippedBatch
 from .evaluation.ranks import Membership, Ranks
@@ -23,7 +23,7 @@ from .method.state import State
 from .method.state.counts import Counts
 from .method.subproblem.problem import Problem
 from .method.termination import stationarity
-from .problem_setup import Group, Setup
+from .problem_setup import Setup
 from .report import Stats
 from .training import description
 from .training.block_step import Multipliers
@@ -210,8 +210,7 @@ class Run:
     def descend(self, groups: Sequence[Group], loss: float, calls: int) -> None:
         """Step from the gradients that the parameters hold."""
         setup, trainer = self.setup, self.engine
-        pairs = zip(groups, map(group_options, groups), strict=True)
-        options_of = {p: options for group, options in pairs for p in group["params"]}
+        options_of = {p: group.options for group in groups for p in group.params}
         with torch.no_grad(), _without_autocast(setup.layout.device):
             if isinstance(trainer, State):
                 trainer = Trainer(setup, States(), Multipliers(self.dual, self.dual), self.progress)

@@ -7,17 +7,17 @@ import math
 import numbers
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .arguments import number
+from .arguments import groups, number
 from .evaluation.closure import Closure
 from .method.core.tangent import LineSearchError
 from .method.phases.stochastic import Stochastic
 from .method.subproblem import deadline
 from .method.termination.findings import Verdict
-from .problem_setup import Group, nothing_can_move
+from .problem_setup import nothing_can_move
 from .report import Result, Stats, Status
 from .run import Run
 from .supervisor import Supervisor
@@ -62,19 +62,19 @@ class Limits:
 
 def solve(
     run: Run,
-    groups: Sequence[Group],
+    param_groups: Sequence[Mapping[str, Any]],
     step: Callable[[], None],
     closure: Closure | None,
     limits: Limits,
     progress: bool | None,
 ) -> Result:
     """Call `step` until there is a reason to stop."""
-    if nothing_can_move(groups):
+    if nothing_can_move(given := groups(param_groups)):
         raise ValueError(
             "There is nothing to optimise: every parameter is frozen or has a step_scale of 0."
         )
-    run.refresh(groups)
-    run.setup.check_searchable(groups)
+    run.refresh(given)
+    run.setup.check_searchable(given)
     start, first, ranks = time.perf_counter(), run.state.counts, run.ranks
     supervisor, steps = Supervisor(run, closure, limits.tol), 0
 
@@ -88,7 +88,7 @@ def solve(
             steps += 1
             tick()
             stop = limits.callback is not None and bool(limits.callback(run.stats))
-            run.refresh(groups)
+            run.refresh(groups(param_groups))
             if verdict := supervisor.review():
                 return Status(verdict.status), _explain(run, verdict)
             stop, late = ranks.any_each(stop, time.perf_counter() - start >= limits.max_seconds)

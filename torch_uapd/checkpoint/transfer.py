@@ -16,18 +16,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import devices
+from .. import arguments, devices
 from ..arguments import GroupOptions, group_options
 from ..constraints.registry import Binding
 from ..layout import as_real
 from ..method import driver
 from ..method.options import Options
 from ..method.state import State
-from ..problem_setup import Group, Setup
+from ..problem_setup import Setup
 from ..report import Stats
 from ..run import Run, dual
 from ..training.trainer import Trainer
 from . import migrations, packing, schema, training, validation
+
+Group = Mapping[str, Any]
 
 KEY = "uapd"  # The live group has it too: a flattened checkpoint loads only the live groups' keys.
 _OWN_KEYS = ("params", "prox", KEY, "lr")  # A group's other keys are the user's, and are loaded.
@@ -118,7 +120,7 @@ def load(
     # How the loop calls the optimizer is not the checkpoint's to say.
     options = replace(options, line_search=own.line_search)
     loaded_groups = [{**group, **extra} for group, extra in zip(groups, extras, strict=True)]
-    setup = Setup(loaded_groups, bindings, options)
+    setup = Setup(arguments.groups(loaded_groups), bindings, options)
     with validation.reading():
         validation.require_same_problem(record, setup)
         params = [p for group in groups for p in group["params"]]

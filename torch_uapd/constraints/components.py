@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from .. import devices
+from ..layout import consecutive
 from .operators import Matrix, coordinates, matrix
 from .system import System
 
@@ -28,7 +28,9 @@ def components(system: System) -> list[Component]:
     A, sizes = system.A, [span.stop - span.start for span in system.spans]
     if not all(A.shape):
         return []
-    whole = Component(list(range(len(sizes))), slice(None), replace(system, spans=_spans(sizes)))
+    whole = Component(
+        list(range(len(sizes))), slice(None), replace(system, spans=consecutive(sizes))
+    )
     if not isinstance(A, Matrix) or (len(sizes) == 1 and system.row_weights(None).all()):
         return [whole]
     row_labels, tensor_labels = _labels(A, sizes)
@@ -41,13 +43,9 @@ def components(system: System) -> list[Component]:
         own_rows = entries[rows]
         part = scipy.sparse.hstack([own_rows[:, spans[i]] for i in tensors], "coo")
         index = torch.from_numpy(rows).to(system.lb.device)
-        own = _restricted(system, part, index, _spans([sizes[i] for i in tensors]))
+        own = _restricted(system, part, index, consecutive(sizes[i] for i in tensors))
         parts.append(Component(tensors.tolist(), index, own))
     return parts
-
-
-def _spans(sizes: list[int]) -> tuple[slice, ...]:
-    return tuple(itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])))
 
 
 def _labels(A: Matrix, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -193,7 +193,7 @@ class Disjoint(Matrix):
         return True
 
     def apply(self, x: Tensor) -> Tensor:
-        return self.sums(self.scaled(x.t())).t()
+        return self.sums(self.scaled(x)) if x.ndim == 1 else self.sums(self.scaled(x.T)).T
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._spread(y, self.coefficients)
@@ -228,7 +228,8 @@ class Disjoint(Matrix):
         if (grid := self._grid) is None:
             torch.addcmul(x, factors, y.index_select(0, self._owners), value=-1, out=out)
             return
-        x, y, out = x.view(grid), y.view(grid[0], 1, -1), out.view(grid)
+        is_in_place, x, y = out is x, x.view(grid), y.view(grid[0], 1, -1)
+        out = x if is_in_place else out.view(grid)
         if self._is_plain and factors is self.coefficients:
             torch.sub(x, y, out=out)
         else:

@@ -110,30 +110,41 @@ class BlockStep:
                 s.state["projection"] = record._replace(exact_from=self._exact_from)
 
     def _propose_on_plane(self, gradients: list[Tensor]) -> Write:
-        """With equalities alone, this is the plain step with the gradient's projection."""
+        """With equalities alone, this is the plain step, with the new momentum projected."""
         block, metric = self.block, BlockMetric(self.block, self.steps, gradients)
-        plane = block.problem.variant(metric.T, exact=True)
-        tangent, lam = plane.along_plane(block.join(gradients))
+        plane, unscaled = block.problem.variant(metric.T, exact=True), block.problem.unscaled
         is_new = not self._was_feasible or any(s.is_starting for s in self.steps)
         start = self.y if is_new else None
-        if not (is_new or block.last_metric):
-            block.problem.unscaled.onto_plane(tangent.clone())  # Factor now, as that may fail.
+        if metric.is_fresh:  # Factor now, as that may fail.
+            for p in (plane, unscaled):
+                p.onto_null_space(torch.zeros_like(metric.T))
 
         def write() -> None:
-            steps = self.steps
-            ys = [s.position() for s in steps] if start is None else block.split(start)
-            directions = block.split(tangent)
-            if block.is_mixed:
-                ys, directions = (_in_own_dtypes(steps, parts) for parts in (ys, directions))
+            steps, count = self.steps, self._count
+            ys = [s.position() for s in steps] if start is None else self._own_parts(start)
             self._begin_writing(ys, gradients, metric)
             for s, scale in zip(steps, metric.scales, strict=True):
                 s.used_tau = metric.tau * scale
-            dense.descend(steps, self._count, directions, metric.own, ys)
-            y = block.problem.unscaled.onto_plane(block.join(ys))  # for rounding errors and edits
-            self._end_writing(y)
+            if any(s.measuring_interval for s in steps):
+                tangents = self._own_parts(plane.along_plane(block.join(gradients))[0])
+                dense.measure(steps, tangents, metric.own, ys)
+            momenta = dense.move_to_mean(steps, count, gradients, metric.own, ys)
+            u = plane.onto_null_space(flat := block.join(momenta))
+            if flat.data_ptr() != momenta[0].data_ptr():
+                torch._foreach_copy_(momenta, block.split(flat))
+            of_move = averaging.weights(count).of_move
+            torch._foreach_add_(ys, momenta, alpha=of_move / (1 - of_move))
+            self._end_writing(unscaled.onto_plane(block.join(ys)))  # for rounding errors and edits
+            lam = u / ((1 - of_move) * metric.tau)
             self._write_multipliers(lam, lam)
 
         return write
+
+    def _own_parts(self, flat: Tensor) -> list[Tensor]:
+        """Return each tensor's part of a flat vector, in that tensor's dtype."""
+        return [
+            part.to(s.dtype) for s, part in zip(self.steps, self.block.split(flat), strict=True)
+        ]
 
     def _propose_proximal(self, gradients: list[Tensor], is_euclidean: bool) -> Write | None:
         """Return None if a projection falls short."""
@@ -236,11 +247,12 @@ class BlockStep:
     def _write_multipliers(self, lam: Tensor, lam_of_step: Tensor) -> None:
         if self.block.problem.system.rows:
             (last, mean), rows = self._multipliers, self.block.rows
-            last[rows], mean[rows] = lam, mean[rows].lerp(lam_of_step, averaging.beta(self._count))
-
-
-def _in_own_dtypes(steps: Sequence[TensorStep], parts: list[Tensor]) -> list[Tensor]:
-    return [part.to(s.dtype) for s, part in zip(steps, parts, strict=True)]
+            beta = averaging.beta(self._count)
+            if self.block.problem.system.rows == len(last):  # This saves the indexing.
+                last.copy_(lam)
+                mean.lerp_(lam_of_step, beta)
+            else:
+                last[rows], mean[rows] = lam, mean[rows].lerp(lam_of_step, beta)
 
 
 def _minimise(p: Problem, centre: Tensor, gradient: Tensor, lam: Tensor, tau: float) -> Minimiser:

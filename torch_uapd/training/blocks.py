@@ -12,7 +12,7 @@ from .. import devices, shards
 from ..constraints.components import components
 from ..constraints.operators import Dense, disjoint
 from ..constraints.system import System
-from ..layout import as_real
+from ..layout import as_real, consecutive
 from ..method.subproblem.geometry import Term
 from ..method.subproblem.problem import Problem
 from ..problem_setup import Setup
@@ -33,13 +33,9 @@ class Block:
         tensors = [as_real(p if self.is_gathered else shards.local(p.detach())) for p in params]
         self._shapes = [tuple(t.shape) for t in tensors]  # A tuple is parsed faster than a Size.
         self._sizes = [t.numel() for t in tensors]
-        placed, start = [], 0
-        for term, shape in zip(terms, (t.shape for t in tensors), strict=True):
-            if term is not None:
-                placed.append(Term(term, slice(start, start + shape.numel()), shape))
-            start += shape.numel()
+        columns = zip(terms, consecutive(self._sizes), tensors, strict=True)
+        placed = [Term(term, span, t.shape) for term, span, t in columns if term is not None]
         self.dtype = system.lb.dtype
-        self.is_mixed = any(working_dtype(p) != self.dtype for p in params)
         self.problem = Problem(placed, system, setup.options, torch.finfo(self.dtype).eps)
         # What `BlockMetric` made of the tensors' states in the last step. The problem keeps its
         # factorisation for as long as it is given the very same flat metric.

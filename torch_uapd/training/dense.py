@@ -74,12 +74,33 @@ def update_squares(steps: Sequence[TensorStep], gradients: Tensors) -> None:
     _add_squares(steps, _rescaled_squares(steps), gradients)
 
 
-def descend(
-    steps: Sequence[TensorStep], count: int, gradients: Tensors, metrics: Tensors, ys: Tensors
-) -> None:
-    """Move each v by −used_tau·metric·gradient, and let its y follow in place."""
+def measure(steps: Sequence[TensorStep], gradients: Tensors, metrics: Tensors, ys: Tensors) -> None:
+    """Take the measurements that are due, for moves of −used_tau·metric·gradient."""
     for columns in _slices((gradients, metrics, ys, *_buffers(steps))):
-        _descend(steps, [1.0] * len(steps), count, *columns)
+        for s, gradient, T, y, momentum, start in zip(steps, *columns, strict=True):
+            if s.measuring_interval:
+                _measure(s, y - start, momentum, gradient, T, 1.0)
+
+
+def move_to_mean(
+    steps: Sequence[TensorStep], count: int, gradients: Tensors, metrics: Tensors, ys: Tensors
+) -> Tensors:
+    """Update the momenta and return them, but put x in place of each y.
+
+    The new y is then x + momentum·of_move/(1 − of_move). The caller can project the momenta first,
+    which is cheaper than projecting the gradients because it needs no temporary tensor.
+    """
+    of_momentum, of_move = averaging.weights(count)
+    momenta = [s.buffer("momentum") for s in steps]
+    decays = [y * s.shrinkage if s.shrinkage else None for s, y in zip(steps, ys, strict=True)]
+    torch._foreach_add_(ys, momenta, alpha=(of_momentum - of_move) / (1 - of_move))
+    torch._foreach_add_(momenta, momenta, alpha=-of_momentum)
+    taus = [(of_move - 1) * s.used_tau for s in steps]
+    torch._foreach_addcmul_(momenta, gradients, metrics, taus)
+    for momentum, decay in zip(momenta, decays, strict=True):
+        if decay is not None:
+            momentum.add_(decay, alpha=of_move - 1)
+    return momenta
 
 
 def _buffers(steps: Sequence[TensorStep]) -> tuple[Tensors, Tensors]:

@@ -242,10 +242,16 @@ class Problem:
 
     def onto_plane(self, x: Tensor) -> Tensor:
         """Remove the rounding that has taken x off the plane. This overwrites x."""
-        if self.system.rows:
+        if self.system.A.shape[1] == x.numel() and self.system.rows:
+            self._projection.nudge(x)
+        elif self.system.rows:
             self._projection.nudge(part := x[self.system.columns])
             x[self.system.columns] = part
         return x
+
+    def onto_null_space(self, move: Tensor) -> Tensor:
+        """Make a move of the constrained entries parallel to the plane, and return τλ."""
+        return self._projection.onto_null_space(move)
 
     def response(self, step: Minimiser, tau: float, forces: Tensor) -> Tensor:
         """Return F P Fᵀ, where −τ P is the derivative of an exact v step by its gradient."""

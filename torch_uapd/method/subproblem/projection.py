@@ -38,6 +38,10 @@ class Projection(ABC):
         return self.once(z)
 
     @abstractmethod
+    def onto_null_space(self, move: Tensor) -> Tensor:
+        """Subtract T Aᵀu in place, for the u that makes A move = 0, and return that u."""
+
+    @abstractmethod
     def balanced(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """Return gradient + Aᵀλ for the λ that makes it least, and that λ."""
 
@@ -67,6 +71,12 @@ class _ByRow(Projection):
         A, b, weights, moves = self._in(z.dtype)
         u = A.apply(z).sub_(b).mul_(weights)
         A.subtract(z, u, moves, out=z)
+        return u
+
+    def onto_null_space(self, move: Tensor) -> Tensor:
+        A, _, weights, moves = self._in(move.dtype)
+        u = A.apply(move).mul_(weights)
+        A.subtract(move, u, moves, out=move)
         return u
 
     def balanced(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,9 +121,10 @@ class _ByFactor(Projection):
         return Minimiser(z, self.once(z), z)
 
     def once(self, z: Tensor) -> Tensor:
-        v, u = self._solve(devices.widened(z), self._b, torch.finfo(z.dtype).eps)
-        z.copy_(devices.like(v, z))
-        return devices.like(u, z)
+        return self._in_place(z, self._b)
+
+    def onto_null_space(self, move: Tensor) -> Tensor:
+        return self._in_place(move, 0.0)
 
     def balanced(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         eps = torch.finfo(gradient.dtype).eps
@@ -122,6 +133,11 @@ class _ByFactor(Projection):
 
     def blocked(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
         return self._factor.blocked(moves)
+
+    def _in_place(self, z: Tensor, b: Tensor | float) -> Tensor:
+        v, u = self._solve(devices.widened(z), b, torch.finfo(z.dtype).eps)
+        z.copy_(devices.like(v, z))
+        return devices.like(u, z)
 
     def _solve(self, z: Tensor, b: Tensor | float, eps: float) -> tuple[Tensor, Tensor]:
         u, least = torch.zeros_like(self._b), torch.inf
@@ -197,6 +213,11 @@ class _ByBasis(Projection):
         excess = _products(rows, z).sub_(target)
         _subtract(z, excess, moves)
         return excess
+
+    def onto_null_space(self, move: Tensor) -> Tensor:
+        rows, _, moves, multipliers = self._in(move)
+        _subtract(move, excess := _products(rows, move), moves)
+        return multipliers.mv(excess)
 
     def balanced(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         rows, _, moves, multipliers = self._in(gradient)
