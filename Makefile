@@ -1,8 +1,9 @@
 # Each target first makes .venv. PyTorch is pinned here only; the package accepts a range.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: example test lint pytest benchmarks
+.PHONY: example test test-fast lint pytest benchmarks
 
 example: .venv/examples
 	$(BIN)/python examples/quickstart.py
@@ -16,7 +17,10 @@ lint: .venv/dev
 	$(BIN)/mypy
 
 pytest: .venv/dev
-	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST)
+
+test-fast: .venv/dev
+	$(PYTEST) --ignore tests/frameworks --ignore tests/documentation
 
 benchmarks: .venv/benchmarks
 	$(BIN)/python -m benchmarks.speed

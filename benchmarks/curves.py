@@ -1,17 +1,21 @@
-"""Draw the M and β curves of the troubleshooting page.
+"""Draw the M and β curves of the troubleshooting page and of the tutorial.
 
 python -m benchmarks.curves
 """
 
+import os
+import re
+import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
 from sklearn.datasets import load_diabetes
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torch_uapd import UAPD, Stats, prox
 
-FIGURE = Path(__file__).parents[1] / "docs" / "images" / "curves.png"
+DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
 class OwnBall(prox.L2Ball):
@@ -43,7 +47,7 @@ def record(power: int, batch: int | None, options: dict) -> list[Stats]:
     return history
 
 
-def main() -> None:
+def draw_healthy_runs() -> None:
     figure, axes = plt.subplots(2, len(RUNS), figsize=(11, 4), sharex="col", layout="constrained")
     for (top, bottom), (title, run) in zip(axes.T, RUNS.items(), strict=True):
         history = record(*run)
@@ -54,8 +58,26 @@ def main() -> None:
         bottom.set_xlabel("step")
     axes[0, 0].set_ylabel("uapd/M")
     axes[1, 0].set_ylabel("uapd/beta")
-    figure.savefig(FIGURE, dpi=90)
+    figure.savefig(DOCS / "images" / "curves.png", dpi=90)
+
+
+def draw_tutorial() -> None:
+    """Run the tutorial's code, and plot the TensorBoard log that it writes."""
+    page, start = (DOCS / "tutorial.md").read_text("utf-8"), Path.cwd()
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        exec("".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)), {})
+        log = EventAccumulator("runs/tutorial").Reload()
+        os.chdir(start)
+    figure, axes = plt.subplots(1, 2, figsize=(8, 2.8), layout="constrained")
+    for panel, tag, colour in zip(axes, ("uapd/M", "uapd/beta"), ("C0", "C1"), strict=True):
+        events = log.Scalars(tag)
+        panel.semilogy([e.step for e in events], [e.value for e in events], ".-", color=colour)
+        panel.set(title=tag, xlabel="step")
+        panel.grid(alpha=0.3)
+    figure.savefig(DOCS / "images" / "tutorial.png", dpi=90)
 
 
 if __name__ == "__main__":
-    main()
+    draw_healthy_runs()
+    draw_tutorial()

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_uapd.method.subproblem.problem import Problem
+from torch_uapd.projection import choice
 
 torch.set_num_threads(1)  # The problems are small, and the test processes share the cores.
 
@@ -10,4 +10,6 @@ torch.set_num_threads(1)  # The problems are small, and the test processes share
 def either_step(request, monkeypatch):
     """Run a small problem also as if it were too large to factor."""
     if request.param == "dual steps":
-        monkeypatch.setattr(Problem, "obstacle", "the matrix is too large to factor")
+        monkeypatch.setattr(
+            choice, "why_no_projection", lambda *_: "the matrix is too large to factor"
+        )

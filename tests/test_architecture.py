@@ -1,19 +1,20 @@
-"""The rules of docs/architecture.md: imports run one way, and each record has one writer."""
+"""The rules of docs/architecture.md: imports run downwards, and each record has one writer."""
 
 import ast
 import dataclasses
 import graphlib
 import importlib.util
+import re
 import sys
 from pathlib import Path
 
 import pytest
 from fixtures.released import SCENES, Scene
-from training import identical
+from helpers.training import identical
 
 import torch_uapd
 from torch_uapd.checkpoint import schema
-from torch_uapd.method.termination.monitor import Monitor
+from torch_uapd.solver.monitor import Monitor
 
 PACKAGE = Path(torch_uapd.__file__).parent
 TREES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
@@ -32,21 +33,59 @@ def imports(path):
                 yield next(file for stem in stems if (file := stem.with_suffix(".py")) in TREES)
 
 
-def part(path):
-    """Return the folder or the file that a file belongs to, within the package or `method`."""
-    parts = path.relative_to(PACKAGE).parts
-    return parts[:2] if parts[0] == "method" else parts[:1]
+def documented_layers():
+    """Return the layers of each table in the section on folders, from the top down."""
+    page = (PACKAGE.parent / "docs" / "architecture.md").read_text("utf-8")
+    tables = re.findall(r"^\| Path in `(.*?)`.*\n.*\n((?:\|.*\n)+)", page, re.MULTILINE)
+    return {
+        PACKAGE.parent / folder: [
+            re.findall("`(.*?)`", row.split("|")[1]) for row in rows.splitlines()
+        ]
+        for folder, rows in tables
+    }
 
 
-@pytest.mark.parametrize("unit", [lambda path: path, part], ids=["files", "folders"])
-def test_imports_run_one_way(unit):
-    graph = {}
-    for path in TREES:
-        graph.setdefault(unit(path), set()).update({*map(unit, imports(path))} - {unit(path)})
+@pytest.mark.parametrize("folder", [PACKAGE, PACKAGE / "solver"], ids=lambda folder: folder.name)
+def test_imports_run_down_the_documented_layers(folder):
+    layers = documented_layers()[folder]
+    depth = {name.rstrip("/"): i for i, names in enumerate(layers) for name in names}
+    parts = {path: path.relative_to(folder).parts[0] for path in TREES if folder in path.parents}
+    del parts[folder / "__init__.py"]
+    assert set(parts.values()) == depth.keys()
+    not_downwards = {
+        (str(path.relative_to(folder)), parts[other])
+        for path, part in parts.items()
+        for other in imports(path)
+        if parts.get(other, part) != part and depth[parts[other]] <= depth[part]
+    }
+    assert not_downwards == set()
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {path: set(imports(path)) - {path} for path in TREES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 20
 
 
-def test_a_record_assigns_its_own_fields_and_the_driver_assigns_the_phase():
+def calls(function):
+    """Yield each call of a function with this name, and the name of its file."""
+    for path, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == function:
+                yield path.name, node
+
+
+def test_no_code_tests_the_type_of_a_phase():
+    names = {cls.__name__ for cls, _ in schema.PHASES.values()}
+    tested = {word for _, call in calls("isinstance") for word in ast.unparse(call.args[1]).split()}
+    assert "Tensor" in tested
+    assert not names & tested
+
+
+def test_only_the_decision_makes_verdicts():
+    assert {name for name, _ in calls("Verdict")} == {"decision.py"}
+
+
+def test_a_record_assigns_its_own_fields_and_the_transitions_assign_the_phase():
     fields = {field.name for cls, _ in TABLE.values() for field in dataclasses.fields(cls)}
     foreign = {
         (path.name, node.attr)
@@ -55,7 +94,7 @@ def test_a_record_assigns_its_own_fields_and_the_driver_assigns_the_phase():
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
         if node.attr in {*fields, *schema.RECORDS, "phase"} and ast.unparse(node.value) != "self"
     }
-    assert foreign == {("driver.py", "phase")}
+    assert foreign == {("transitions.py", "phase")}
 
 
 @pytest.mark.parametrize("name", TABLE)
@@ -65,11 +104,11 @@ def test_the_schema_has_every_field_of_a_record(name):
 
 
 @pytest.mark.parametrize("name", SCENES)
-def test_the_monitor_only_reads(name):
+def test_gathering_evidence_leaves_the_state_as_it_is(name):
     looks = []
 
     def watch(frame, event, _):
-        if frame.f_code is Monitor.look.__code__ and event in ("call", "return"):
+        if frame.f_code is Monitor.gather.__code__ and event in ("call", "return"):
             looks.append(schema.encode(frame.f_locals["s"]))
 
     scene = Scene(name)

@@ -13,8 +13,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from . import arguments, checkpoint, learning_rate
-from .arguments import Group
+from . import checkpoint
 from .checkpoint import pickling
 from .constraints.linear import LinearConstraint
 from .constraints.registry import Binding, bind, named, refuse_frozen
@@ -22,37 +21,40 @@ from .evaluation.closure import NO_CLOSURE, NO_LOSS, Closure, NoGradient, Skippe
 from .evaluation.once import call_once
 from .evaluation.ranks import Membership
 from .evaluation.refusals import refuse_dropped_closures, refuse_sharded_optimizer
-from .problem_setup import Setup, nothing_can_move
+from .inputs import arguments, learning_rate
+from .inputs.arguments import Group
+from .inputs.setup import Setup, nothing_can_move
 from .prox.base import Prox
 from .report import Result, Stats
-from .run import Run
-from .solve import Limits, solve
+from .run.run import Run
+from .run.solve import Limits, solve
 
 _CALLER = 5  # the user's frame, seen from `step` through PyTorch's wrappers
 
 
 class UAPD(torch.optim.Optimizer):
-    """Minimises h(x) + g(x) subject to linear constraints, with no learning rate.
+    """Minimises a loss plus prox terms under linear constraints, with no learning rate.
 
     This is the method of Hao Luo, "A universal accelerated primal-dual method for convex
-    optimization problems". h is the closure's loss, and g and a set Q come from `prox`.
+    optimization problems". Use `step` in a training loop, or `solve` for a fixed loss.
 
     Args:
         params: Parameters or parameter groups. x is the trainable ones, flattened, in order.
         A: With `b`, the constraint ``A x = b``, in any form that `LinearConstraint` takes.
-        b: The right side.
+        b: The right side of that constraint.
         constraints: A `LinearConstraint`, a list or dict of them, or a module that holds some.
-        prox: g and Q, for each tensor. A parameter group may have its own.
+        prox: A penalty or a set from `prox`, for each tensor. A group may have its own.
         method: "adaptive", or "paper" for the printed algorithm with nothing added.
-        mu: μ, the strong convexity of h, if it is known.
-        M0: M₀, the first guess of h's curvature.
-        gamma0: γ₀.
-        delta: The factor δ of the line search's tolerance.
-        A_norm: ‖A‖. In paper mode these four default to 1, 1, 1 and the computed norm; in
-            adaptive mode they are estimated, and a given value is only the first guess.
+        mu: A lower bound on the loss's curvature, if you know one.
+        M0: The first guess of the loss's curvature. The first step has a length of about 1/M0.
+        gamma0: The first weight of the proximal term. A larger one shortens the early steps.
+        delta: How much error the line search tolerates, which lets it step across kinks.
+        A_norm: The spectral norm of the constraints' matrix. With method="paper", M0, gamma0 and
+            delta default to 1 and this is computed. Otherwise all four are estimated, and a given
+            value is only the first guess.
         dual0: Starting multipliers for all rows, or a dict of them by constraint name.
-        stochastic: Whether the closure changes between steps. By default this is detected.
-        lr: 1/M₀, for frameworks that always pass a learning rate. 0 means `step_scale=0`.
+        stochastic: Whether the closure's loss changes between steps. By default this is detected.
+        lr: 1/M0, for frameworks that always pass a learning rate. 0 means `step_scale=0`.
         process_group: The data-parallel ranks: by default all, and none for False.
         line_search: If False, `step(closure)` calls the closure once and then steps as `step()`.
         weight_decay: c, to add c/2·‖x‖² to the objective. A parameter group may have its own.
@@ -60,6 +62,10 @@ class UAPD(torch.optim.Optimizer):
             is no part of the objective. Only steps without a line search take it.
         step_scale: Multiplies the steps that `step()` finds. A parameter group may have its own,
             which may be assigned between steps. With 0, no kind of step moves the group.
+
+    Raises:
+        ValueError: An option is out of range, or a constraint or prox does not fit the parameters.
+        TypeError: An argument has the wrong type, or the parameters are of a kind that is refused.
 
     Example:
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
@@ -137,9 +143,17 @@ class UAPD(torch.optim.Optimizer):
     def step(self, closure: Closure | None = None) -> Any:
         """Make one iteration. If it raises, the parameters and the state stay as they were.
 
-        Without a closure it uses the gradients in `.grad`, as Adam does, and returns None. With
-        one it searches for its step, and returns the loss at the new parameters. The closure
-        returns the loss, and may call `backward` itself.
+        Args:
+            closure: Returns the loss, and may call `backward` itself. It is called several times,
+                for a line search. Without one, the step uses `.grad`, as Adam does.
+
+        Returns:
+            The loss at the new parameters, or None if there is no closure or the step was skipped.
+
+        Raises:
+            FloatingPointError: The loss or a gradient is not finite at the current parameters.
+            RuntimeError: The gradient does not belong to the loss, no trial step is acceptable, or
+                constraints that were met before can no longer be met.
         """
         run = self._run
         if not (callable(closure) or (closure is None and run.setup.options.adaptive)):
@@ -200,13 +214,22 @@ class UAPD(torch.optim.Optimizer):
         """Step until the run has converged or has another reason to stop.
 
         Args:
-            closure: As for `step`. Without one, h = 0.
+            closure: As for `step`. Without one, the loss is zero.
             tol: The relative accuracy: by default 1e-6 in float64 and 1e-4 in float32. With 0,
                 only the limits and the callback stop the run.
             max_steps: The most steps that this call may take.
             max_seconds: The time after which it takes no further step, and abandons a long one.
             progress: Whether to show a bar. By default, for a long run that someone is watching.
             callback: Receives `stats` after each step, and stops the run by returning True.
+
+        Returns:
+            A `Result`, whose status says why the run stopped. The parameters hold the answer, or
+            else the best feasible point that was found.
+
+        Raises:
+            ValueError: A limit is out of range, or no parameter can move.
+            FloatingPointError: The loss or its gradient is not finite at the start.
+            RuntimeError: The gradient does not belong to the loss.
         """
         limits = Limits.checked(tol, max_steps, max_seconds, callback)
         if not (closure is None or callable(closure)):
@@ -228,7 +251,15 @@ class UAPD(torch.optim.Optimizer):
             param.grad = None
 
     def register_constraint(self, constraint: Any, name: str | None = None) -> None:
-        """Add a `LinearConstraint`, ours or SciPy's. The other multipliers are kept."""
+        """Add a constraint, before or during a run. The other multipliers are kept.
+
+        Args:
+            constraint: A `LinearConstraint`, ours or SciPy's.
+            name: Its key in `duals`: by default "constraint" and its position.
+
+        Raises:
+            ValueError: The name is taken, or the constraint does not fit the parameters.
+        """
         old = self._run.setup.bindings
         bindings = bind(old, constraint, name, self._held())
         refuse_frozen(
@@ -237,7 +268,11 @@ class UAPD(torch.optim.Optimizer):
         self._rebuild(bindings)
 
     def restart(self) -> None:
-        """Drop the momentum and keep x and λ: call it after changing the data, b or a penalty."""
+        """Read the problem again and drop the momentum. The parameters and multipliers are kept.
+
+        Call it after changing the closure's data, a prox's weight, a NumPy array in place or a
+        constraint function's constants. Assigning a constraint's `b`, `lb` or `ub` needs no call.
+        """
         self._rebuild(self._run.setup.bindings)
         self._run.drop_momentum()
 
@@ -299,7 +334,11 @@ class UAPD(torch.optim.Optimizer):
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume from a checkpoint. One for other shapes or constraints is refused."""
+        """Resume from what `state_dict` returned, in this or an earlier release.
+
+        Raises:
+            ValueError: It is damaged, or is for other shapes, constraints or kinds of prox.
+        """
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, dict(state_dict)) or state_dict
         setup = self._run.setup

@@ -27,11 +27,11 @@ class Stats:
     """The last step. Before the first one, what has not been measured is NaN."""
 
     step: int = 0
-    loss: float = math.nan  # h
-    objective: float = math.nan  # h + g
-    M: float = math.nan
-    beta: float = 1.0  # relative to the last restart
-    gamma: float = math.nan
+    loss: float = math.nan  # the closure's value
+    objective: float = math.nan  # with the prox terms, the weight decay and the cost of soft rows
+    M: float = math.nan  # the curvature in use, so 1/M is the step size
+    beta: float = 1.0  # the fraction of the error that is left since the last restart
+    gamma: float = math.nan  # This and the next two are the paper's γ, α and δ.
     alpha: float = math.nan
     delta: float = math.nan
     trials: int = 0  # in this step, with the accepted one

@@ -19,6 +19,10 @@ class TensorBoardLogger:
         opt: The optimizer. In a data-parallel run only its first rank writes.
         writer_or_log_dir: A directory, or a `SummaryWriter`, which then stays yours to close.
         every: The number of steps between records.
+
+    Raises:
+        TypeError: `opt` is not a UAPD, or there is neither a directory nor a writer.
+        ValueError: `every` is not a positive integer.
     """
 
     def __init__(self, opt: UAPD, writer_or_log_dir: Any, every: int = 1) -> None:

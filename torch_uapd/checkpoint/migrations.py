@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..layout import as_real
+from ..common.layout import as_real
 from .schema import FORMAT
 
 Saved = dict[str, Any]
@@ -84,7 +84,25 @@ def _from_format_2(record: Saved, checkpoint: Saved) -> Saved:
     state["iterate"]["v"] = torch.cat([v.reshape(-1) for v in vs.values()])
     if "one gradient" in state:
         return new | {"training": _split_by_tensor(state, vs)}
-    return new | {"state": state}
+    return new | {"state": _renamed(state)}
+
+
+def _renamed(state: Saved) -> Saved:
+    """Use the names of format 3, and drop the one field that it has no use for."""
+    names = {
+        "pace": "step_sizes",
+        "sizes": "norms",
+        "softest": "least_curvature",
+        "shares": "weights",
+    }
+    return {
+        names.get(record, record): {
+            names.get(field, field): value
+            for field, value in fields.items()
+            if field != "M_is_tested"
+        }
+        for record, fields in state.items()
+    }
 
 
 def _split_by_tensor(state: Saved, vs: dict[int, Tensor]) -> Saved:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from .. import learning_rate
-from ..arguments import GroupOptions
 from ..evaluation.ranks import Membership
-from ..run import Run
+from ..inputs import learning_rate
+from ..inputs.arguments import GroupOptions
+from ..run.run import Run
 from .transfer import KEY, Loaded, load
 
 

@@ -11,19 +11,19 @@ from typing import Any
 
 from torch import Tensor
 
-from ..method.phases.accelerated import Accelerated
-from ..method.phases.bundle import Bundle
-from ..method.phases.paper import Paper
-from ..method.phases.quasi_newton import QuasiNewton
-from ..method.phases.stochastic import Stochastic
-from ..method.state import State, Unstarted
-from ..method.state.best import Best
-from ..method.state.counts import Checks, Counts, Schedule
-from ..method.state.history import History
-from ..method.state.iterate import Iterate
-from ..method.state.pace import Pace
-from ..method.state.record import Record
-from ..method.state.scales import Metric, Sizes
+from ..solver.phases.accelerated import Accelerated
+from ..solver.phases.bundle.phase import Bundle
+from ..solver.phases.paper import Paper
+from ..solver.phases.quasi_newton.phase import QuasiNewton
+from ..solver.phases.stochastic import Stochastic
+from ..solver.state import State, Unstarted
+from ..solver.state.best import Best
+from ..solver.state.counts import Checks, Counts, Schedule
+from ..solver.state.history import History
+from ..solver.state.iterate import Iterate
+from ..solver.state.record import Record
+from ..solver.state.scales import Metric, Norms
+from ..solver.state.step_sizes import StepSizes
 
 FORMAT = 3
 
@@ -43,25 +43,25 @@ RECORDS: Table = {
             "bool": "is_v_step",
         },
     ),
-    "pace": (
-        Pace,
+    "step_sizes": (
+        StepSizes,
         {
             "float": "M N beta gamma alpha delta omega distance D beta_start tau_start",
             "int": "j",
-            "bool": "M_is_tested has_poles",
+            "bool": "has_poles",
         },
     ),
     "metric": (
         Metric,
         {
             "n?": "T",
-            "float": "L mu softest travelled",
+            "float": "L mu least_curvature travelled",
             "int": "kinks",
             "int?": "k_probed",
             "bool": "convex",
         },
     ),
-    "sizes": (Sizes, {"float": "residual G R R_max"}),
+    "norms": (Norms, {"float": "residual G R R_max"}),
     "history": (History, {"pn?": "moves changes", "pp?": "products"}),
     "best": (Best, {"n?": "x", "float": "ceiling value objective", "bool": "is_shown"}),
     "counts": (Counts, {"int": "k trials calls restarts barrier_solves"}),
@@ -93,7 +93,7 @@ PHASES: Table = {
         Bundle,
         {
             "tn": "origins slopes",
-            "t": "values shares idle",
+            "t": "values weights idle",
             "float": "gap_start gap",
             "int": "k_progress streak",
         },

@@ -9,9 +9,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import devices, shards
-from ..layout import as_real
-from ..problem_setup import Setup
+from ..common import devices, shards
+from ..common.layout import as_real
+from ..inputs.setup import Setup
 from ..training.block_step import Multipliers
 from ..training.state import BUFFERS, ProjectionRecord, States
 from ..training.step_size import StepSize

@@ -16,16 +16,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import arguments, devices
-from ..arguments import GroupOptions, group_options
+from ..common import devices
+from ..common.layout import as_real
+from ..common.options import Options
 from ..constraints.registry import Binding
-from ..layout import as_real
-from ..method import driver
-from ..method.options import Options
-from ..method.state import State
-from ..problem_setup import Setup
+from ..inputs import arguments
+from ..inputs.arguments import GroupOptions, group_options
+from ..inputs.setup import Setup
 from ..report import Stats
-from ..run import Run, dual
+from ..run.run import Run, dual
+from ..solver import restarts
+from ..solver.state import State
 from ..training.trainer import Trainer
 from . import migrations, packing, schema, training, validation
 
@@ -170,5 +171,5 @@ def _state(setup: Setup, record: packing.Record) -> State:
     if s.x.dtype == layout.dtype:
         return s
     warm = s.transplant(layout.read())  # The scales were measured for another precision.
-    driver.reset(warm, warm.x, devices.like(dual(setup, s), warm.x))
+    restarts.reset(warm, warm.x, devices.like(dual(setup, s), warm.x))
     return warm

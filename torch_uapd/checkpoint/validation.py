@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import devices, shards
-from ..problem_setup import Setup
+from ..common import devices, shards
+from ..inputs.setup import Setup
 
 _ASPECTS = {
     "shapes": "trainable parameters of shapes",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,8 +13,8 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from .. import devices
-from ..layout import consecutive
+from ..common import devices
+from ..common.layout import consecutive
 from .operators import Matrix, coordinates, matrix
 from .system import System
 
@@ -33,14 +35,15 @@ def components(system: System) -> list[Component]:
     )
     if not isinstance(A, Matrix) or (len(sizes) == 1 and system.row_weights(None).all()):
         return [whole]
-    row_labels, tensor_labels = _labels(A, sizes)
+    entries = functools.cache(lambda: _in_scipy(A))  # A dense A in one piece never needs this.
+    row_labels, tensor_labels = _labels(A, sizes, entries)
     labels = np.intersect1d(row_labels, tensor_labels)
     if (row_labels == tensor_labels[0]).all() and (tensor_labels == tensor_labels[0]).all():
         return [whole]
-    entries, spans, parts = _in_scipy(A), whole.system.spans, []
+    spans, parts = whole.system.spans, []
     for label in labels:
         rows, tensors = np.flatnonzero(row_labels == label), np.flatnonzero(tensor_labels == label)
-        own_rows = entries[rows]
+        own_rows = entries()[rows]
         part = scipy.sparse.hstack([own_rows[:, spans[i]] for i in tensors], "coo")
         index = torch.from_numpy(rows).to(system.lb.device)
         own = _restricted(system, part, index, consecutive(sizes[i] for i in tensors))
@@ -48,13 +51,15 @@ def components(system: System) -> list[Component]:
     return parts
 
 
-def _labels(A: Matrix, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def _labels(
+    A: Matrix, sizes: list[int], entries: Callable[[], scipy.sparse.csr_array]
+) -> tuple[np.ndarray, np.ndarray]:
     """Label the rows and the tensors by their component in the graph of non-zero entries."""
     if A.entries.layout == torch.strided:
         touches = torch.stack([part.any(1) for part in A.entries.split(sizes, 1)], 1)
         rows, tensors = touches.cpu().numpy().nonzero()
     else:
-        rows, columns = _in_scipy(A).nonzero()
+        rows, columns = entries().nonzero()
         tensors = np.searchsorted(np.cumsum(sizes), columns, side="right")
     m, nodes = A.shape[0], A.shape[0] + len(sizes)
     graph = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, m + tensors)), (nodes, nodes))

@@ -1,4 +1,4 @@
-"""Equalities that depend on each other: what their right side cannot be, and λ need not be."""
+"""Linearly dependent equalities: the part of b that cannot be met, and the least-norm λ."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from .factors import Normal
 from .operators import Matrix
 
 _NULL = 1e-13  # An eigenvalue of A Aᵀ below this counts as zero, for rows of unit norm.
-_LEAK = 1e-9  # Aᵀ leaves at most this share of a null vector, and more of one that is nearly so.
+_LEAK = 1e-9  # Aᵀ maps a null vector to at most this fraction of its norm.
 _EQUILIBRATIONS = 3
 _FILTERS = 3  # Each one divides the part with eigenvalue e by e/_NULL.
 _ROUNDS = 3  # The factor's rounding leaves a thousandth of the null part in each.

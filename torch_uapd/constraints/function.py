@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import devices
+from ..common import devices
 from .operators import Operator
 
 

@@ -1,4 +1,4 @@
-"""How a constraint's data live in a model: as buffers, wherever that does no harm."""
+"""Stores a constraint's data in a model: as buffers, except those that DDP or averaging break."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import devices
+from ..common import devices
 from .conversion import convert
 
 NAMES = ("A", "b", "lb", "ub", "penalty")
@@ -59,7 +59,7 @@ class Holder(nn.Module):
                 self._place(name, data)
 
     def _precise(self, name: str) -> Tensor:
-        """Return the data, without the rounding of that: the model may turn float64 later."""
+        """Return the data as precisely as it was written: the model may turn float64 later."""
         return self._written[name] if self._is_as_written(name) else getattr(self, name)
 
     def _is_as_written(self, name: str) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import devices, shards
+from ..common import devices, shards
 from .holder import NAMES, Holder
 
 
@@ -26,6 +26,9 @@ class LinearConstraint(Holder):
             all the trainable parameters that the optimizer holds when it gets the constraint.
         penalty: Makes the rows soft: the objective gains ``Σ penalty·|violation|`` in their place.
             It is one value or one for each row, and ``inf`` keeps a row hard.
+
+    Raises:
+        ValueError: The shapes disagree, an entry is NaN, or ``lb > ub``.
 
     Example:
         >>> W = torch.ones(2, 3)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .. import devices
+from ..common import devices
+from ..common.randomness import draws, signs
 
 # A sparse product costs about as much as a dense one with this many entries ...
 _SPARSE_OVERHEAD = 2**15
@@ -21,14 +22,6 @@ _TALL = 8
 # Random signs estimate a function's row norms to about 20%, which is enough for scaling.
 _PROBES = 16
 _SHORT = 32  # Over fewer entries than this, a product with ones is faster than a sum.
-
-
-def _signs(like: Tensor, size: int) -> Iterator[Tensor]:
-    """Yield vectors of ±1, the same in every run, without touching the user's random state."""
-    generator = torch.Generator().manual_seed(0)
-    while True:
-        bits = torch.randint(2, (size,), generator=generator, dtype=torch.int8, device="cpu")
-        yield bits.mul_(2).sub_(1).to(like)
 
 
 class Operator(ABC):
@@ -54,7 +47,7 @@ class Operator(ABC):
 
 
 def _mean_square(product: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:
-    root, probes = weights.sqrt(), _signs(weights, len(weights))
+    root, probes = weights.sqrt(), signs(weights, len(weights))
     total = product(root * next(probes)).square()
     for _ in range(_PROBES - 1):
         total += product(root * next(probes)).square()
@@ -242,7 +235,7 @@ class Disjoint(Matrix):
 
 
 def _grid(rows: int, owners: Tensor) -> tuple[int, int, int] | None:
-    """Return a shape of x whose middle dimension the rows sum over. Strides beat indices."""
+    """Return a shape of x whose middle dimension the rows sum over. That avoids indexing."""
     first = (owners == 0).nonzero()[:2, 0].tolist()
     inner = first[1] if len(first) > 1 else rows
     if len(owners) % rows or rows % inner:
@@ -330,9 +323,13 @@ def spectral_norm(A: Operator, like: Tensor) -> float:
         return 0.0
     if isinstance(A, Matrix) and A.shape[0] * A.shape[1] <= 2**22:
         return float(torch.linalg.matrix_norm(devices.hosted(A.entries).to_dense(), 2))
-    x, norm = next(_signs(like, A.shape[1])), 0.0
-    for _ in range(200):
-        x = A.adjoint(A.apply(x / x.norm()))
-        if (norm := float(x.norm()) ** 0.5) == 0:
-            break
-    return 1.01 * norm  # Power iteration approaches from below.
+    square = largest_eigenvalue(lambda x: A.adjoint(A.apply(x)), like.new_empty(A.shape[1]), 200)
+    return 1.01 * square**0.5
+
+
+def largest_eigenvalue(gram: Callable[[Tensor], Tensor], like: Tensor, steps: int) -> float:
+    """Estimate that of a positive semidefinite map from below, by power iteration."""
+    x = draws(like, 1, seed=0)[0]
+    for _ in range(steps):
+        x = gram(x / (float(x.norm()) or 1.0))
+    return float(x.norm())

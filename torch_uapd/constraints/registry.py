@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .. import devices
-from ..layout import Layout, as_real, shaped_like, spans_of
+from ..common import devices
+from ..common.layout import Layout, as_real, shaped_like, spans_of
 from .function import Function
 from .linear import LinearConstraint
 from .operators import Dense, Operator, coordinates, matrix, stack
@@ -99,7 +99,8 @@ def bind(
 
 
 def _is_scipys(constraint: Any) -> bool:
-    optimize = sys.modules.get("scipy.optimize")  # Whoever has made one has imported it.
+    # SciPy is slow to import, and is loaded already if this is its class.
+    optimize = sys.modules.get("scipy.optimize")
     return optimize is not None and isinstance(constraint, optimize.LinearConstraint)
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .. import devices
+from ..common import devices
 from .dependencies import Dependencies, inverse
 from .factors import Normal, normal_equations
 from .operators import Dense, Matrix, Operator
@@ -93,9 +93,9 @@ class System:
 
     def adjoint(self, lam: Tensor, like: Tensor) -> Tensor:
         """Return Aᵀλ with an entry for all of x."""
-        force = torch.zeros_like(like)
-        force[self.columns] = self.A.adjoint(lam)
-        return force
+        result = torch.zeros_like(like)
+        result[self.columns] = self.A.adjoint(lam)
+        return result
 
     def dense_rows(self, index: Sequence[int], like: Tensor) -> Tensor:
         """Return these rows with unit norm, and with an entry for all of x."""
@@ -114,19 +114,19 @@ class System:
         return self.hard.excess(Ax)
 
     def ascend(self, lam: Tensor, Av: Tensor, sigma: Tensor) -> Tensor:
-        """Return λ + σ(Av − b), with b the bound that the row presses on, or 0 if there is none."""
+        """Return λ + σ(Av − b), with b the row's active bound, or 0 for an inactive row."""
         above = torch.addcmul(lam, sigma, Av - self.ub)
         if not self.only_equalities:
             above = above.clamp_(min=0) + torch.addcmul(lam, sigma, Av - self.lb).clamp_(max=0)
         return self.capped(above)
 
-    def pressed_bound(self, lam: Tensor, Ax: Tensor) -> Tensor:
+    def active_bound(self, lam: Tensor, Ax: Tensor) -> Tensor:
         """Return the value nearest to Ax at which each row can have this multiplier."""
         bound = self.lb
         if not self.only_equalities:
             nearest = Ax.clamp(self.lb, self.ub)
             bound = torch.where(lam > 0, self.ub, torch.where(lam < 0, self.lb, nearest))
-        if self.penalty is not None:  # A row that pays its full penalty gives way.
+        if self.penalty is not None:  # A soft row that pays its full penalty may be violated.
             bound = torch.where(lam >= self.penalty, bound.maximum(Ax), bound)
             bound = torch.where(lam <= -self.penalty, bound.minimum(Ax), bound)
         return bound
@@ -135,7 +135,7 @@ class System:
         return lam if self.penalty is None else lam.clamp(-self.penalty, self.penalty)
 
     def admissible(self, lam: Tensor) -> Tensor:
-        """Zero the multipliers that press on an infinite bound, and cap those of soft rows."""
+        """Zero the multipliers whose sign needs an infinite bound, and cap those of soft rows."""
         return self.capped(lam.masked_fill(torch.where(lam > 0, self.ub, self.lb).isinf(), 0.0))
 
     def row_terms(self, x: Tensor) -> Tensor:
@@ -185,7 +185,7 @@ class System:
     def consistent(self) -> System:
         """`double`, without the disagreement that rounding leaves between dependent equalities.
 
-        The multipliers would drift for ever to mend it.
+        Otherwise the multipliers would grow without end.
         """
         wide = self.double
         gap = self.dependencies.unreachable(wide.lb.where(wide.lb == wide.ub, 0.0))

@@ -1,9 +1,10 @@
 """Finds the entries of an affine function, with far fewer probes than it has rows.
 
-A probe excites every k-th row at once. A column that meets only one of them shows that entry's
-value, and further probes spell out its row. Once that has worked for all k groups the column is
-known, and is left out of the probes that find rows in the same way. So a few dense rows or columns
-do no harm. k runs through the primes, which no stride defeats for long.
+A line is a row or a column. A probe is non-zero in every k-th row. A column that has an entry in
+only one of those rows shows that entry's value, and further probes give its row index, bit by bit.
+Once that has worked for all k groups the column is known, and is left out of the probes that find
+rows in the same way. So a few dense rows or columns cost little. k runs through the primes, so that
+a regular stride cannot collide with it every time.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import devices
+from ..common import devices
 from .function import Function
 from .operators import Matrix, coordinates, matrix
 
@@ -24,8 +25,8 @@ _SINGLY, _SMALL = 512, 2**20
 _MAX_DENSE = 2**22  # A matrix with no sparse pattern may have this many, whatever its shape.
 _MAX_ENTRIES = 2**24  # non-zeros, or as many as the rows and the columns together, four times over
 _MAX_PROBES, _MAX_WORK = 4096, 2**30  # The work is in entries of the probes and their images.
-_SURE = 40  # Two entries pass for one with a chance of 2 to the minus this.
-_HOPELESS = 0.9  # A round is given up once this share of its lines have failed.
+_SURE = 40  # Two entries are mistaken for one with a probability of 2 to the minus this.
+_HOPELESS = 0.9  # A round is given up once this fraction of its lines have failed.
 _GROUPS = [k for k in range(1, 128) if all(k % d for d in range(2, k))]
 
 
@@ -122,7 +123,7 @@ class _Search:
         is_open &= ~is_clear
 
     def _decode(self, side: int, sources: Tensor, is_clear: Tensor) -> _Entries:
-        """Return an entry for each clear target that these sources reach. Unclear any with more."""
+        """Return an entry for each target that one source reaches, and mark the others."""
 
         def image(weights: Tensor | float) -> Tensor:
             return self._image(side, self._scattered(side, sources, weights))
@@ -154,7 +155,8 @@ class _Search:
         probe = probe.to(self._function.offset)
         if not side:
             return devices.hosted(self._function.adjoint(probe))
-        # A large power of two drowns the offset's rounding. Half precision has no room for one.
+        # A large power of two makes the offset's rounding negligible. It would overflow half
+        # precision.
         scale = self._eps**-2 if self._eps < 1e-6 else 1.0
         return devices.hosted(self._function.apply(probe * scale) / scale)
 

@@ -51,7 +51,7 @@ class Buffers:
         self._params: Sequence[Tensor] = ()
 
     def save(self, params: Sequence[Tensor]) -> None:
-        """Note where everything stands. The optimizer itself will write to these parameters."""
+        """Save the buffers. The optimizer itself will write to these parameters."""
         advancing = {saved.tensor for saved in self._saved.values() if saved.advances}
         self._slots = {slot: t for module in self._modules for slot, t in _slots(module)}
         self._params, self._saved = params, {}

@@ -11,9 +11,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..layout import Layout
-from ..method.core.tangent import CAUSES
-from ..method.oracle import Point
+from ..common.layout import Layout
+from ..common.oracle import CAUSES, Point
 from .backward import backward
 from .decay import Decay
 from .ranks import Ranks, Topic
@@ -73,7 +72,7 @@ class Evaluator:
                 raise ValueError(_UNLIKE_RANKS)
             self._inherited = any(inherited)
         self._closure, self._ranks, self._loaded = closure, ranks, x
-        self._good = x  # the last point at which the closure is known, or has, to work
+        self._good = x  # the last point at which the closure worked, or else the start of the step
         self.calls = 0
         self.replay.mark()
 
@@ -94,7 +93,7 @@ class Evaluator:
                 setattr(grad, _STAMP, grad._version)
 
     def forget(self) -> None:
-        """Let the calls so far leave no trace in the random state or the running statistics."""
+        """Restore the random state and the running statistics, as if there had been no call."""
         self.replay.rewind()
 
     @torch.no_grad()
@@ -134,7 +133,7 @@ class Evaluator:
         return self._evaluate(x)
 
     def _is_outside_domain(self, x: Tensor, error: Exception) -> bool:
-        """Whether the point is to blame: the closure fails there again, and not where it worked."""
+        """Whether x is outside h's domain: the closure fails there again, but not elsewhere."""
         if x.equal(self._good) or self._ranks.size > 1:  # The other ranks would be left waiting.
             return False
         if _is_out_of_memory(error) or isinstance(error, SkippedBatch):

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import devices
+from ..common import devices
 
 
 class Topic(IntEnum):
@@ -76,7 +76,7 @@ class Ranks:
         return self.any(flag and self.is_first)
 
     def from_first(self, x: Tensor) -> Tensor:
-        """Return the first rank's x. On the others, x is only room for it."""
+        """Return the first rank's x. On the others, x is only the buffer that receives it."""
         carried = x.to(self._device).contiguous()
         first = 0 if self._group is None else dist.get_global_rank(self._group, 0)
         dist.broadcast(carried, first, group=self._group)

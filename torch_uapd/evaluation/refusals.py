@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..devices import is_autocast_enabled
-from ..method.core.tangent import CAUSES
+from ..common.devices import is_autocast_enabled
+from ..common.oracle import CAUSES
 
 _WRAPPERS = 8  # frames, which is room for hooks and a gradient scaler
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..layout import Layout
+from ..common.layout import Layout
 from .buffers import Buffers, Slot
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import devices
+from ..common import devices
 from .base import Prox
 
 Values: TypeAlias = Any  # A number, a tensor, a NumPy or pandas object, or nested lists.

@@ -64,7 +64,7 @@ class Prox(ABC):
 
     @property
     def _is_builtin(self) -> bool:
-        """Whether the mathematics is this package's, so that the type says what it is."""
+        """Whether `value` and `prox` are this package's own, so the type tells the term."""
         kind = type(self)
         modules = kind.value.__module__, kind.prox.__module__, kind.mirror.__module__
         return _are_ours(modules)

@@ -26,8 +26,8 @@ def across_and_along(
 ) -> Tensor:
     """Scale the part of each direction along the axis by one factor, and the rest by another."""
     size = _sum(axis.square(), axis, dim).clamp_(min=torch.finfo(axis.dtype).tiny)
-    share = _sum(directions * axis, axis, dim) / size
-    return torch.addcmul(directions * across, share, axis * (along - across))
+    component = _sum(directions * axis, axis, dim) / size
+    return torch.addcmul(directions * across, component, axis * (along - across))
 
 
 def _sum(values: Tensor, x: Tensor, dim: Dims | None) -> Tensor:

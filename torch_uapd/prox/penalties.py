@@ -7,7 +7,7 @@ from math import nan
 import torch
 from torch import Tensor
 
-from .. import devices
+from ..common import devices
 from .arguments import (
     Dims,
     Values,

@@ -7,7 +7,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from .. import devices
+from ..common import devices
 from .arguments import Values, as_tensor, check_center, check_scalar_weight, scalar
 from .base import Prox
 from .derivatives import across_and_along, along_face

@@ -11,7 +11,7 @@ from .arguments import Values, check_dim, check_shape, check_weight, per_group
 from .base import Prox
 from .derivatives import along_face
 
-# Entropy steps multiply, so an entry that starts at zero needs this share of the uniform point.
+# Entropy steps multiply, so an entry that starts at zero needs this fraction of the uniform point.
 UNIFORM_SHARE = 0.01
 # A sum this many roundings from the radius is on the simplex: averaging iterates drifts that far.
 SUM_ROUNDINGS = 100
@@ -43,8 +43,8 @@ class Simplex(Prox):
         if z.numel() == 0:
             return z
         # Shifted before the division, which would round away the differences of a large z.
-        shares = ((z - z.amax(self.dim, keepdim=True)) / radius).softmax(self.dim)
-        return torch.where(radius > 0, (radius * shares).clamp(min=_floor(z)), 0.0)
+        fractions = ((z - z.amax(self.dim, keepdim=True)) / radius).softmax(self.dim)
+        return torch.where(radius > 0, (radius * fractions).clamp(min=_floor(z)), 0.0)
 
     def mirror(self, x: Tensor) -> Tensor:
         if self.geometry == "euclidean":
@@ -129,10 +129,10 @@ def project_capped_simplex(z: Tensor, radius: Tensor, dim: int, lb: Tensor, ub: 
     theta = (knots - (spare - mass) / moving.clamp(min=1)).gather(dim, last)
     v = (z - theta).clamp(lb, ub)
 
-    # The entries between their bounds share the rounding of θ, so they take back its total.
+    # The entries between their bounds all carry the rounding of θ, so subtract their total error.
     free = (lb < v) & (v < ub)
-    share = (radius - v.sum(dim, keepdim=True)) / free.sum(dim, keepdim=True).clamp(min=1)
-    return (v + free * share).clamp(lb, ub)
+    correction = (radius - v.sum(dim, keepdim=True)) / free.sum(dim, keepdim=True).clamp(min=1)
+    return (v + free * correction).clamp(lb, ub)
 
 
 def _floor(x: Tensor) -> float:

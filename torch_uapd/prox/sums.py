@@ -188,7 +188,8 @@ class SimplexSum(Sum):
         if parts.center is not None and z.ndim:
             return self._around_center(z, step, parts)
         if isinstance(parts.l1, Tensor) and z.numel():
-            # What a slice's weights share is constant on the set, and would only swamp z.
+            # The part of the weights that is common to a slice is constant on the set. Drop it for
+            # accuracy.
             l1 = parts.l1.expand_as(z)
             z = z - step * (l1 - l1.amin(simplex.dim, keepdim=True))
         if parts.l2 is not None:
@@ -230,8 +231,8 @@ class SimplexSum(Sum):
         super()._check(x)
         parts = self._parts(FLOAT64)
         lb, ub = parts.bounds(FLOAT64)
-        bends = parts.l2 is not None or parts.center is not None
-        if self._is_bregman and (bends or (lb > 0).any() or ub.isfinite().any()):
+        is_nonlinear = parts.l2 is not None or parts.center is not None
+        if self._is_bregman and (is_nonlinear or (lb > 0).any() or ub.isfinite().any()):
             raise inexact(self, " unless the geometry is 'euclidean'")
         if x is not None and x.numel():
             self._check_reachable(lb.clamp(min=0).expand(x.shape), ub.expand(x.shape))

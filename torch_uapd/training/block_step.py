@@ -9,10 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..method.subproblem import neighbours
-from ..method.subproblem.geometry import Geometry
-from ..method.subproblem.minimiser import Minimiser
-from ..method.subproblem.problem import Problem
+from ..projection import feasible_points
+from ..projection.choice import next_exact_attempt
+from ..projection.geometry import Geometry
+from ..projection.problem import Problem
+from ..projection.projector import ProxResult
 from . import averaging, dense
 from .block_metric import BlockMetric
 from .blocks import Block
@@ -22,8 +23,6 @@ from .tensor_step import TensorStep, end_writing
 Write = Callable[[], None]  # the part of a step that changes things, and cannot fail
 
 _ROUNDINGS = 100  # A point that a projection moves by fewer roundings than this was feasible.
-# If no feasible point has been found, dual steps take over until step factor·k + steps.
-_RETRY_FACTOR, _RETRY_STEPS = 2, 20
 _FAILED = (
     "No point was found that meets the constraints and the prox sets, so nothing has changed. If "
     "you have changed them, check that they agree; solve() names the rows that conflict. To let "
@@ -57,7 +56,7 @@ class BlockStep:
         records = [projection_record(s.state) for s in steps]
         self._exact_from = max(record.exact_from for record in records)
         self._was_feasible = all(record.was_feasible for record in records)
-        self._is_exact = k >= max(self._exact_from, block.problem.steps_before_exact)
+        self._is_exact = k >= max(self._exact_from, block.problem.plan.steps_before_exact)
 
     @cached_property
     def y(self) -> Tensor:
@@ -65,7 +64,7 @@ class BlockStep:
         base, y = self.block.problem, self._position()
         if self._is_exact and base.unscaled.is_plane:
             # Project twice: the second removes the first's rounding error.
-            return base.unscaled.onto_plane(base.unscaled.onto_plane(y.clone()))
+            return base.unscaled.plane.correct(base.unscaled.plane.correct(y.clone()))
         if self._is_exact and (feasible := _feasible(base.unscaled, y)) is not None:
             return feasible
         if self._is_exact:
@@ -97,7 +96,7 @@ class BlockStep:
     def _postpone_projections(self) -> None:
         if self._was_feasible:
             raise RuntimeError(_FAILED)
-        self._is_exact, self._exact_from = False, _RETRY_FACTOR * self._k + _RETRY_STEPS
+        self._is_exact, self._exact_from = False, next_exact_attempt(self._k)
 
     def _write_idle(self, feasible: Tensor) -> None:
         """Move the tensors only if they are infeasible."""
@@ -112,12 +111,13 @@ class BlockStep:
     def _propose_on_plane(self, gradients: list[Tensor]) -> Write:
         """With equalities alone, this is the plain step, with the new momentum projected."""
         block, metric = self.block, BlockMetric(self.block, self.steps, gradients)
-        plane, unscaled = block.problem.variant(metric.T, exact=True), block.problem.unscaled
+        plane = block.problem.variant(metric.T, exact=True).plane
+        unscaled = block.problem.unscaled.plane
         is_new = not self._was_feasible or any(s.is_starting for s in self.steps)
         start = self.y if is_new else None
         if metric.is_fresh:  # Factor now, as that may fail.
-            for p in (plane, unscaled):
-                p.onto_null_space(torch.zeros_like(metric.T))
+            for each in (plane, unscaled):
+                each.onto_null_space(torch.zeros_like(metric.T))
 
         def write() -> None:
             steps, count = self.steps, self._count
@@ -126,7 +126,7 @@ class BlockStep:
             for s, scale in zip(steps, metric.scales, strict=True):
                 s.used_tau = metric.tau * scale
             if any(s.measuring_interval for s in steps):
-                tangents = self._own_parts(plane.along_plane(block.join(gradients))[0])
+                tangents = self._own_parts(plane.tangent(block.join(gradients))[0])
                 dense.measure(steps, tangents, metric.own, ys)
             momenta = dense.move_to_mean(steps, count, gradients, metric.own, ys)
             u = plane.onto_null_space(flat := block.join(momenta))
@@ -134,7 +134,7 @@ class BlockStep:
                 torch._foreach_copy_(momenta, block.split(flat))
             of_move = averaging.weights(count).of_move
             torch._foreach_add_(ys, momenta, alpha=of_move / (1 - of_move))
-            self._end_writing(unscaled.onto_plane(block.join(ys)))  # for rounding errors and edits
+            self._end_writing(unscaled.correct(block.join(ys)))  # for rounding errors and edits
             lam = u / ((1 - of_move) * metric.tau)
             self._write_multipliers(lam, lam)
 
@@ -178,7 +178,10 @@ class BlockStep:
             gradient = gradient + geometry.lowered(decay)
         lam = lam_of_step = self._multipliers.last[block.rows]
         if p.has_dual_steps:
-            lam, sigma = lam * self._tau_shrinkage(), p.W / (2 * tau * p.squared_norm)
+            lam, sigma = (
+                lam * self._tau_shrinkage(),
+                p.row_scaling.W / (2 * tau * p.row_scaling.squared_norm),
+            )
             lam_of_step = p.system.ascend(lam, p.system.apply(v), sigma)
             gradient = gradient + p.system.adjoint(lam_of_step, gradient)
 
@@ -188,7 +191,7 @@ class BlockStep:
         if window > 1:
             earlier = block.join([s.buffer("subgradient") for s in self.steps])
             gradient = gradient.lerp(-earlier, 1 - 1 / window)
-        step = _minimise(p, geometry.mirror(v), gradient, lam, window * tau)
+        step = _v_step(p, geometry.mirror(v), gradient, lam, window * tau)
         if not step.solved:
             return None
         if p.has_dual_steps:
@@ -205,7 +208,7 @@ class BlockStep:
         # A mean has no exact zeros. This second prox gives y those that v has kept for a while,
         # and leaves each entry at which the subgradient holds for y too.
         subgradient = geometry.lowered(v - step.v).div_(window * tau).sub_(gradient)
-        last = _minimise(p, mean, -subgradient, lam, tau)
+        last = _v_step(p, mean, -subgradient, lam, tau)
         return _Proposal(last.v, v, step.v, subgradient, lam, lam_of_step) if last.solved else None
 
     def _tau_shrinkage(self) -> float:
@@ -255,12 +258,12 @@ class BlockStep:
                 last[rows], mean[rows] = lam, mean[rows].lerp(lam_of_step, beta)
 
 
-def _minimise(p: Problem, centre: Tensor, gradient: Tensor, lam: Tensor, tau: float) -> Minimiser:
-    """Take a proximal step. Under dual steps, the gradient already holds the rows' force."""
+def _v_step(p: Problem, centre: Tensor, gradient: Tensor, lam: Tensor, tau: float) -> ProxResult:
+    """Take a proximal step. Under dual steps, the gradient already includes Aᵀλ."""
     if p.has_exact_rows:
-        return p.minimise(centre, gradient, lam, tau)
+        return p.v_step.take(centre, gradient, lam, tau)
     z = p.geometry.descend(centre, gradient, tau)
-    return Minimiser(p.geometry.prox(z, tau), lam, z)
+    return ProxResult(p.geometry.prox(z, tau), lam, z)
 
 
 def _feasible(p: Problem, y: Tensor) -> Tensor | None:
@@ -271,4 +274,4 @@ def _feasible(p: Problem, y: Tensor) -> Tensor | None:
     allowed = _ROUNDINGS * p.eps * system.row_terms(inside)
     if (system.violation(system.apply(inside)).abs() <= allowed).all():
         return inside
-    return neighbours.start(p, y)
+    return feasible_points.start(p, y)

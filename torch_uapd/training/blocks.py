@@ -8,14 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .. import devices, shards
+from ..common import devices, shards
+from ..common.layout import as_real, consecutive
 from ..constraints.components import components
 from ..constraints.operators import Dense, disjoint
 from ..constraints.system import System
-from ..layout import as_real, consecutive
-from ..method.subproblem.geometry import Term
-from ..method.subproblem.problem import Problem
-from ..problem_setup import Setup
+from ..inputs.setup import Setup
+from ..projection.geometry import Term
+from ..projection.problem import Problem
 from ..prox.entrywise import is_uniform
 from .state import working_dtype
 

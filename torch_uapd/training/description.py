@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from .. import devices, shards
-from ..layout import as_real
-from ..problem_setup import Setup
+from ..common import devices, shards
+from ..common.layout import as_real
+from ..inputs.setup import Setup
 from ..report import Stats
 from .trainer import Progress
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..arguments import GroupOptions
-from ..layout import as_real
+from ..common.layout import as_real
+from ..inputs.arguments import GroupOptions
 from . import averaging
 from .dense import metric_of
 from .state import zeros_for

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import shards
+from ..common import shards
 from .tensor_step import TensorStep
 
 

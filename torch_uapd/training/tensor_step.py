@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import shards
-from ..arguments import GroupOptions
-from ..layout import as_real
+from ..common import shards
+from ..common.layout import as_real
+from ..inputs.arguments import GroupOptions
 from .state import working_dtype, zeros_for
 from .step_size import NO_UPDATE, Distances, StepSize
 

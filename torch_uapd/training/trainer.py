@@ -12,10 +12,10 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from .. import shards
-from ..arguments import GroupOptions
-from ..method.subproblem.problem import Problem
-from ..problem_setup import Setup
+from ..common import shards
+from ..inputs.arguments import GroupOptions
+from ..inputs.setup import Setup
+from ..projection.problem import Problem
 from . import averaging, dense
 from .block_step import BlockStep, Multipliers, Write
 from .blocks import Block, partition

@@ -21,7 +21,7 @@ def normal_equations(A: Matrix) -> Normal:
     dense = ScatteredNormal(A)
     if dense.cost <= _NEGLIGIBLE:
         return dense
-    from .sparse import SparseNormal  # SciPy is slow to import.
+    from .sparse import SparseNormal
 
     sparse = SparseNormal(A, dense.cost)
     return sparse if sparse.cost < dense.cost else dense

@@ -12,8 +12,11 @@ from ..operators import Matrix
 # A factorisation may hold this many numbers, and cost this many multiplications of a dense
 # product: about 270 MB, and a second or two.
 MAX_ENTRIES, MAX_COST = 2**25, 3e10
-# Where a row's ridge is a pivot on its own, it is at least this share of the row's diagonal.
+# Where a row's ridge is a pivot on its own, it is at least this fraction of the row's diagonal.
 LEAST_PIVOT = 1e-10
+# This fraction of a row's squared norm on the diagonal keeps G regular when the rows are dependent
+# on the free entries.
+LEAST_DAMPING = 1e-13
 
 
 def limited(cost: float, entries: float) -> float:
@@ -30,8 +33,8 @@ class Factor(ABC):
     def solve(self, r: Tensor) -> Tensor:
         """Return G⁻¹ r, with zeros for the other rows. Several vectors are the rows of r."""
 
-    def blocked(self, moves: Tensor) -> Tensor:
-        """Return the Gram matrix of the parts of these moves that the rows forbid."""
+    def normal_gram(self, moves: Tensor) -> Tensor:
+        """Return the Gram matrix of the moves' components normal to the rows."""
         images = self.A.apply(moves.T).T
         return self.solve(images) @ images.T
 

@@ -97,7 +97,7 @@ class _OnRows(Factor):
     def solve(self, r: Tensor) -> Tensor:
         return _placed(_substituted(self._lower, _selected(r, self._index)), self._index, r)
 
-    def blocked(self, moves: Tensor) -> Tensor:
+    def normal_gram(self, moves: Tensor) -> Tensor:
         images = _selected(self.A.apply(moves.T).T, self._index)
         parts = torch.linalg.solve_triangular(self._lower, images.T, upper=False)
         return parts.T @ parts
@@ -129,7 +129,7 @@ class _OnColumns(Factor):
         w = _substituted(self._lower, ((chosen * self._inverse) @ part).mul_(self._root))
         return _placed((chosen - w.mul_(self._root) @ part.T).mul_(self._inverse), self._index, r)
 
-    def blocked(self, moves: Tensor) -> Tensor:
+    def normal_gram(self, moves: Tensor) -> Tensor:
         moves = (_selected(moves, self._columns) / self._root).where(self._root > 0, 0.0)
         allowed = torch.linalg.solve_triangular(self._lower, moves.T, upper=False)
         return moves @ moves.T - allowed.T @ allowed

@@ -24,7 +24,7 @@ from .base import LEAST_PIVOT, MAX_COST, MAX_ENTRIES, Factor, Normal, limited
 _LONG = 32  # entries
 # In multiplications of a dense product: one of QDLDL's, and assembling one product of two entries.
 _MULTIPLICATION_COST, _PAIR_COST = 20, 30
-_ROUNDING = 1e-15  # Each diagonal entry grows by this share, so that rounding leaves no zero pivot.
+_ROUNDING = 1e-15  # Each diagonal entry grows by this fraction, so that no pivot is zero.
 
 
 class _Pattern(NamedTuple):

@@ -1,0 +1,59 @@
+"""The README and the docs are true: their code runs, and their links lead somewhere."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import torch_uapd
+from torch_uapd import UAPD, LinearConstraint, Result, Stats, Status, TensorBoardLogger
+
+ROOT = Path(__file__).parents[2]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "__main__"}
+    for block in code_of(page):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert "UAPD" in namespace
+
+
+def anchors(page):
+    """Return the anchors that GitHub gives to the page's headings."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_to_files_and_headings(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def public_names():
+    yield from torch_uapd.__all__ + torch_uapd.prox.__all__
+    yield from (name for name in vars(UAPD) if not name.startswith("_") and name != "zero_grad")
+    yield from Status.__members__
+    for function in (UAPD, UAPD.solve, LinearConstraint, TensorBoardLogger, Result, Stats):
+        yield from inspect.signature(function).parameters.keys() - {"self"}
+
+
+def test_the_reference_has_an_entry_for_everything_public():
+    """An entry is code in a heading or in a table. A passing mention in prose is not one."""
+    lines = (ROOT / "docs" / "api.md").read_text("utf-8").splitlines()
+    entries = " ".join(line for line in lines if line.startswith(("#", "|")))
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", entries))))
+    assert [name for name in public_names() if name not in words] == []

@@ -1,0 +1,73 @@
+"""Solutions that are zero, or have tiny entries, where a relative test has no scale."""
+
+import pytest
+import torch
+from helpers.stopping import DTYPES, data, minimise
+
+from torch_uapd import prox
+
+
+@DTYPES
+@pytest.mark.parametrize("at_solution", [False, True])
+@pytest.mark.parametrize("size", [0, 1], ids=["b = 0", "b ≠ 0"])
+def test_an_optimum_of_zero(size, at_solution, dtype, either_step):
+    X, w, A = data(dtype)
+    w, y = size * w, X @ (size * w)
+    start = w if at_solution else w + 1
+    result, x = minimise(start, lambda x: (X @ x - y).square().sum(), A=A, b=A @ w, max_steps=2000)
+    assert result.converged
+    torch.testing.assert_close(x, w, atol=1e-5, rtol=0)
+
+
+@DTYPES
+def test_a_solution_of_zero_with_multipliers(dtype, either_step):
+    X, w, A = data(dtype)
+    result, x = minimise(
+        0 * w, lambda x: (X @ x).square().sum() + (A @ x).sum(), A=A, b=0, max_steps=2000
+    )
+    assert result.converged
+    assert x.abs().max() <= 1e-6
+
+
+@DTYPES
+def test_a_feasibility_problem(dtype, either_step):
+    _, w, A = data(dtype)
+    result, x = minimise(0 * w, None, A=A, b=0.1, prox=prox.NonNegative(), max_steps=2000)
+    assert result.converged
+    assert x.min() >= 0
+    assert (A @ x).tolist() == pytest.approx([0.1] * 3, rel=1e-3)
+
+
+def test_a_tiny_entry_does_not_look_stationary_in_entropy_geometry():
+    start, cost = torch.tensor([1.0, 1e-200], dtype=torch.float64), torch.tensor([2.0, 1.0])
+    result, x = minimise(
+        start, lambda x: cost.double() @ x, prox=prox.Simplex(geometry="entropy"), max_steps=2000
+    )
+    assert result.converged
+    assert x.tolist() == pytest.approx([0, 1], abs=1e-5)
+
+
+def test_a_tiny_entry_beside_a_pole_is_not_stationary():
+    start = torch.tensor([1, 1e-40], dtype=torch.float64)
+    result, x = minimise(start, lambda x: x @ (x.log() - 1), prox=prox.NonNegative())
+    assert result.converged
+    assert x.tolist() == pytest.approx([1, 1])
+
+
+@DTYPES
+def test_a_flat_minimum_is_converged(dtype):
+    result, _ = minimise(
+        torch.tensor([9.0, 5], dtype=dtype), lambda x: (x - 1).relu().square().sum()
+    )
+    assert (result.converged, result.objective) == (True, pytest.approx(0, abs=1e-9))
+
+
+@DTYPES
+@pytest.mark.parametrize("power", [2, 4, 8])
+@pytest.mark.parametrize("answer", [(0, 0, 0), (0, 0, 2), (1, -1, 2)], ids=str)
+def test_an_optimum_of_zero_is_recognised_soon(answer, power, dtype):
+    answer = torch.tensor(answer, dtype=dtype)
+    result, x = minimise(answer + torch.tensor([1, 2, 3]), lambda x: (x - answer).pow(power).sum())
+    assert result.converged
+    assert result.steps <= 300
+    assert (x - answer).abs().max() <= 0.01

@@ -1,0 +1,1 @@
+"""Helpers and small types that depend on nothing else in the package."""

@@ -1,0 +1,169 @@
+"""The problem, as it is read from the parameter groups and the constraints."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..common.layout import Layout, as_real
+from ..common.options import Options
+from ..constraints.registry import Binding, assemble, refuse_frozen
+from ..evaluation.closure import Evaluator
+from ..evaluation.decay import Decay
+from ..projection.geometry import Term
+from ..projection.problem import Problem
+from ..prox.base import Prox
+from ..prox.entrywise import is_uniform
+from .arguments import Group
+
+
+class Setup:
+    """The problem as it was when it was last read. Building one checks it and changes nothing."""
+
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def __init__(
+        self, groups: Sequence[Group], bindings: Mapping[str, Binding], options: Options
+    ) -> None:
+        self.bindings, self.options = bindings, options
+        self.layout = Layout(_movable(groups))
+        # with the prox of each, also of those that a step_scale of 0 holds still
+        self.trainable = {p: g.prox for g in groups for p in g.params if p.requires_grad}
+        self.assembly = assemble(bindings, self.layout)
+        self.terms = _terms(groups, self.layout)
+        placed = (Term(t, self.layout.spans[p], as_real(p).shape) for p, t in self.terms.items())
+        terms = _joined(placed, self.assembly.system.spans)
+        self.problem = Problem(terms, self.assembly.system, options, self.layout.eps)
+        self._take_options(groups)
+        self._structure, self._data = _structure(groups), _data_versions(bindings)
+        # Taken now: the system may share memory with data that the user changes later.
+        system = self.assembly.system
+        x = torch.arange(system.A.shape[1], device=self.layout.device).to(system.lb).cos()
+        soft = () if system.penalty is None else (system.penalty,)
+        self.fingerprint = system.A.apply(x), system.lb, system.ub, *soft
+
+    def refreshed(self, groups: Sequence[Group]) -> Setup:
+        """Return a new setup if the groups or the constraints' data have changed, else this one."""
+        if _structure(groups) != self._structure:
+            return Setup(groups, self.bindings, self.options)
+        if (data := _data_versions(self.bindings)) != self._data:
+            other = Setup(groups, self.bindings, self.options)
+            old, new = self.fingerprint, other.fingerprint
+            if len(old) != len(new) or not all(map(torch.equal, old, new)):
+                return other
+            self._data = data  # The same rows again, as after the model's load_state_dict.
+        if [group.options.l2 for group in groups] == self._l2_of_groups:
+            return self
+        other = copy.copy(self)  # It keeps the constraints, with their factorisations.
+        other._take_options(groups)
+        return other
+
+    def check_searchable(self, groups: Sequence[Group]) -> None:
+        """Raise if the problem suits only steps without a line search."""
+        if self.layout.is_sharded:
+            raise TypeError(
+                "A line search does not support DTensor parameters (FSDP2, tensor parallelism): it "
+                "needs whole tensors. Call step() without a closure, pass line_search=False, or "
+                "use DistributedDataParallel."
+            )
+        for scale, decay, is_decoupled in (group.options for group in groups):
+            if scale and decay and is_decoupled:
+                raise ValueError(
+                    "Decoupled weight decay is no term of an objective, so a line search cannot "
+                    "take it. Call step() without a closure, pass line_search=False, or set "
+                    "decoupled_weight_decay=False with a far smaller weight_decay."
+                )
+        refuse_frozen(self.bindings, self.layout.spans.__contains__)
+
+    def _take_options(self, groups: Sequence[Group]) -> None:
+        spans, self._l2_of_groups = self.layout.spans, [g.options.l2 for g in groups]
+        pairs = zip(groups, self._l2_of_groups, strict=True)
+        self.l2 = {p: c for group, c in pairs for p in group.params if p in spans}
+        self.decay = Decay({(spans[p].start, spans[p].stop): c for p, c in self.l2.items()})
+        self.evaluator = Evaluator(self.layout, self.decay, self.assembly.system.rows)
+
+    def shares_scales_with(self, other: Setup) -> bool:
+        """Whether the metric and the kind of v step that suit one suit the other."""
+        return self._kinds() == other._kinds()
+
+    def _kinds(self) -> list[Any]:
+        layout, terms = self.layout, self.problem.geometry.terms
+        kinds = [(t.span, t.prox._is_entrywise, t.prox._is_bregman) for t in terms]
+        vector = list(map(id, layout.params)), layout.shapes, layout.dtype, layout.device
+        return [vector, kinds, self.problem.plan.steps_before_exact]
+
+
+def nothing_can_move(groups: Sequence[Group]) -> bool:
+    """Whether every parameter is frozen, or has a `step_scale` of 0."""
+    scaled = (group for group in groups if group.options.step_scale)
+    return not any(p.requires_grad for group in scaled for p in group.params)
+
+
+def _free_groups(groups: Sequence[Group]) -> list[bool]:
+    """Say which groups belong to x. If all are held, no step is taken, and all stay in it."""
+    free = [group.options.step_scale > 0 for group in groups]
+    return free if all(free) or not nothing_can_move(groups) else [True] * len(groups)
+
+
+def _movable(groups: Sequence[Group]) -> Iterator[Tensor]:
+    for group in itertools.compress(groups, _free_groups(groups)):
+        yield from (p for p in group.params if p.requires_grad)
+
+
+def _structure(groups: Sequence[Group]) -> list[Any]:
+    """Return something that compares unequal once a group has changed."""
+    return [
+        (
+            group.prox,
+            is_free,
+            [(id(p), p.requires_grad, p.shape, p.dtype, p.device) for p in group.params],
+        )
+        for group, is_free in zip(groups, _free_groups(groups), strict=True)
+    ]
+
+
+def _data_versions(bindings: Mapping[str, Binding]) -> list[Any]:
+    """Return something that compares unequal once a constraint's data may have changed."""
+    return [
+        # Holding the tensor keeps its id from being reused.
+        (id(data), data.is_inference() or data._version, data)
+        for constraint, _ in bindings.values()
+        for data in constraint._data()
+    ]
+
+
+def _terms(groups: Sequence[Group], layout: Layout) -> dict[Tensor, Prox]:
+    terms = {}
+    for group in groups:
+        if (prox := group.prox) is None:
+            continue
+        if not isinstance(prox, Prox):
+            raise TypeError(
+                f"prox must be a Prox, such as prox.L1(0.1), but it is {prox!r}. Add terms with +."
+            )
+        for param in dict.fromkeys(group.params):
+            if param in layout.spans and param.numel():
+                prox._check(as_real(param))
+                terms[param] = prox
+    return terms
+
+
+def _joined(terms: Iterable[Term], constrained: Sequence[slice]) -> list[Term]:
+    """Let a term that treats all entries alike cover neighbouring tensors in one go."""
+    joined: list[Term] = []
+    starts = {span.start for span in constrained if span.start < span.stop}
+    for term in terms:
+        last = joined[-1] if joined else term
+        is_next = last.prox is term.prox and last.span.stop == term.span.start
+        is_alike = (last.span.start in starts) == (term.span.start in starts)
+        if is_next and is_alike and is_uniform(term.prox):
+            span = slice(last.span.start, term.span.stop)
+            joined[-1] = Term(term.prox, span, torch.Size([span.stop - span.start]))
+        else:
+            joined.append(term)
+    return joined

@@ -1,1 +1,0 @@
-"""The mathematics, on flat tensors only. Names follow the paper; `state` lists them."""

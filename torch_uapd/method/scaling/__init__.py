@@ -1,1 +1,0 @@
-"""The metric, and the sizes of x and of the forces on it."""

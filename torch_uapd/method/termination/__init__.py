@@ -1,1 +1,0 @@
-"""Reads a run, and returns a verdict. Nothing here changes the run."""

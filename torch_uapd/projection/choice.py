@@ -1,0 +1,91 @@
+"""Chooses the solver of the v step, and estimates when its factorisations are worth their cost."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ..common import devices
+from ..common.options import Options
+from ..constraints.operators import Dense, Disjoint, Matrix
+from ..constraints.system import System
+from . import coupled
+from .entrywise import OverlappingRows
+from .equalities import ByBasis, ByFactor, ByRow
+from .geometry import Geometry
+from .projector import Projector
+from .separable import Separable, SingleRow
+
+# Costs are counted in multiplications of a dense matrix product.
+_CHEAP = 3e9  # A factorisation up to this cost, about 0.1 s, is made from the first step.
+_STEP_OVERHEAD = 2e7  # what a step costs whatever its size, in Python and in dispatch
+# Exact steps take over once dual steps have cost as much as this many factorisations.
+_FACTORISATIONS = 50
+_MAX_BASIS_ENTRIES = 2**24
+
+
+def choose_projector(system: System, geometry: Geometry) -> Projector:
+    """Return the fastest solver that applies. `why_no_projection` must have found no reason."""
+    (m, n), A, T = system.A.shape, system.A, geometry.T
+    assert isinstance(A, Matrix)
+    if has_only_equalities(system, geometry):
+        if isinstance(A, Disjoint):
+            return ByRow(system, T)
+        is_small = m * n <= _MAX_BASIS_ENTRIES and 4 * m * n * min(m, n) <= _CHEAP
+        has_basis = isinstance(A, Dense) and (is_small or m == 1)
+        return ByBasis(system, T) if has_basis else ByFactor(system, T)
+    if not Geometry(geometry.terms_on(system.spans)).is_entrywise:
+        return coupled.Coupled(system, geometry)
+    if m == 1 and system.penalty is None:
+        return SingleRow(system, geometry)
+    return Separable(system, geometry) if A.is_disjoint else OverlappingRows(system, geometry)
+
+
+def has_only_equalities(system: System, geometry: Geometry) -> bool:
+    """Whether all rows are hard equalities, on entries that have no prox term."""
+    return system.is_affine and not geometry.terms_on(system.spans)
+
+
+def why_no_projection(system: System, geometry: Geometry, options: Options) -> str:
+    """Return the reason why no solver applies, or an empty string if one does."""
+    if not options.adaptive:
+        return "method='paper' takes only dual steps"
+    if not isinstance(system.A, Matrix):
+        return "a function is too large and dense to be turned into a matrix"
+    m, n = system.A.shape
+    is_small = m <= coupled.MAX_ROWS and m * n <= coupled.MAX_ENTRIES
+    is_small &= not devices.is_limited(system.lb.device)
+    for prox, *_ in geometry.terms_on(system.spans):
+        if not (prox._is_entrywise or (is_small and prox._has_derivative)):
+            name = " + ".join(type(term).__name__ for term in prox._summands)
+            return f"{name} couples entries that the rows constrain"
+    return "the matrix is too large to factor" if system.normal.cost == math.inf else ""
+
+
+class Plan(NamedTuple):
+    """When the v step should start to meet the constraints itself."""
+
+    steps_before_exact: float  # the number of dual steps to take first; inf if there is no solver
+    why_no_projection: str = ""
+
+
+def plan(system: System, geometry: Geometry, options: Options) -> Plan:
+    if not system.rows:
+        return Plan(0)
+    if reason := why_no_projection(system, geometry, options):
+        return Plan(math.inf, reason)
+    A, cost = system.A, system.normal.cost
+    assert isinstance(A, Matrix)
+    # A matrix-vector product is limited by memory, so each entry costs several multiplications.
+    cost_in_steps = cost / (_STEP_OVERHEAD + 16 * A.product_cost)
+    # The rows of a wide dense matrix are usually near orthogonal, which makes dual steps fast.
+    is_wide = isinstance(A, Dense) and A.shape[0] < A.shape[1]
+    suits_dual_steps = is_wide and not has_only_equalities(system, geometry)
+    if cost_in_steps <= 1 or (cost <= _CHEAP and not suits_dual_steps):
+        return Plan(0)
+    return Plan(_FACTORISATIONS * cost_in_steps)
+
+
+def next_exact_attempt(k: int) -> int:
+    """Return the step until which dual steps take over, after a projection has failed at step k."""
+    return 2 * k + 20

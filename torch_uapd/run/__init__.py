@@ -1,0 +1,1 @@
+"""Connects the optimizer to the two engines, and runs the loop of `solve`."""

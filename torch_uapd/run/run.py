@@ -1,0 +1,265 @@
+"""A run: the method's state, kept in step with the parameters, constraints and prox terms."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..common.devices import is_autocast_enabled
+from ..common.layout import shaped_like
+from ..evaluation.closure import Closure, SkippedBatch
+from ..evaluation.ranks import Membership, Ranks
+from ..inputs.arguments import Group
+from ..inputs.setup import Setup
+from ..projection.problem import Problem
+from ..report import Stats
+from ..solver import driver, restarts
+from ..solver.state import State
+from ..solver.state.counts import Counts
+from ..solver.stopping.stationarity import last_stationarity
+from ..training import description
+from ..training.block_step import Multipliers
+from ..training.interrupts import deferred_interrupts
+from ..training.state import States
+from ..training.trainer import Progress, Trainer
+
+Answer = TypeVar("Answer")
+_POSTPONED = "in the limit for now, because no point was found that meets them and has a loss"
+
+
+class Run:
+    """All that an optimizer changes.
+
+    An optimizer keeps one for life. A wrapper such as Lightning's forwards reads of attributes
+    but keeps writes, so a new run assigned through it would never reach the optimizer.
+    """
+
+    engine: Trainer | State  # the trainer, unless the last step searched
+    _stats: Stats | None
+
+    def __init__(self, setup: Setup, membership: Membership, has_warned: bool = False) -> None:
+        self.membership, self.has_warned = membership, has_warned
+        self.k_abandoned: int | None = None  # the last step that `solve` had no time for
+        self._states = States()
+        self._v_in_states: Tensor | None = None
+        self.begin(setup, torch.zeros_like(setup.assembly.system.lb))
+
+    @property
+    def state(self) -> State:
+        """The state of steps that search. After other steps it is a fresh one at the parameters."""
+        if isinstance(engine := self.engine, State):
+            return engine
+        done, lam = engine.progress, engine.multipliers.mean.clone()
+        # The trainer's M describes the noise, and not h's curvature.
+        fresh = State.at(self.setup.layout.read(), lam, 0.0 if done.k else done.M)
+        return replace(fresh, counts=Counts(k=done.k, calls=done.calls, restarts=done.restarts))
+
+    @property
+    def states(self) -> States:
+        """Each parameter's state. After a step that searches, it shows that step's v."""
+        if isinstance(s := self.engine, State) and s.iterate.v is not self._v_in_states:
+            self._states.clear()
+            for param, span in self.setup.layout.spans.items():
+                self._states[param]["v"] = shaped_like(s.iterate.v[span], param)
+            self._v_in_states = s.iterate.v
+        return self._states
+
+    @property
+    def progress(self) -> Progress:
+        if isinstance(s := self.engine, Trainer):
+            return s.progress
+        return Progress(s.k, s.counts.calls, s.counts.restarts, s.step_sizes.M)
+
+    @property
+    def problem(self) -> Problem:
+        return self.state.view(self.setup.problem)
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.membership.ranks(self.setup.layout.device)
+
+    @property
+    def dual(self) -> Tensor:
+        if isinstance(self.engine, Trainer):
+            return self.engine.multipliers.mean
+        return dual(self.setup, self.engine)
+
+    @property
+    def enforcement(self) -> str:
+        """Say whether the rows hold after every step, or why not."""
+        engine, k = self.engine, self.progress.k
+        if isinstance(engine, State):
+            has_failed = engine.has_started and not engine.schedule.exact
+            parts = [(self.setup.problem, has_failed and k <= engine.schedule.k_exact)]
+        else:
+            parts = engine.projections() if k else [(self.setup.problem, False)]
+        for p, is_postponed in parts:
+            if p.plan.why_no_projection:
+                return f"in the limit, because {p.plan.why_no_projection}"
+            if k < p.plan.steps_before_exact:
+                first = f"exactly from step {math.ceil(p.plan.steps_before_exact) + 1}"
+                return f"in the limit, and {first}, because factoring them is costly"
+            if is_postponed:
+                return _POSTPONED
+        return "exactly, after every step"
+
+    @property
+    def stats(self) -> Stats:
+        """Describe the last step. Nothing is computed for a run that nobody looks at."""
+        if self._stats is None:
+            self._stats = describe(self.setup, self.engine)
+        return self._stats
+
+    def begin(self, setup: Setup, lam: Tensor) -> None:
+        progress = Progress(M=setup.options.M0 or 0.0)
+        self.resume(setup, Trainer(setup, self._states, Multipliers(lam, lam), progress), None)
+
+    def resume(self, setup: Setup, engine: Trainer | State, stats: Stats | None) -> None:
+        if stats is None and setup.layout.is_sharded:
+            stats = describe(setup, engine)  # It gathers tensors, and one rank alone may ask later.
+        if isinstance(engine, Trainer):
+            self._states, self._v_in_states = engine.states, None
+        self.setup, self.engine, self._stats = setup, engine, stats
+
+    def refresh(self, groups: Sequence[Group]) -> None:
+        """Restart if the groups or the constraints' data have changed."""
+        if (setup := self.setup.refreshed(groups)) is not self.setup:
+            self.restart(setup)
+
+    def preview(self, groups: Sequence[Group]) -> Run:
+        """Return a copy as the next step would find it, or as it is if no step could be taken."""
+        twin = copy.copy(self)
+        twin._states = self.states.copy()
+        with contextlib.suppress(ValueError):  # as on a model that has been frozen for good
+            twin.refresh(groups)
+        return twin
+
+    @torch.no_grad()
+    def restart(self, new: Setup) -> None:
+        """Go on with another problem, from the parameters and the multipliers that still fit."""
+        old, engine, system = self.setup, self.engine, new.assembly.system
+        new.evaluator.replay.inherit(old.evaluator.replay)
+        if isinstance(engine, Trainer) and new.assembly is old.assembly:
+            self.resume(new, engine, self._stats)  # Only the decay differs, which each step reads.
+            return
+        lam = torch.zeros_like(system.lb)
+        for name, rows in old.assembly.rows.items():
+            if len(part := self.dual[rows]) == len(lam[new.assembly.rows[name]]):
+                lam[new.assembly.rows[name]] = part
+        lam = system.admissible(lam)
+        if isinstance(engine, Trainer) or new.layout.is_sharded:
+            done = self.progress
+            done = replace(done, restarts=done.restarts + (done.k > 0))
+            self.resume(new, Trainer(new, self._states, Multipliers(lam, lam), done), self._stats)
+            return
+        x = new.layout.read()
+        s = engine.copy() if new.shares_scales_with(old) else engine.transplant(x)
+        s.counts.add(restarts=engine.has_started)
+        restarts.reset(s, x, lam)
+        self.resume(new, s, self.stats)
+
+    def drop_momentum(self) -> None:
+        """Steps that search have lost theirs in `restart`."""
+        if isinstance(self.engine, Trainer):
+            self.engine.drop_momentum()
+
+    def attempt(
+        self, work: Callable[[State], Answer], closure: Closure | None, is_aside: bool = False
+    ) -> Answer:
+        """Let `work` change a copy of the state, which replaces it only if all goes well.
+
+        The calls of work that is aside leave no trace in the random state or the buffers.
+        """
+        layout, h, engine, old = self.setup.layout, self.setup.evaluator, self.engine, self.state
+        if isinstance(engine, Trainer):  # Its stats read the parameters, which trials will change.
+            self._stats = self.stats
+        before = old.shown if layout.holds(old.shown) else layout.read()
+
+        def on_a_copy() -> tuple[State, Answer]:
+            s = old.copy()
+            s.best.show(False)
+            if before is not old.shown or not s.has_started:
+                restarts.after_edit(old.view(self.setup.problem), h, s, before.clone())
+            answer = work(s)
+            s.counts.add(calls=h.calls)
+            return s, answer
+
+        h.open(closure, self.ranks, before)
+        try:
+            s, answer = h.share(on_a_copy)
+            if is_aside:
+                h.forget()
+            h.close(s.shown)
+            self.engine, self._stats = s, None
+        except BaseException as error:
+            if self.engine is engine:
+                h.abandon(before, redraw=not isinstance(error, SkippedBatch))
+            raise
+        if isinstance(engine, Trainer):
+            self._states.clear()  # This frees the trainer's memory.
+        return answer
+
+    def descend(self, groups: Sequence[Group], loss: float, calls: int) -> None:
+        """Step from the gradients that the parameters hold."""
+        setup, trainer = self.setup, self.engine
+        options_of = {p: group.options for group in groups for p in group.params}
+        with torch.no_grad(), _without_autocast(setup.layout.device):
+            if isinstance(trainer, State):
+                trainer = Trainer(setup, States(), Multipliers(self.dual, self.dual), self.progress)
+            if (write := trainer.propose(options_of, loss, calls)) is not None:
+                with deferred_interrupts():
+                    write()
+                    self.resume(setup, trainer, None)
+
+    def step(self, closure: Closure | None) -> None:
+        with torch.no_grad():
+            self.attempt(partial(driver.step, self.setup.problem, self.setup.evaluator), closure)
+
+
+def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if is_autocast_enabled(device):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def dual(setup: Setup, s: State) -> Tensor:
+    return s.iterate.lam_mean if setup.options.adaptive else s.iterate.lam
+
+
+def describe(setup: Setup, s: Trainer | State) -> Stats:
+    with torch.no_grad(), _without_autocast(setup.layout.device):
+        if isinstance(s, Trainer):
+            return description.describe(setup, s.progress)
+        return _describe(s.view(setup.problem), s, setup.decay.value(s.x))
+
+
+def _describe(p: Problem, s: State, decay: float) -> Stats:
+    step_sizes, counts = s.step_sizes, s.counts
+    violation = p.system.violation(p.system.apply(s.x))
+    feasibility = float(violation.abs().max()) if p.system.rows else 0.0
+    if s.k == 0:
+        return Stats(M=step_sizes.M or math.nan, feasibility=feasibility)
+    value = s.iterate.value  # A line search sees the decay as a part of h.
+    return Stats(
+        step=s.k,
+        loss=value - decay,
+        objective=value + p.penalty(s.x),
+        M=step_sizes.M,
+        beta=step_sizes.beta / step_sizes.beta_start,
+        gamma=step_sizes.gamma,
+        alpha=step_sizes.alpha,
+        delta=step_sizes.delta,
+        trials=counts.trials,
+        closure_calls=counts.calls,
+        restarts=counts.restarts,
+        feasibility=feasibility,
+        stationarity=min(1.0, last_stationarity(p, s)),
+    )

@@ -1,0 +1,158 @@
+"""The loop behind `UAPD.solve`: limits, callbacks, the progress bar and the final report."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import numbers
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..common import deadline
+from ..common.oracle import LineSearchError
+from ..evaluation.closure import Closure
+from ..inputs.arguments import groups, number
+from ..inputs.setup import nothing_can_move
+from ..report import Result, Stats, Status
+from ..solver.stopping.decision import Verdict
+from .run import Run
+from .supervisor import Supervisor
+
+_PROGRESS_DELAY = 2.0  # seconds before a run counts as long
+_SHOWN = ("objective", "feasibility", "stationarity")
+_NAMED_ROWS = 5
+_GRACE = 0.2  # seconds beyond the limit, after which a step that is still factoring is abandoned
+
+_MESSAGES = {
+    Status.converged: "Feasibility and stationarity are within the tolerance.",
+    Status.max_steps: "The step limit came first. Call solve again to go on, or raise max_steps.",
+    Status.max_seconds: "The time limit came first. Call solve again to go on.",
+    Status.stopped: "The callback stopped the run.",
+    Status.stalled: "Progress has stopped short of a proof, as it does at a kink or at the "
+    "limit of the dtype. Raise tol, or use float64.",
+    Status.infeasible: "No point satisfies the constraints and the prox sets. To let rows give way "
+    "at a cost, pass penalty= to their LinearConstraint. Most involved:",
+    Status.unbounded: "The objective falls without end along a feasible direction. Add a bound "
+    "or a penalty, or check the loss's sign.",
+}
+_RANDOM_LOSS = " The loss is random (dropout or mini-batches), so convergence is not tested."
+
+
+@dataclass(frozen=True)
+class Limits:
+    tol: float | None
+    max_steps: int
+    max_seconds: float
+    callback: Callable[[Stats], Any] | None
+
+    @classmethod
+    def checked(cls, tol: Any, max_steps: Any, max_seconds: Any, callback: Any) -> Limits:
+        if not isinstance(max_steps, numbers.Integral) or max_steps < 0:
+            raise ValueError(f"max_steps must be an integer, at least 0, but it is {max_steps!r}.")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the stats, but it is {callback!r}.")
+        seconds = None if max_seconds == math.inf else number("max_seconds", max_seconds, zero=True)
+        seconds = math.inf if seconds is None else seconds
+        return cls(number("tol", tol, zero=True), int(max_steps), seconds, callback)
+
+
+def solve(
+    run: Run,
+    param_groups: Sequence[Mapping[str, Any]],
+    step: Callable[[], None],
+    closure: Closure | None,
+    limits: Limits,
+    progress: bool | None,
+) -> Result:
+    """Call `step` until there is a reason to stop."""
+    if nothing_can_move(given := groups(param_groups)):
+        raise ValueError(
+            "There is nothing to optimise: every parameter is frozen or has a step_scale of 0."
+        )
+    run.refresh(given)
+    run.setup.check_searchable(given)
+    start, first, ranks = time.perf_counter(), run.state.counts, run.ranks
+    supervisor, steps = Supervisor(run, closure, limits.tol), 0
+
+    def iterate(tick: Callable[[], None]) -> tuple[Status, str]:
+        nonlocal steps
+        while steps < limits.max_steps:
+            try:
+                step()
+            except LineSearchError as error:
+                return Status.stalled, str(error)
+            steps += 1
+            tick()
+            stop = limits.callback is not None and bool(limits.callback(run.stats))
+            run.refresh(groups(param_groups))
+            if verdict := supervisor.review():
+                return verdict.status, _explain(run, verdict)
+            stop, late = ranks.any_each(stop, time.perf_counter() - start >= limits.max_seconds)
+            if stop or late:
+                return Status.stopped if stop else Status.max_seconds, ""
+        return Status.max_steps, ""
+
+    # The ranks stop together, and a call whose step was abandoned lets the next call finish it.
+    may_abandon = ranks.size == 1 and run.k_abandoned != run.state.k
+    last_moment = start + limits.max_seconds + _GRACE if may_abandon else math.inf
+    with _progress_bar(run, progress if ranks.is_first else False, limits.max_steps) as tick:
+        try:
+            with deadline.at(last_moment):
+                status, detail = iterate(tick)
+        except deadline.OutOfTime:
+            status, detail, run.k_abandoned = Status.max_seconds, "", run.state.k
+        except BaseException:
+            if ranks.size == 1:  # The other ranks may not have been interrupted.
+                supervisor.show_best(may_call=False)
+            raise
+        if status is not Status.converged and steps:
+            supervisor.show_best(may_call=True)
+    message = detail or _MESSAGES[status]
+    if run.state.phase.is_stochastic and status in (Status.max_steps, Status.max_seconds):
+        message += _RANDOM_LOSS
+    if status not in (Status.converged, Status.infeasible) and not supervisor.shows_feasible():
+        message += f" The rows do not hold yet. They are met {run.enforcement}."
+    return Result(
+        status=status,
+        message=message,
+        objective=run.stats.objective,
+        feasibility=run.stats.feasibility,
+        stationarity=run.stats.stationarity,
+        steps=steps,
+        closure_calls=run.state.counts.calls - first.calls,
+        seconds=time.perf_counter() - start,
+    )
+
+
+def _explain(run: Run, verdict: Verdict) -> str:
+    if verdict.conflict is None:
+        return verdict.reason
+    parts, rows = verdict.conflict.topk(min(_NAMED_ROWS, len(verdict.conflict)))
+    involved = sorted(rows[parts >= 0.05 * parts[0]].tolist())
+    return (
+        f"{_MESSAGES[Status.infeasible]} {', '.join(map(run.setup.assembly.describe, involved))}."
+    )
+
+
+@contextlib.contextmanager
+def _progress_bar(run: Run, progress: bool | None, total: int) -> Iterator[Callable[[], None]]:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        yield lambda: None
+        return
+    from tqdm.auto import tqdm
+
+    def tick() -> None:
+        if bar.update():
+            describe(refresh=True)
+
+    def describe(refresh: bool) -> None:
+        bar.set_postfix({name: getattr(run.stats, name) for name in _SHOWN}, refresh)
+
+    delay = 0 if progress else _PROGRESS_DELAY
+    with tqdm(total=total, desc="UAPD", unit="step", delay=delay) as bar:
+        yield tick
+        describe(refresh=False)  # The bar's last line shows the end of the run.

@@ -1,0 +1,122 @@
+"""What `solve` does after each step: it keeps the best point, and runs the monitor's checks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import torch
+
+from ..evaluation.closure import Closure
+from ..report import Stats
+from ..solver.line_search.secant import differs
+from ..solver.monitor import Monitor
+from ..solver.scaling.norms import MEASURE_EVERY, measure
+from ..solver.state import State
+from ..solver.stopping.decision import Verdict
+from ..solver.stopping.feasibility import is_feasible
+from .run import Run, describe
+
+Answer = TypeVar("Answer")
+_FAR = 100  # A few dual steps do not mend a violation of this many times the tolerance.
+
+
+def default_tolerance(eps: float) -> float:
+    """Return the tolerance for float64, float32 or half precision."""
+    return 1e-6 if eps < 1e-10 else 1e-4 if eps < 1e-5 else 1e-2
+
+
+class Supervisor:
+    """Serves one call to `solve`. With a tolerance of 0 it gives no verdict."""
+
+    def __init__(self, run: Run, closure: Closure | None, tol: float | None) -> None:
+        self._run, self._closure, self._ranks = run, closure, run.ranks
+        self._tol = default_tolerance(run.problem.eps) if tol is None else tol
+        self._monitor, self._setup = Monitor(run.state, self._tol), run.setup
+        self._k_near = 0  # the first step at which x may be feasible
+        if run.state.has_started:
+            run.state.checks.request_check()  # The closure may be another than in the last call.
+
+    @torch.no_grad()
+    def review(self) -> Verdict | None:
+        """Take note of a step, and say if it was the last."""
+        run = self._run
+        if run.setup is not self._setup:  # A callback or a step hook has changed the problem.
+            self._monitor, self._setup = Monitor(run.state, self._tol), run.setup
+            return None
+        p, s, f = run.problem, run.state, self._objective()
+        if f < s.best.objective and not s.phase.is_stochastic and self._is_feasible():
+            s.best.consider(s.x, s.iterate.value, f)
+        if not self._tol:
+            return None
+        self._monitor.observe(p, s, f)
+        is_due = self._ranks.as_first(self._monitor.is_check_due(p, s))
+        verdict = self._aside(self._check) if is_due else None
+        if verdict and verdict.residuals:
+            self._report(replace(run.stats, stationarity=verdict.residuals.stationarity))
+        return verdict
+
+    @torch.no_grad()
+    def show_best(self, may_call: bool) -> None:
+        """Leave the best feasible point in the parameters. The next step goes on from x."""
+        run = self._run
+        if not self._ranks.as_first(self._has_been_lower()):
+            return
+        if stats := self._aside(lambda s: self._show(s, may_call)):
+            self._report(replace(stats, closure_calls=run.state.counts.calls))
+
+    @torch.no_grad()
+    def shows_feasible(self) -> bool:
+        """Whether the parameters meet the hard rows."""
+        p = self._run.problem
+        return is_feasible(p, self._run.state.shown, self._tol or default_tolerance(p.eps))
+
+    def _has_been_lower(self) -> bool:
+        p, s = self._run.problem, self._run.state
+        if s.best.x is None or s.best.x is s.x or not p.options.adaptive:
+            return False
+        return not (self._objective() <= s.best.objective and self._is_feasible())
+
+    def _objective(self) -> float:
+        s = self._run.state
+        return s.iterate.value + self._run.problem.penalty(s.x)
+
+    def _is_feasible(self) -> bool:
+        p, x, k = self._run.problem, self._run.state.x, self._run.state.k
+        tol = self._tol or default_tolerance(p.eps)
+        if p.exact or k < self._k_near:
+            return p.exact
+        # This is asked after every dual step, so one product rules out what it can.
+        violation, allowed = p.row_scaling.violation(x), tol * p.geometry.norm(x)
+        if violation > _FAR * allowed:
+            self._k_near = k + MEASURE_EVERY
+        return violation <= allowed and is_feasible(p, x, tol)
+
+    def _show(self, s: State, may_call: bool) -> Stats | None:
+        p, best, there = self._run.problem, s.best, s.copy()
+        if best.x is None:  # The user has set the parameters.
+            return None
+        point = s.iterate.point._replace(x=best.x, value=best.value)
+        if may_call and differs(p, (point := self._run.setup.evaluator(best.x)).value, best.value):
+            best.forget()  # It was the best for another loss.
+            return None
+        best.show(True)
+        there.iterate.move_to(point)
+        measure(p, there)
+        stats = describe(self._run.setup, there)
+        return stats if may_call else replace(stats, stationarity=math.nan)
+
+    def _check(self, s: State) -> Verdict | None:
+        setup = self._run.setup
+        return self._monitor.check(s.view(setup.problem), setup.evaluator, s)
+
+    def _aside(self, work: Callable[[State], Answer]) -> Answer | None:
+        """Do work between steps, unless the user has set the parameters since the last one."""
+        return self._run.attempt(
+            lambda s: work(s) if s.has_started else None, self._closure, is_aside=True
+        )
+
+    def _report(self, stats: Stats) -> None:
+        self._run.resume(self._run.setup, self._run.engine, stats)

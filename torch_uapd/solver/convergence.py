@@ -1,0 +1,163 @@
+"""Gathers the evidence for `converged`: it measures candidates, and tries to refute the best.
+
+The candidates are the iterate, a proximal step or Newton steps from it, and the iterate with its
+vanishing entries set to zero. A check that fails may suggest a restart, such as in a better metric.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+
+from ..common.oracle import Oracle
+from ..projection.problem import Problem
+from ..report import Status
+from . import restarts
+from .refinement import hessian, lower_points
+from .refinement.zeros import VanishingEntries, polished_residuals
+from .scaling import metric
+from .scaling.metric import CurvatureEstimate
+from .state import State
+from .state.tangents import Tangents
+from .stopping import nonsmooth
+from .stopping.decision import Evidence, Residuals, decide
+from .stopping.feasibility import is_feasible
+from .stopping.smooth import ACROSS_KINKS
+from .stopping.stationarity import Minorant, minorants, subgradient
+
+_MAX_RETURNS = 3  # to one lower point, after which the run counts as trapped on a plateau
+
+
+class Finding(NamedTuple):
+    evidence: Evidence = Evidence()  # It has residuals only if they are within the tolerance.
+    restart: Callable[[Problem, State], None] | None = None  # to be made if there is no verdict
+
+
+class ConvergenceCheck:
+    """Serves one call to `solve`."""
+
+    def __init__(self, s: State, tol: float) -> None:
+        self._tol, self._first = tol, s.k
+        self.vanishing = VanishingEntries(s, tol)
+        self._has_rescaled = False
+        self._lower, self._returns = math.inf, 0  # f at the last lower point, and the visits to it
+
+    def run(self, p: Problem, h: Oracle, s: State, looks_converged: bool, is_idle: bool) -> Finding:
+        s = s.copy()  # The probes record what they learn, and must not change the run.
+        if p.exact:
+            h = s.best.watching(p, h)
+        found, is_tested = Finding(), is_idle or looks_converged
+        if is_tested or _is_mean_tangent_small(p, s, self._tol):
+            found = self._test(p, h, s, is_idle)
+        if found.evidence.residuals or not (is_tested or self.vanishing.has_shrunk(s)):
+            return found
+        if (zeroed := self.vanishing.zeroed(p, h, s)) is None:
+            return found
+        s.iterate.move_to(zeroed)
+        there = self._test(p, h, s, is_idle=is_idle or not zeroed.x.any())
+        verdict = decide(there.evidence, self._tol)
+        return there if verdict and verdict.status is Status.converged else found
+
+    def _test(self, p: Problem, h: Oracle, s: State, is_idle: bool) -> Finding:
+        if not is_feasible(p, s.x, self._tol):
+            return Finding()
+        if _is_exactly_stationary(p, s):  # as at a vertex, where no curvature is needed
+            estimate = CurvatureEstimate(p.geometry.T, 0.0, torch.zeros_like(s.x))
+            residuals = polished_residuals(p, h, s, estimate, self._tol, is_idle)
+            self._has_rescaled = False
+            return self._challenge(p, h, s, residuals, estimate) if residuals else Finding()
+        if (tangents := s.phase.tangents) is not None:
+            found = self._test_nonsmooth(p, h, s, tangents)
+            if found is not None or not is_idle:
+                return found or Finding()
+        return self._test_smooth(p, h, s, is_idle)
+
+    def _test_nonsmooth(
+        self, p: Problem, h: Oracle, s: State, tangents: Tangents
+    ) -> Finding | None:
+        """Return None if the gap is too large."""
+        measured = nonsmooth.measure(p.euclidean, h, s, tangents, self._tol)
+        if measured is None or not measured[0].stationarity <= self._tol:
+            return None
+        residuals, unbalanced = measured
+        if not residuals.are_within(self._tol):  # The steps of some entries have been too short.
+            if p.geometry.is_bregman:
+                return Finding()
+            T = metric.with_longer_steps(p, s, unbalanced)
+            return Finding(restart=partial(restarts.with_metric, T=T, L=s.metric.L))
+        if not nonsmooth.is_convex_nearby(p.euclidean, h, s, tangents, self._tol):
+            return Finding(Evidence(residuals, is_refuted=True), restarts.as_nonconvex)
+        estimate = CurvatureEstimate(p.geometry.T, s.metric.L, torch.zeros_like(s.x))
+        return self._challenge(p, h, s, residuals, estimate)
+
+    def _test_smooth(self, p: Problem, h: Oracle, s: State, is_idle: bool) -> Finding:
+        estimate = metric.estimate_curvature(p.euclidean, h, s, near_solution=True)
+        adapts = p.options.adaptive and not p.geometry.is_bregman
+        rescale = Finding(restart=partial(restarts.with_metric, T=estimate.T, L=estimate.L))
+        # A few steps in a new metric reveal the directions of low curvature. Take them once.
+        is_new = adapts and estimate.T is not p.geometry.T and estimate.L > 0
+        self._has_rescaled = is_new and not (self._has_rescaled or is_idle)
+        if self._has_rescaled:
+            return rescale
+        if (residuals := polished_residuals(p, h, s, estimate, self._tol, is_idle)) is None:
+            return rescale if adapts and estimate.L else Finding()
+        if adapts and s.metric.convex:
+            residuals = self._resolved(p, h, s, residuals, estimate)
+        return self._challenge(p, h, s, residuals, estimate)
+
+    def _resolved(
+        self, p: Problem, h: Oracle, s: State, residuals: Residuals, estimate: CurvatureEstimate
+    ) -> Residuals:
+        """If h has a curvature too small for the dtype, finish with Newton steps."""
+        around, steps, tol = p.in_metric(estimate.T), s.k - self._first, self._tol
+        if residuals.is_resolved and not hessian.finds_a_soft_direction(
+            around, h, residuals.point, tol, steps
+        ):
+            return residuals
+        if point := hessian.finish(around, h, s.iterate.point, tol):
+            there = s.copy()
+            there.iterate.move_to(point, is_v_step=True)
+            if finished := polished_residuals(p, h, there, estimate, tol, is_idle=True):
+                return finished._replace(is_resolved=True)
+        return residuals._replace(is_resolved=False)
+
+    def _challenge(
+        self, p: Problem, h: Oracle, s: State, residuals: Residuals, estimate: CurvatureEstimate
+    ) -> Finding:
+        """Look for a lower point than the one that has passed, and suggest going back to it."""
+        if not lower_points.refutes(p, h, s, residuals, estimate, self._tol):
+            point = s.iterate.point  # It may be the last lower point, with no way on from there.
+            is_stuck = p.objective(point) == self._lower and not point.gradient.any()
+            return Finding(Evidence(residuals, is_on_plateau=is_stuck))
+        best = s.best
+        assert best.x is not None
+        self._returns = self._returns + 1 if best.objective >= self._lower else 1
+        self._lower = best.objective
+        is_trapped = self._returns > _MAX_RETURNS or not p.options.adaptive
+        evidence = Evidence(residuals, is_refuted=True, is_on_plateau=is_trapped)
+        if is_trapped or not (lower := h(best.x)).finite:
+            return Finding(evidence)
+        return Finding(evidence, partial(restarts.from_lower_point, point=lower))
+
+
+def _is_mean_tangent_small(p: Problem, s: State, tol: float) -> bool:
+    """Whether the cycle's mean tangent could pass the test, on the most generous scale."""
+    *_, minorant = minorants(s)
+    if not minorant.error:
+        return False
+    found = subgradient(p.euclidean, s.iterate.point, minorant, s.iterate.lam_mean, 0.0)
+    most = s.norms.G + ACROSS_KINKS * s.metric.L * s.norms.R
+    return found is not None and found.relative(most) <= 2 * tol
+
+
+def _is_exactly_stationary(p: Problem, s: State) -> bool:
+    """Whether h's gradient is non-zero in every entry, and g and the rows cancel it exactly."""
+    point = s.iterate.point
+    if not (s.metric.convex and point.gradient.all()):
+        return False
+    found = subgradient(p.euclidean, point, Minorant(point.gradient, 0.0), s.iterate.lam_mean, 0.0)
+    return found is not None and not (found.norm or found.slack)

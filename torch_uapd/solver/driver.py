@@ -1,0 +1,89 @@
+"""One step of the solver.
+
+In the default mode a step first checks what may have changed: the loss, the kind of v step, the
+metric and the evidence of kinks. Each change restarts the run, and each restart picks a phase in
+`transitions.py`. The phase then makes the step. If it cannot, the driver restarts and tries again.
+"""
+
+from __future__ import annotations
+
+from ..common.oracle import Oracle
+from ..projection.problem import Problem
+from . import changes, restarts, support, transitions
+from .changes import Change
+from .scaling import metric
+from .state import Outcome, State
+
+# The metric is first estimated at this step, and again each time the run has grown by this factor.
+_FIRST_ESTIMATE, _ESTIMATE_FACTOR = 4, 8
+
+
+def step(p: Problem, h: Oracle, s: State) -> None:
+    """Make one accepted iteration, and record it in `s`.
+
+    A restart may change the metric, so `s.view(p)` is taken anew for each call.
+    """
+    s.counts.open_step()
+    if p.options.adaptive:
+        _prepare(p, h, s)
+    elif not s.has_started:
+        transitions.to_paper(p, h, s)
+    while (outcome := s.phase.step(s.view(p), h, s)) is not Outcome.STEPPED:
+        _recover(s.view(p), h, s, outcome)
+    s.counts.close_step()
+
+
+def _prepare(p: Problem, h: Oracle, s: State) -> None:
+    change = changes.check_if_due(s.view(p), h, s) if s.has_started else Change.NEW_LOSS
+    if change is not Change.NONE or s.schedule.exact != restarts.may_be_exact(s.view(p), s):
+        # If the start's entries differ greatly in size, even the first steps need a metric.
+        is_first = s.k == 0 and s.metric.k_probed is None and not p.options.stochastic
+        needs_metric = is_first and metric.looks_badly_scaled(s.x)
+        restarts.afresh(s.view(p), h, s, s.x, change)
+    else:
+        needs_metric = _is_metric_due(s)
+    if needs_metric:
+        _estimate_metric(s.view(p), h, s)
+    if transitions.should_switch_to_bundle(s.view(p), s):
+        restarts.restart(s.view(p), s)
+    if s.phase.is_accelerated and support.is_due(s.view(p), s):
+        support.finish(s.view(p), h, s)
+
+
+def _is_metric_due(s: State) -> bool:
+    if s.phase.is_stochastic:  # It scales by the gradients' variance instead.
+        return False
+    if s.metric.k_probed is None:
+        return s.k >= _FIRST_ESTIMATE
+    is_scheduled = s.k >= max(_FIRST_ESTIMATE, _ESTIMATE_FACTOR * s.metric.k_probed)
+    return s.phase.wants_new_metric(s, is_scheduled)
+
+
+def _estimate_metric(p: Problem, h: Oracle, s: State) -> None:
+    found = metric.estimate_curvature(p, h, s, near_solution=False)
+    if found.lower_point:
+        restarts.from_lower_point(p, s, found.lower_point)
+    else:
+        restarts.with_metric(p, s, found.T, found.L)
+
+
+def _recover(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
+    """Restart after a phase has ended without a step."""
+    if outcome is Outcome.PROJECTION_FAILED:
+        _relax_projection(p, h, s)
+        return
+    s.phase.leave(p, s, outcome)
+    # A model also fails if the loss has changed since it was built.
+    if s.phase.uses_model and (change := changes.check(p, h, s)) is not Change.NONE:
+        restarts.afresh(p, h, s, s.x, change, quasi_newton_delay=1)
+    else:
+        restarts.restart(p, s)
+
+
+def _relax_projection(p: Problem, h: Oracle, s: State) -> None:
+    """Try a better conditioned metric. If there is none, take dual steps for a while."""
+    if (milder := metric.milder(s.metric.T)) is not None:
+        restarts.with_metric(p, s, milder, s.metric.L or s.step_sizes.M)
+    else:
+        s.schedule.postpone_exact_steps(s.k)
+        restarts.afresh(p, h, s, s.x, Change.NONE)

@@ -1,0 +1,102 @@
+"""Compares h with its tangent between two points, and checks that the gradient fits the loss."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...common.oracle import CAUSES, Oracle, Point
+from ...projection.problem import Problem
+from ..state import State
+
+# A loss is a long sum, so it carries several roundings.
+_ROUNDINGS = 8
+# The audit shortens the step by these factors. A wrong gradient errs by the same ratio at each.
+_AUDIT_FRACTIONS = (1 / 8, 1 / 24, 1 / 72, 1 / 216)
+
+
+class Secant(NamedTuple):
+    """h between two points."""
+
+    start: Point
+    end: Point
+    move: Tensor
+    start_slope: float
+    end_slope: float
+
+    @property
+    def rise(self) -> float:
+        return self.end.value - self.start.value
+
+    @property
+    def error(self) -> float:
+        """How far h lies above its tangent at the start."""
+        return self.rise - self.start_slope
+
+    @property
+    def slope_change(self) -> float:
+        """The change of the slope along the move. It is twice the error if h is quadratic."""
+        return self.end_slope - self.start_slope
+
+    def stable_error(self, noise: float) -> float:
+        """Return `error`, or its estimate from the gradients if it is below the noise of h."""
+        return self.error if abs(self.error) > noise else self.slope_change / 2
+
+    def is_consistent(self, noise: float) -> bool:
+        """Whether h rises as its slopes say. For a convex h the rise lies between them."""
+        low, high = sorted((self.start_slope, self.end_slope))
+        margin = 0.1 * max(-low, high) + noise
+        return low - margin <= self.rise <= high + margin
+
+
+def secant(start: Point, end: Point) -> Secant:
+    move = end.x - start.x
+    return Secant(start, end, move, start.gradient.dot(move).item(), end.gradient.dot(move).item())
+
+
+def rounding(p: Problem, s: State) -> float:
+    """Return the rounding error of h: from its own size, and from terms that cancel in it."""
+    return (
+        _ROUNDINGS
+        * p.eps
+        * (abs(s.iterate.value) + max(s.step_sizes.M, s.metric.L) * s.norms.R * s.norms.R)
+    )
+
+
+def differs(p: Problem, a: float, b: float) -> bool:
+    """Whether two losses at one point differ by more than a new order of summation explains."""
+    return not abs(a - b) <= _ROUNDINGS * min(p.eps, 1e-6) * abs(b)
+
+
+def _is_concave(p: Problem, s: State, line: Secant) -> bool:
+    excess = -line.slope_change - 0.01 * abs(line.start_slope)
+    gradient_noise = _ROUNDINGS * p.eps * (s.norms.G + max(s.step_sizes.M, s.metric.L) * s.norms.R)
+    return excess > 0 and excess > gradient_noise * p.geometry.norm(line.move)
+
+
+def audit(p: Problem, h: Oracle, s: State, line: Secant) -> None:
+    """Record a concavity of h, and raise if the gradient does not belong to the loss.
+
+    A non-convex or a noisy loss can look inconsistent too. But the first becomes consistent as the
+    step gets shorter and the second errs at random, while a wrong gradient stays wrong by the same
+    ratio.
+    """
+    if s.metric.convex and _is_concave(p, s, line):
+        s.metric.note_concavity()
+    noise = 4 * rounding(p, s)
+    if s.k < s.checks.k_audit or line.is_consistent(noise):
+        return
+    s.checks.allow_audit(s.k + 1 + s.steps_since_start // 2)
+    start, ratios = h(line.start.x), []
+    for fraction in _AUDIT_FRACTIONS:
+        short = secant(start, h(start.x.add(line.move, alpha=fraction)))
+        if not short.end.finite or short.is_consistent(noise) or not short.rise:
+            return
+        ratios.append((short.start_slope + short.end_slope) / 2 / short.rise)
+    last = ratios[-1]
+    if all(abs(ratio - last) < 0.1 * min(abs(last), abs(last - 1)) for ratio in ratios[1:]):
+        raise RuntimeError(
+            f"The gradient disagrees with the loss: it predicts {ratios[-1]:.3g} times the change "
+            f"that the loss shows. {CAUSES}"
+        )

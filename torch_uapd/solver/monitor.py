@@ -1,0 +1,63 @@
+"""The checks between the steps of `solve`: gather evidence, decide, and act on the result."""
+
+from __future__ import annotations
+
+from ..common.oracle import Oracle
+from ..projection.problem import Problem
+from ..report import Status
+from . import restarts
+from .convergence import ConvergenceCheck, Finding
+from .state import State
+from .stopping.decision import Evidence, Verdict, decide
+from .stopping.progress import Progress
+from .unsolvable import UnsolvableSearch
+
+
+class Monitor:
+    """Serves one call to `solve`."""
+
+    def __init__(self, s: State, tol: float) -> None:
+        self._tol, self._progress = tol, Progress(s, tol)
+        self._convergence, self._unsolvable = ConvergenceCheck(s, tol), UnsolvableSearch(s, tol)
+
+    def observe(self, p: Problem, s: State, f: float) -> None:
+        """Note a step, after which the objective is f. This is cheap, and calls no closure."""
+        self._progress.observe(p, s, f)
+        self._convergence.vanishing.observe(s)
+        self._unsolvable.observe(s)
+
+    def is_check_due(self, p: Problem, s: State) -> bool:
+        has_stalled = self._unsolvable.has_feasible_point and self._progress.has_stalled(s)
+        return self._is_test_due(p, s) or self._unsolvable.is_due(s) or has_stalled
+
+    def check(self, p: Problem, h: Oracle, s: State) -> Verdict | None:
+        """Return a verdict, or else make the restart that the evidence suggests, if any."""
+        s.norms.measure(p, s.iterate.point)
+        evidence, restart = self.gather(p, h, s)
+        verdict = decide(evidence, self._tol)
+        if verdict is None:
+            if restart:
+                restart(p, s)
+        elif p.options.adaptive:  # Leave the state ready for a warm start.
+            if answer := verdict.residuals:
+                restarts.from_point(p, s, answer.point, answer.lam)
+            elif verdict.status is Status.infeasible:
+                restarts.discard_multipliers(s)
+        return verdict
+
+    def gather(self, p: Problem, h: Oracle, s: State) -> Finding:
+        """Run the tests that are due. They may call the closure, but do not change `s`."""
+        progress, evidence = self._progress, Evidence()
+        if self._is_test_due(p, s):
+            found = self._convergence.run(p, h, s, progress.looks_converged, progress.note_test(s))
+            if found.evidence.residuals or found.restart:
+                return found
+        if self._unsolvable.is_due(s):
+            evidence = self._unsolvable.run(p, h, s)
+        is_feasible, has_stalled = self._unsolvable.has_feasible_point, progress.has_stalled(s)
+        return Finding(evidence._replace(has_feasible_point=is_feasible, has_stalled=has_stalled))
+
+    def _is_test_due(self, p: Problem, s: State) -> bool:
+        is_loss_fixed = s.checks.is_confirmed and not s.phase.is_stochastic
+        is_due = self._progress.is_test_due(s, self._convergence.vanishing.has_shrunk(s))
+        return is_due and (is_loss_fixed or not p.options.adaptive)

@@ -1,0 +1,1 @@
+"""The proximal bundle method, and the solvers of its subproblem."""

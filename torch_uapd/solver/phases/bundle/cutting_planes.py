@@ -1,0 +1,81 @@
+"""The v step for the maximum of several tangents of h, in float64.
+
+Its dual is a concave function of the tangents' weights, and evaluating it is an ordinary v step
+with their mean. Newton's method maximises it, starting from the last step's weights.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....projection import ascent
+from ....projection.problem import Problem
+from ....projection.projector import ProxResult
+from .simplex_qp import maximise
+
+_ACCURACY = 0.05  # the duality gap, relative to the predicted decrease
+_MAX_ITERATIONS, _ROUNDING = 30, 1e-15
+_RIDGE = 1e-14  # More tangents than dimensions make the Hessian singular.
+
+
+class Mixture(NamedTuple):
+    """The v step with one mean of the tangents."""
+
+    weights: Tensor
+    step: ProxResult
+    heights: Tensor  # of each tangent plus g at v, relative to f(x)
+
+    @property
+    def predicted(self) -> float:
+        """The decrease of f at v that the mean tangent predicts."""
+        return -float(self.weights.dot(self.heights))
+
+    @property
+    def gap(self) -> float:
+        """The duality gap: how far the highest tangent at v lies above the mean one."""
+        return float(self.heights.max()) + self.predicted
+
+
+def rounding(p: Problem, x: Tensor, slope: Tensor, tau: float) -> float:
+    """Return the rounding error of a predicted decrease, for tangents of this size."""
+    norm = p.geometry.dual_norm(slope)
+    return _ROUNDING * norm * (p.geometry.norm(x) + tau * norm)
+
+
+def minimise(
+    p: Problem, x: Tensor, slopes: Tensor, errors: Tensor, weights: Tensor, lam: Tensor, tau: float
+) -> Mixture:
+    """Step from x, where the tangents lie `errors` below h. The weights and λ are first guesses."""
+    penalty = p.penalty(x)
+
+    def mixed(weights: Tensor, lam: Tensor) -> Mixture:
+        step = p.v_step.take(x, weights @ slopes, lam, tau)
+        heights = torch.addmv(errors, slopes, step.v - x, beta=-1)
+        return Mixture(weights, step, heights.add_(p.penalty(step.v) - penalty))
+
+    def along(start: Mixture, end: Tensor, rise: float) -> Mixture:
+        def at(t: float) -> tuple[float, Mixture]:
+            there = mixed(start.weights.lerp(end, t), start.step.lam)
+            return float((end - start.weights).dot(there.heights)), there
+
+        return ascent.search(at, rise)[1]
+
+    now = mixed(weights, lam)
+    noise = rounding(p, x, weights @ slopes.abs(), tau)
+    for _ in range(_MAX_ITERATIONS):
+        predicted = now.predicted
+        if not (now.step.solved and now.gap > _ACCURACY * abs(predicted) + noise):
+            break
+        spread = slopes - now.weights @ slopes
+        hessian = p.v_step.sensitivity(now.step, tau, spread).mul_(tau)
+        scale = (spread * p.geometry.raised(spread)).sum(1).mul_(tau).add_(now.heights.abs())
+        hessian.diagonal().add_(scale, alpha=_RIDGE)
+        end = maximise(hessian, now.heights + predicted, now.weights, _ACCURACY * predicted / 10)
+        if not (rise := float((end - now.weights).dot(now.heights + predicted))) > 0:
+            break
+        if not (now := along(now, end, rise)).predicted < predicted:
+            break
+    return now

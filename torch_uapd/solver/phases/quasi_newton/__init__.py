@@ -1,0 +1,1 @@
+"""The quasi-Newton method: its model, the solvers of that model, and its line search."""

@@ -1,0 +1,169 @@
+"""A limited-memory BFGS model of h, and its minimiser under g, Q and the constraints.
+
+The model's matrix is B = M·D − Fᵀ K⁻¹ F, with D the diagonal metric: the compact form of Byrd,
+Nocedal and Schnabel. Its minimiser is the ordinary v step with the gradient corrected by −Fᵀa, for
+a short vector a that Newton's method finds. So it meets g, Q and the constraints exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....projection.problem import Problem
+from ...state import State
+from . import active_set
+
+# The history holds at most this many pairs of vectors, and this many numbers in each half.
+_MAX_PAIRS, _MAX_ENTRIES = 100, 2**20
+# It may always hold this many numbers for each exact row, as the rows' factor holds more.
+_PER_ROW = 5
+LEAST_PAIRS = 4
+# With prox terms or ranges a step costs about 6·pairs²·(entries that move) multiplications.
+_MAX_WORK = 2**19
+_FIXED_PER_FREE = 4  # This many fixed entries cost as much as one that moves.
+# Newton's method on the model usually needs one v step, and many if B is ill-conditioned.
+_MODEL_ITERATIONS, _CUTS = 30, 6
+_PATIENCE = 4  # After this many, an active-set method supplies a better start.
+_BARRIER_COST = 12  # A v step that takes the barrier method counts as this many.
+
+
+class Proposal(NamedTuple):
+    v: Tensor
+    lam: Tensor
+    gain: float  # the decrease that the linearised objective promises, at least
+    curvature: float  # ⟨v − x, B (v − x)⟩
+
+    @property
+    def reach(self) -> float:
+        """The fraction of the way to v that is best in the model."""
+        return self.gain / self.curvature if self.curvature > 1.1 * self.gain > 0 else 1.0
+
+    @property
+    def decrease(self) -> float:
+        t = self.reach
+        return t * self.gain - t * t * self.curvature / 2 if self.gain > 0 < self.curvature else 0.0
+
+
+class Search(NamedTuple):
+    """The model's minimiser, and what finding it has measured and cost."""
+
+    proposal: Proposal
+    residual: float  # at x
+    barrier_solves: int = 0
+
+
+def propose(p: Problem, s: State) -> Search:
+    return _on_plane(p, s) if p.is_plane else _in_general(p, s)
+
+
+def room(p: Problem, size: int) -> int:
+    """Return how many pairs of this size the memory allows."""
+    entries = max(_MAX_ENTRIES, _PER_ROW * p.system.rows * p.has_exact_rows)
+    return min(_MAX_PAIRS, entries // size)
+
+
+def capacity(p: Problem, move: Tensor) -> int:
+    """Return how many pairs the history may hold, after this move."""
+    pairs = room(p, len(move))
+    if p.is_plane:
+        return pairs
+    entries = int(move.count_nonzero()) + len(move) // _FIXED_PER_FREE
+    return min(pairs, max(LEAST_PAIRS, math.isqrt(_MAX_WORK // (entries or 1))))
+
+
+def _on_plane(p: Problem, s: State) -> Search:
+    """With only equalities the minimiser is explicit: the two-loop recursion, in matrix form."""
+    r, lam = p.plane.tangent(s.iterate.point.gradient)
+    S, Y, R = s.history.moves, s.history.changes, s.history.products
+    if S is None or Y is None or R is None:
+        back = p.geometry.raised(r) / s.step_sizes.M
+    else:
+        a = torch.linalg.solve_triangular(R, S.mv(r).unsqueeze(1), upper=True).squeeze(1)
+        back = p.geometry.raised(
+            torch.addmv(r, Y.t(), a, beta=1 / s.step_sizes.M, alpha=-1 / s.step_sizes.M)
+        )
+        b = torch.linalg.solve_triangular(
+            R.t(), torch.addmv(a, Y, back, alpha=-1).unsqueeze(1), upper=False
+        )
+        back = torch.addmv(back, S.t(), b.squeeze(1))
+    gain = float(r.dot(back))
+    return Search(Proposal(p.plane.correct(s.x - back), lam, gain, gain), p.geometry.dual_norm(r))
+
+
+def _in_general(p: Problem, s: State) -> Search:
+    """Find a by Newton's method, in float64 because B may be very ill-conditioned."""
+    geometry, tau = p.geometry, 1 / s.step_sizes.M
+    x, gradient = s.x.double(), s.iterate.point.gradient.double()
+    step, residual = p.v_step.residual(x, gradient, s.iterate.lam.double(), tau)
+    if s.history.moves is None or s.history.changes is None or not step.solved:
+        gain = tau * residual * residual if step.solved else 0.0
+        return Search(
+            Proposal(step.v.to(s.x), step.lam.to(s.x), gain, gain), residual, step.took_barrier
+        )
+
+    F, K = _compact_form(p, s.history.moves, s.history.changes, s.step_sizes.M)
+    K_factor = torch.linalg.lu_factor_ex(K)[:2]
+    a = base = update = K.new_zeros(len(K))
+    proposals, least, t, barrier_solves = [], math.inf, 1.0, 0
+    while True:
+        move = step.v - x
+        image, length = F @ move, s.step_sizes.M * geometry.norm(move) ** 2
+        wanted = torch.linalg.lu_solve(*K_factor, image[:, None])[:, 0]
+        gain, curvature = length - float(a.dot(image)), length - float(wanted.dot(image))
+        proposals.append(Proposal(step.v.to(s.x), step.lam.to(s.x), gain, curvature))
+        settled = len(proposals) > 1 and abs(gain - curvature) <= 0.1 * curvature
+        barrier_solves += step.took_barrier
+        effort = len(proposals) + (_BARRIER_COST - 1) * barrier_solves
+        if settled or (effort > _MODEL_ITERATIONS and len(proposals) > 1):
+            break
+        error = geometry.dual_norm((a - wanted) @ F)
+        t /= 4  # A step that made things worse has crossed too many bounds.
+        if len(proposals) == _PATIENCE and (found := _by_active_set(p, s, F, K_factor)) is not None:
+            base, update, least, t = found, torch.zeros_like(a), math.inf, 1.0
+        elif error < least or t < 4.0**-_CUTS:
+            jacobian = torch.add(K, p.v_step.sensitivity(step, tau, F), alpha=-tau)
+            update = torch.linalg.solve_ex(jacobian, image - K @ a)[0]
+            base, least, t = a, error, 1.0
+        a = torch.add(base, update, alpha=t)
+        if not math.isfinite(float(a.sum())):
+            break
+        step = p.v_step.take(x, torch.addmv(gradient, F.T, a, alpha=-1), step.lam, tau)
+        if not step.solved:
+            break
+    return Search(max(proposals, key=lambda proposal: proposal.decrease), residual, barrier_solves)
+
+
+def _by_active_set(
+    p: Problem, s: State, F: Tensor, K_factor: tuple[Tensor, Tensor]
+) -> Tensor | None:
+    """Return a from an active-set method, which assumes that the active rows stay the same."""
+    if not (p.geometry.terms and active_set.is_possible(p, s.x)):
+        return None
+    system, x = p.system, s.x.double()
+    terms = active_set.Terms.of(p, x)
+    active = ((system.lb == system.ub) | (s.iterate.lam != 0)).nonzero()[:, 0].tolist()
+    if int(terms.are_free(x).count_nonzero()) + len(active) > active_set.MAX_SIZE:
+        return None
+    right = torch.linalg.lu_solve(*K_factor, F)
+    diagonal = p.geometry.lowered(torch.full_like(x, s.step_sizes.M))
+    model = active_set.Quadratic(s.iterate.point.gradient.double(), diagonal, F, right)
+    return right.mv(active_set.minimise(model, terms, x, system.dense_rows(active, x)).v - x)
+
+
+def _compact_form(p: Problem, S: Tensor, Y: Tensor, M: float) -> tuple[Tensor, Tensor]:
+    k, S = len(S), S.double()
+    F, K = S.new_empty(2 * k, S.shape[1]), S.new_zeros(2 * k, 2 * k)
+    F[:k] = Y
+    torch.mul(S, p.geometry.lowered(S.new_full(S.shape[1:], M)), out=F[k:])
+    if 4 * int(S[0].count_nonzero()) < S.shape[1]:
+        moved = S.abs().sum(0).nonzero()[:, 0]
+        K[k:] = S.index_select(1, moved) @ F.index_select(1, moved).T
+    else:
+        K[k:] = S @ F.T
+    K[:k, k:] = K[k:, :k].tril_(-1).T
+    K.diagonal()[:k] = -1
+    return F, K

@@ -1,0 +1,1 @@
+"""Searches for a better point than the iterate, outside the phases."""

@@ -1,0 +1,1 @@
+"""Estimates the metric, and the sizes of x and of the gradient in it."""

@@ -1,0 +1,136 @@
+"""Measuring how strongly each entry of the gradient responds to small random moves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...common.oracle import Oracle
+from ...common.randomness import draws
+from ...projection import feasible_points
+from ...projection.problem import Problem
+from ..line_search.secant import Secant, audit, secant
+from ..state import State
+
+# A probe moves x by this fraction of its norm: locally, but well beyond rounding and single kinks.
+REACH = 1e-2
+_MOST_RELATIVE = 0.05  # It moves no entry by more than this fraction of its own size.
+# Three probes show whether a metric fits, and six give each entry's response to about 30%.
+_FEW, _ALL = 3, 6
+_HELD_BACK = 0.03  # Below this fraction of a full move, a lack of response proves nothing.
+_PINNED = 1e-6  # Below this fraction of its intended move, an entry is fixed by the rows.
+_LATE = 15  # The slope changes by this many times its mean change. On a parabola it is twice.
+_SAMPLE = 2**12
+
+
+class Response(NamedTuple):
+    change: Tensor  # of each entry of the gradient; zero where that was rounding
+    curvature: Tensor  # for each entry, in units of L
+    L: float  # the least response of the whole gradient
+    unnoticed: Tensor  # the entries that moved too little for that to have had an effect
+
+
+def probe(p: Problem, h: Oracle, s: State, has_no_scale: Tensor) -> Iterator[Response]:
+    """Yield h's response around x, in p's metric: after a few probes, and then after all.
+
+    Entries that have no scale of their own move as far as the metric suggests, but never towards
+    zero. If h is not finite around x, nothing is yielded.
+    """
+    geometry, start, x = p.geometry, s.iterate.point, s.x
+    unit = torch.ones_like(x) if geometry.T is None else geometry.T.sqrt()
+    length = max(REACH, 8 * p.eps) * (geometry.norm(x) or 1 / typical(unit)) / math.sqrt(len(x))
+    full = unit * length
+    lengths = torch.where(
+        has_no_scale, full, full.minimum(x.abs() * max(_MOST_RELATIVE, 8 * p.eps))
+    )
+    shaped, shrink, outwards = _shaped_like(p, lengths), 1.0, has_no_scale & (x != 0)
+    sums = _Sums(p, lengths, unit, length)
+    for draw in draws(x, 2 * _ALL, seed=s.k):
+        move = torch.where(outwards, draw.copysign(x), draw).mul_(lengths).mul_(shrink)
+        if geometry.terms:  # An entry that a bound holds back goes the other way.
+            move = torch.where(geometry.project(x + move) == x, -move, move)
+        if (target := feasible_points.nearby(shaped, x, move)) is None:
+            shaped = p  # The projection may be better conditioned in the problem's own metric.
+            continue
+        if _is_too_steep(p, line := secant(start, h(target))):
+            shrink /= 30
+            continue
+        sums.add(line)
+        audit(p, h, s, line)
+        if len(sums) in (_FEW, _ALL):
+            yield sums.response(start.gradient)
+        if len(sums) == _ALL:
+            return
+
+
+def typical(values: Tensor) -> float:
+    """Return the median of the positive values, or 0. A sample will do, and is much faster."""
+    for sample in values[:: len(values) // _SAMPLE | 1], values:
+        if len(positive := sample[sample > 0]):
+            return float(positive.median())
+    return 0.0
+
+
+def _is_too_steep(p: Problem, line: Secant) -> bool:
+    """Whether h overflows, or turns so steep at the far end that this says nothing about x."""
+    start, end = line.start, line.end
+    if not (end.finite and math.isfinite(p.geometry.dual_norm(end.gradient))):
+        return True
+    rounding = 8 * p.eps * abs(start.value)
+    is_late = line.slope_change > _LATE * (abs(line.error) + rounding)
+    return is_late and line.slope_change > float(start.gradient.abs() @ start.x.abs())
+
+
+def _shaped_like(p: Problem, lengths: Tensor) -> Problem:
+    """Return the problem in a metric whose projections move each entry by about its length."""
+    if not p.has_exact_rows:
+        return p
+    T = p.geometry.even_out((lengths / typical(lengths)).square_().clamp_(1e-8, 1e8))
+    return p.in_metric(T)
+
+
+class _Sums:
+    """Sums over the probes, for each entry. They are scaled to keep the squares in range."""
+
+    def __init__(self, p: Problem, lengths: Tensor, unit: Tensor, length: float) -> None:
+        self._p, self._unit, self._length = p, unit, length
+        self._lengths = lengths.clamp(min=p.tiny)
+        self._moves, self._changes, self._products = (torch.zeros_like(unit) for _ in range(3))
+        self._ratios: list[float] = []
+        self._first_norm = 0.0
+
+    def __len__(self) -> int:
+        return len(self._ratios)
+
+    def add(self, line: Secant) -> None:
+        geometry, change = self._p.geometry, line.end.gradient - line.start.gradient
+        norm = geometry.dual_norm(change)
+        self._ratios.append(norm / (geometry.norm(line.move) or math.inf))
+        self._first_norm = self._first_norm or norm
+        move, change = (
+            line.move / self._lengths,
+            change.mul_(self._unit).div_(self._first_norm or 1.0),
+        )
+        self._moves.addcmul_(move, move)
+        self._changes.addcmul_(change, change)
+        self._products.addcmul_(move, change)
+
+    def response(self, gradient: Tensor) -> Response:
+        unit, L = self._unit, min(self._ratios) or max(self._ratios)
+        moved, change = ((sums / len(self)).sqrt_() for sums in (self._moves, self._changes))
+        agreement = (self._products / len(self) / moved / change).square_()
+        is_pinned = moved < _PINNED
+        moved.mul_(self._lengths / unit).div_(self._length)
+        change.mul_(self._first_norm).div_(unit)
+        change.masked_fill_(change <= 8 * self._p.eps * gradient.abs(), 0.0)
+        # An entry's own move explains its change if they agree as one in 5,000 does by chance.
+        explained = (agreement > 1 - 0.05 ** (5 / (len(self) - 1))) & (change > 0) & ~is_pinned
+        # Otherwise the other entries' full moves have caused it.
+        full = float(moved.max()) or 1.0
+        cause = torch.where(explained, moved, moved.clamp(min=full / 2)).mul_(unit)
+        unnoticed = ~explained & (moved < _HELD_BACK * full)
+        return Response(change, change / (L * self._length or 1.0) / cause, L, unnoticed)

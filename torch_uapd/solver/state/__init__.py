@@ -1,0 +1,137 @@
+"""The solver's state, as a few small records."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from typing import ClassVar
+
+from torch import Tensor
+
+from ...common.oracle import Oracle
+from ...projection.problem import Problem
+from .best import Best
+from .counts import Checks, Counts, Schedule
+from .history import History
+from .iterate import Iterate
+from .record import Record
+from .scales import Metric, Norms
+from .step_sizes import StepSizes
+from .tangents import Tangents
+
+
+class Outcome(Enum):
+    """What a phase's `step` returns. Only the first means that it has made a step."""
+
+    STEPPED = auto()
+    PROJECTION_FAILED = auto()  # An exact v step did not meet the constraints.
+    CYCLE_OVER = auto()  # The accelerated iteration is due for a restart.
+    SLOW = auto()  # The phase has stopped making progress.
+    FAILED = auto()  # It found no acceptable step.
+
+
+class Phase(Record):
+    """A kind of step, and what it remembers until the next restart."""
+
+    has_started: ClassVar[bool] = True
+    is_stochastic: ClassVar[bool] = False  # whether the loss changes with every step
+    # Whether it minimises a model of h and tests the result against h(x). Otherwise it runs
+    # Algorithm 1.
+    uses_model: ClassVar[bool] = False
+    is_superlinear: ClassVar[bool] = False  # whether the residual can collapse within a few steps
+    is_accelerated: ClassVar[bool] = False  # whether it is Algorithm 1 with restarts
+
+    def step(self, p: Problem, h: Oracle, s: State) -> Outcome:
+        raise NotImplementedError
+
+    def leave(self, p: Problem, s: State, outcome: Outcome) -> None:
+        """Record in the schedule when this phase may be tried again."""
+
+    def restarted(self, s: State) -> Phase | None:
+        """Return this phase for a new cycle, if it continues through restarts."""
+        return None
+
+    def has_stalled(self, s: State) -> bool:
+        """Whether its own measure of progress says that more steps will not help."""
+        return False
+
+    def wants_new_metric(self, s: State, is_scheduled: bool) -> bool:
+        """Whether to estimate the metric again now. By default, if the schedule says so."""
+        return is_scheduled
+
+    def looks_smooth(self, s: State) -> bool:
+        """Whether it has run a cycle of Algorithm 1 and met no kink."""
+        return False
+
+    @property
+    def mean_tangent(self) -> tuple[Tensor, float] | None:
+        """The slope of a mean of h's tangents, and its value at x, if the phase keeps one."""
+        return None
+
+    @property
+    def tangents(self) -> Tangents | None:
+        """The tangents of its cutting-plane model, if it has one."""
+        return None
+
+
+@dataclass
+class Unstarted(Phase):
+    """The next step starts afresh from x and λ."""
+
+    has_started = False
+
+
+@dataclass
+class State:
+    """A step works on a copy, which replaces the original only once the step has succeeded."""
+
+    iterate: Iterate
+    step_sizes: StepSizes = field(default_factory=StepSizes)
+    metric: Metric = field(default_factory=Metric)
+    norms: Norms = field(default_factory=Norms)
+    history: History = field(default_factory=History)
+    best: Best = field(default_factory=Best)
+    counts: Counts = field(default_factory=Counts)
+    schedule: Schedule = field(default_factory=Schedule)
+    checks: Checks = field(default_factory=Checks)
+    phase: Phase = field(default_factory=Unstarted)
+
+    @classmethod
+    def at(cls, x: Tensor, lam: Tensor, M: float = 0.0) -> State:
+        return cls(Iterate(x, x, lam, lam), StepSizes(M=M))
+
+    @property
+    def x(self) -> Tensor:
+        return self.iterate.x
+
+    @property
+    def shown(self) -> Tensor:
+        """What the parameters hold: x, unless `solve` has left a better point there."""
+        best = self.best
+        return best.x if best.is_shown and best.x is not None else self.iterate.x
+
+    @property
+    def k(self) -> int:
+        return self.counts.k
+
+    @property
+    def has_started(self) -> bool:
+        return self.phase.has_started
+
+    @property
+    def steps_since_start(self) -> int:
+        return self.counts.k - self.schedule.k_start
+
+    def view(self, p: Problem) -> Problem:
+        """Return the problem in this state's metric, and with its kind of v step."""
+        return p.variant(self.metric.T, self.schedule.exact)
+
+    def transplant(self, x: Tensor) -> State:
+        """Return a state at an x that this one's tensors do not fit. It keeps M and the counts."""
+        fresh = State.at(x, self.iterate.lam, self.step_sizes.M)
+        return replace(fresh, counts=self.counts.copy())
+
+    def copy(self) -> State:
+        twin = object.__new__(State)
+        twin.__dict__ = {name: record.copy() for name, record in self.__dict__.items()}
+        return twin

@@ -1,0 +1,91 @@
+"""The metric, what is known of h's curvature, and the norms that are measured in the metric."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...common.oracle import Point
+from ...projection.problem import Problem
+from .record import Record
+
+# A step's curvature is trusted until x has moved by this fraction of its norm.
+_NEARBY = 0.25
+_KINKS = 3
+
+
+@dataclass
+class Metric(Record):
+    """What is known of h's curvature."""
+
+    T: Tensor | None = None  # a step factor for each entry; None means 1
+    L: float = 0.0  # the curvature that probes measured
+    k_probed: int | None = None  # the step at which they did; None if they are due again
+    mu: float = 0.0  # the curvature along the last step that met any
+    least_curvature: float = math.inf  # the least along a quasi-Newton step near x ...
+    travelled: float = 0.0  # ... and the way since that step, relative to ‖x‖
+    convex: bool = True  # until h is seen to be concave along some move
+    kinks: int = 0  # trials that met one, less those on which h was a parabola
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.kinks >= _KINKS
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether neither the probes nor the steps have met any curvature."""
+        return self.k_probed is not None and self.convex and not (self.L or self.mu or self.kinks)
+
+    def note_kink(self) -> None:
+        self.kinks = min(self.kinks + 1, 3 * _KINKS)
+
+    def note_parabola(self) -> None:
+        self.kinks = max(self.kinks - 1, 0)
+
+    def probed(self, L: float, k: int) -> None:
+        self.L, self.k_probed = L, k
+
+    def adopt(self, T: Tensor | None) -> None:
+        self.T = T
+
+    def expire(self) -> None:
+        self.k_probed = None
+
+    def note_concavity(self) -> None:
+        self.convex = False
+        self.expire()  # The metric of a non-convex h is chosen differently.
+
+    def note_step(self, curvature: float) -> None:
+        self.mu = curvature if curvature > 0 else self.mu
+
+    def note_descent(self, curvature: float, fraction: float) -> None:
+        """Record a step that lowered h measurably. Its length was this fraction of ‖x‖."""
+        self.travelled += fraction
+        if curvature <= self.least_curvature or self.travelled > _NEARBY:
+            self.least_curvature, self.travelled = curvature, 0.0
+
+    def forget_steps(self) -> None:
+        self.least_curvature, self.mu = math.inf, 0.0
+
+
+@dataclass
+class Norms(Record):
+    residual: float = math.inf  # the norm of the Lagrangian's gradient
+    G: float = 0.0  # the size of the terms that cancel in it
+    R: float = 0.0  # ‖x‖
+    R_max: float = 0.0
+
+    def measure(self, p: Problem, point: Point) -> None:
+        """Record the size of x, and of the objective's slopes."""
+        size = p.geometry.norm(point.x)
+        self.R, self.R_max = size, max(self.R_max, size)
+        self.G = max(p.geometry.dual_norm(point.gradient), p.penalty_slope(point.x))
+
+    def note_residual(self, norm: float) -> None:
+        self.residual = norm
+
+    def change_units(self, size: float) -> None:
+        """Convert to a metric in which x has this size."""
+        self.R_max *= size / self.R if self.R else 0.0

@@ -1,0 +1,142 @@
+"""The paper's M, β, γ and δ, and the rules that update them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .record import Record
+
+_TINY = 1e-290  # With μ > 0, β falls geometrically and would reach zero.
+# M and N also fall, slowly enough that few trials are rejected.
+_M_DECAY, _N_DECAY = 0.9, 0.98
+# M may exceed the last step's curvature by this factor, as that step may have missed a stiff
+# direction.
+_EXCESS = 1e4
+# Rows have unit norm, so N far below 1 means only that v has not yet moved across them.
+_LEAST_N = 1e-4
+# ω stays above this multiple of M/‖A‖. Without a floor the iterates stop becoming feasible.
+# In the first steps, before ω has been measured, the multiple is near 1.
+_OMEGA_FLOOR, _EARLY = 0.05, 10
+
+
+@dataclass
+class StepSizes(Record):
+    """A cycle is the steps since the last restart. A constant is 0 until it has been guessed."""
+
+    M: float = 0.0
+    N: float = 0.0  # ‖A‖², or a local estimate of it
+    beta: float = 1.0
+    gamma: float = 0.0
+    alpha: float = 0.0
+    delta: float = 0.0
+    omega: float = 0.0  # √(γ/β), the balance between the primal and the dual step
+    distance: float = 0.0  # a guess of ‖x − x*‖
+    D: float = 0.0  # the unit of δ
+    j: int = 0  # the steps of Algorithm 1 in this cycle
+    beta_start: float = 1.0
+    tau_start: float = 1.0
+    has_poles: bool = False  # whether a trial has left the domain of h
+
+    # The line search
+
+    def relax(self, least_M: float, has_dual_steps: bool) -> None:
+        """Try a longer step than the last."""
+        self.M = max(_M_DECAY * self.M, min(self.M, least_M))
+        if has_dual_steps:
+            self.N = max(_N_DECAY * self.N, _LEAST_N)
+
+    def reject(self, curvature: float) -> None:
+        """Raise M towards the curvature that a trial met: inf if it was not finite."""
+        self.M = min(max(2 * self.M, curvature / 2), 8 * self.M)
+        self.has_poles |= curvature == math.inf
+
+    def note_pole(self) -> None:
+        self.has_poles = True
+
+    def recover(self, curvature: float) -> None:
+        """If M far exceeds the curvature just met, remove half of the excess in logarithms."""
+        if 0 < _EXCESS * curvature < self.M:
+            self.M = math.sqrt(self.M) * math.sqrt(_EXCESS * curvature)
+
+    def assume(self, *, M: float | None = None, N: float | None = None) -> None:
+        self.M, self.N = self.M if M is None else M, self.N if N is None else N
+
+    def accept(self, alpha: float, delta: float, mu: float) -> None:
+        self.gamma = max((self.gamma + mu * alpha) / (1 + alpha), _TINY)
+        self.beta = max(self.beta / (1 + alpha), _TINY)
+        self.alpha, self.delta = alpha, delta
+        self.j += 1
+
+    def contract(self, fraction: float) -> None:
+        """Set β for a step outside Algorithm 1, after which this fraction of the error is left."""
+        beta = min(self.beta, fraction)
+        self.alpha, self.beta, self.gamma, self.delta = self.beta / beta - 1, beta, self.M, 0.0
+
+    def report(self, M: float, fraction: float) -> None:
+        """Set M and β for a mini-batch step, whose v has this weight in x."""
+        self.M = self.gamma = M
+        self.alpha, self.beta, self.delta = (
+            fraction / (1 - fraction),
+            fraction * self.beta_start,
+            0.0,
+        )
+
+    # Cycles
+
+    def open_as_printed(self, N: float, gamma: float, D: float) -> None:
+        self.M, self.N, self.gamma, self.D = self.M or 1.0, N, gamma, D
+        self.beta, self.beta_start, self.j = 1.0, 1.0, 0
+
+    def open_without_dual_steps(self) -> None:
+        self.N = 0.0
+        self._open(self.M, 1.0)
+
+    def open_with_dual_steps(self, L: float, steps: int) -> None:
+        """Choose γ and β such that the first α is 1, after so many steps since a fresh start."""
+        floor = max(_OMEGA_FLOOR, _EARLY / (_EARLY + steps))
+        curvature = math.sqrt(self.M * min(self.M, L or self.M))  # At a kink M far exceeds L.
+        self.omega = max(self.omega, floor * curvature / math.sqrt(self.N))
+        gamma = (self.M + math.hypot(self.M, 2 * math.sqrt(self.N) * self.omega)) / 2
+        self._open(gamma, gamma / self.omega / self.omega)
+
+    def _open(self, gamma: float, beta: float) -> None:
+        self.gamma, self.tau_start = gamma, 1 / gamma
+        self.beta, self.beta_start, self.j = beta, beta, 0
+        self.expect(self.distance)
+
+    def continue_from(self, j: int) -> None:
+        self.j = j
+
+    def expect(self, distance: float) -> None:
+        """Guess ‖x − x*‖. δ is in units of γ₀ times its square, as the Lyapunov function is."""
+        self.distance, self.D = distance, distance * distance / self.tau_start
+
+    def balance(self, omega: float) -> None:
+        self.omega = omega
+
+    def measure_at(self, tau: float) -> None:
+        """Set the step with which residuals are measured."""
+        self.tau_start = tau
+
+    # Guesses
+
+    def guess(self, G: float, R: float, N: float | None) -> None:
+        """Guess the unknown constants from G, the gradient's size, and R, that of x.
+
+        N is given only for dual steps.
+        """
+        self.M, self.distance = self.M or G / R, self.distance or R
+        if N is not None and not (self.N and self.omega):
+            self.N, self.omega = N, G / R
+
+    def override(self, gamma: float | None, D: float | None) -> None:
+        """Take the user's γ₀ and δ in place of the guesses."""
+        if gamma:
+            self.beta = self.beta_start = self.beta * gamma / self.gamma
+            self.gamma = gamma
+        self.D = D or self.D
+
+    def change_units(self, L: float) -> None:
+        """Forget what was measured in another metric. h's curvature in the new one is L."""
+        self.M, self.omega, self.N, self.distance = L, 0.0, 0.0, 0.0

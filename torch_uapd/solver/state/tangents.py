@@ -1,0 +1,33 @@
+"""A cutting-plane model of h, which the bundle phase builds and the stopping test reads."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...common.oracle import Point
+
+
+class Tangents(NamedTuple):
+    """Each has the point where it touches h, h's gradient and value there, and a weight."""
+
+    origins: Tensor
+    slopes: Tensor
+    values: Tensor
+    weights: Tensor  # in the mean tangent of the last step; they sum to 1
+
+    def errors(self, point: Point) -> Tensor:
+        """Return how far each tangent lies below h at this point."""
+        return point.value - self.values - (self.slopes * (point.x - self.origins)).sum(1)
+
+    def disprove_convexity(self, point: Point, eps: float, rounding: float) -> bool:
+        """Whether a tangent lies above h at this point, or this point's does at an origin.
+
+        `rounding` is the rounding error of h.
+        """
+        moves, gradient = self.origins - point.x, point.gradient.double()
+        back = self.values - point.value - moves @ gradient
+        terms = (self.slopes.abs() + gradient.abs()) * (self.origins.abs() + point.x.abs())
+        noise = 32 * eps * (terms.sum(1) + self.values.abs() + abs(point.value))
+        return bool((self.errors(point).minimum(back) < -noise - 4 * rounding).any())

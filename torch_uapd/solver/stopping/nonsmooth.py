@@ -1,0 +1,87 @@
+"""Measures the `Residuals` of a point from the mean of a bundle's tangents. h must be convex."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...common.oracle import Oracle, Point
+from ...projection import feasible_points
+from ...projection.problem import Problem
+from ..line_search.secant import rounding
+from ..state import State
+from ..state.tangents import Tangents
+from .decision import Residuals
+from .feasibility import infeasibility
+from .stationarity import ROUNDINGS, Minorant, cancelling_fraction, subgradient
+
+# An entry of r above this fraction of the slopes that it averages is not an error of the mean.
+_UNOPPOSED = 0.01
+_INWARDS = 0.1  # the fraction of x by which it is moved towards the origin
+
+
+def measure(
+    p: Problem, h: Oracle, s: State, tangents: Tangents, tol: float
+) -> tuple[Residuals, Tensor] | None:
+    """Return the iterate's residuals, and r in the entries that are not stationary.
+
+    The gap is summed entry by entry, so that no unit matters. None means it cannot be measured.
+    """
+    point, weights = s.iterate.point, tangents.weights
+    mean = weights @ tangents.slopes
+    slope, jump = mean.to(point.x), (weights @ (tangents.slopes - mean).abs()).to(point.x)
+    error = float(weights @ tangents.errors(point).clamp(min=0))
+    if (found := subgradient(p, point, Minorant(slope, error), s.iterate.lam_mean, 0.0)) is None:
+        return None
+    size, r = point.x.abs(), (found.r.abs() - ROUNDINGS * p.eps * jump).clamp_(min=0)
+    gap = float(r @ size) + found.slack
+    # The gap is compared with how much h would change, over a move of the size of x.
+    scale = float(jump @ size) + cancelling_fraction(p, s) * found.cancelling * found.R
+    if gap > tol * scale:  # This scale vanishes where xᵢ = 0, so add an estimate from a probe.
+        scale += _rise_towards_origin(p, h, point, slope)
+    stationarity = gap and (gap / scale if scale else math.inf)
+    unbalanced = found.r * (r > _UNOPPOSED * (jump + found.terms))
+    if stationarity <= tol:
+        # Crossing a kink at x changes the gradient too, so compare with the slope on its far side.
+        least, most = tangents.slopes[weights > 0].to(point.x).aminmax(dim=0)
+        far_side = torch.where(unbalanced > 0, least, most)
+        unbalanced = unbalanced * _persists(p, h, point, far_side, unbalanced, tol * scale)
+    violation, passes = infeasibility(p, point.x), not unbalanced.any()
+    return Residuals(point, found.lam, violation, stationarity, passes, gap, found.R), unbalanced
+
+
+def is_convex_nearby(p: Problem, h: Oracle, s: State, tangents: Tangents, tol: float) -> bool:
+    """Whether the tangents from distant points lie below h beside x too.
+
+    On a non-convex h one of them may cross h at x, which would look like a kink.
+    """
+    near = tol**0.5 * p.geometry.norm(s.x)
+    for origin in tangents.origins[tangents.weights > 0].to(s.x):
+        if (distance := p.geometry.distance(origin, s.x)) > near:
+            point = h(s.x.lerp(origin, near / distance or tol**0.5))
+            if not point.finite or tangents.disprove_convexity(point, p.eps, rounding(p, s)):
+                return False
+    return True
+
+
+def _persists(
+    p: Problem, h: Oracle, point: Point, slope: Tensor, r: Tensor, allowed: float
+) -> Tensor:
+    """Return the entries where r keeps its sign after a move that lowers f by at most `allowed`."""
+    if not (nonzero := r != 0).any():
+        return nonzero
+    length = (allowed / int(nonzero.sum()) / r.abs()).minimum(2 * point.x.abs())
+    target = feasible_points.admissible(p, point.x - length.where(nonzero, 0.0) * r.sign())
+    if target is None or not (other := h(target)).finite:
+        return nonzero
+    return (r + other.gradient - slope) * r.sign() > 0
+
+
+def _rise_towards_origin(p: Problem, h: Oracle, point: Point, slope: Tensor) -> float:
+    """Return a lower bound on how far h rises above the mean tangent, over a move as large as x."""
+    target = feasible_points.admissible(p, point.x * (1 - _INWARDS))
+    if target is None or not (other := h(target)).finite:
+        return 0.0
+    return max(0.0, other.value - point.value - float(slope @ (target - point.x))) / _INWARDS

@@ -1,0 +1,131 @@
+"""How far a point is from stationary, by what can be computed at it without the closure.
+
+For a convex h, any z and any λ, f(x) − f(z) is at most ‖r‖·‖x − z‖ + slack, where r is a
+subgradient of the Lagrangian.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...common.oracle import Point
+from ...projection import soft
+from ...projection.problem import Problem
+from ..phases.quasi_newton.phase import QuasiNewton
+from ..scaling.probes import typical
+from ..state import State
+
+ROUNDINGS = 4
+# The terms that cancel in r add this fraction of their size to its scale. Quasi-Newton steps can
+# make r tiny, so for them it matters only if h is linear. Other steps are limited by the curvature
+# of g and Q, or by the error of λ.
+_FINE_FRACTION, _COARSE_FRACTION = 1e-3, 0.3
+_STEP = 1e4  # in units of 1/L
+
+
+class Minorant(NamedTuple):
+    """A linear function below h: its slope, and how far below h it is at the point."""
+
+    gradient: Tensor
+    error: float
+
+
+class Subgradient(NamedTuple):
+    """A subgradient r of the Lagrangian at a point. r and the slack are net of their rounding."""
+
+    r: Tensor
+    terms: Tensor  # the size of what each entry of r adds up
+    norm: float
+    slack: float
+    lam: Tensor
+    v: Tensor  # the proximal step that gave it
+    R: float  # ‖x‖
+    cancelling: float  # the size of the terms that cancel in r
+
+    def gap(self, distance: float) -> float:
+        """Return how much lower f can be within this distance, if h is convex."""
+        return self.norm * distance + self.slack
+
+    def relative(self, scale: float, noise: float = 0.0) -> float:
+        """Return the residual and the slack relative to this scale, forgiving this much noise."""
+        error = self.norm + (self.slack and _ratio(self.slack, self.R)) - noise
+        return _ratio(max(0.0, error), scale) if math.isfinite(error + scale) else math.inf
+
+
+def minorants(s: State) -> Iterator[Minorant]:
+    """Yield h's tangent at x, and the mean of the cycle's tangents, which works at a kink."""
+    now = s.iterate
+    yield Minorant(now.point.gradient, 0.0)
+    if mean := s.phase.mean_tangent:
+        yield Minorant(mean[0], abs(now.value - mean[1]))
+
+
+def subgradient(
+    p: Problem, point: Point, minorant: Minorant, lam: Tensor, L: float
+) -> Subgradient | None:
+    """Find r by a proximal step, in Euclidean geometry. Return None if that step fails."""
+    geometry, system, x, gradient = p.geometry, p.system, point.x, minorant.gradient
+    R, penalty, rounding = geometry.norm(x), geometry.value(x), ROUNDINGS * p.eps
+    G = max(geometry.dual_norm(gradient), p.penalty_slope(x))
+    if not G:  # With no gradient, zero multipliers are optimal.
+        zero = torch.zeros_like(x)
+        return Subgradient(zero, zero, 0.0, minorant.error, torch.zeros_like(lam), x, R, 0.0)
+    # Any step gives a valid bound. A short one rounds λ coarsely, and a long one is hard to solve.
+    tau = min((R or 1.0) / G, _STEP / L if L else math.inf, p.longest_step)
+    step = p.v_step.take(x, gradient, lam, tau)
+    if not step.solved:
+        return None
+    # Add up r from its terms, because x − v would lose a small one to rounding.
+    of_g = geometry.lowered(step.z - step.v) / tau
+    r, terms, slack = gradient + of_g, gradient.abs() + of_g.abs(), minorant.error
+    product = 2 * (float(gradient.abs() @ x.abs()) + abs(penalty) + soft.variable_cost(system, x))
+    of_rounding = geometry.lowered(step.z.abs() * (of_g != 0)) / tau
+    if geometry.terms:
+        slack += abs(penalty - geometry.value(step.v) - float(of_g @ (x - step.v)))
+    if system.rows:
+        Ax = system.apply(x)
+        r += system.adjoint(step.lam, x)
+        terms[system.columns] += system.column_terms(step.lam)
+        if p.eps**0.75 * geometry.dual_norm(terms * (of_g == 0)) > G + p.eps**0.5 * L * R:
+            return None  # The multipliers are so large that their rounding would hide the gradient.
+        # An exact step shows how near the bounds a point can be: rounded data may leave a gap.
+        bounds = system.apply(step.v) if p.exact else system.active_bound(step.lam, Ax)
+        hard_lam = step.lam if system.penalty is None else step.lam * system.penalty.isinf()
+        slack += abs(float(hard_lam @ (Ax - bounds))) + soft.gap(system, x, step.lam)
+    r = r.sign() * (r.abs() - rounding * (terms + of_rounding)).clamp_(min=0)
+    noise = float((terms + of_rounding) @ (x.abs() + step.v.abs())) + (
+        abs(point.value) if minorant.error else 0.0
+    )
+    if not math.isfinite(slack + noise):
+        return None
+    slack = max(0.0, slack - rounding * noise)
+    cancelling = product / R if R else G
+    return Subgradient(r, terms, geometry.dual_norm(r), slack, step.lam, step.v, R, cancelling)
+
+
+def cancelling_fraction(p: Problem, s: State) -> float:
+    return _FINE_FRACTION if QuasiNewton.is_possible(p, s) else _COARSE_FRACTION
+
+
+def typical_size(p: Problem, x: Tensor, counted: Tensor) -> float:
+    """Return ‖x‖, or less if a few of the entries that count make up most of it."""
+    squares = (x / (R := p.geometry.norm(x) or 1.0)) * p.geometry.lowered(x / R) * counted
+    return R * min(1.0, 2 * math.sqrt(typical(squares) * int(squares.count_nonzero())))
+
+
+def last_stationarity(p: Problem, s: State) -> float:
+    """Return the stationarity that the last residual and the last step's curvature suggest."""
+    norms = s.norms
+    scale = (
+        min(s.metric.mu, s.metric.least_curvature) * norms.R + cancelling_fraction(p, s) * norms.G
+    )
+    return _ratio(norms.residual, scale)
+
+
+def _ratio(error: float, size: float) -> float:
+    return 0.0 if error == 0 else error / size if size > 0 else math.inf

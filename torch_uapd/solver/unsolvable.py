@@ -1,0 +1,141 @@
+"""The search for a certificate that the problem is infeasible or unbounded.
+
+This module proposes candidates, and `stopping/certificates.py` checks them.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Iterable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..common.oracle import LineSearchError, Oracle, Point
+from ..constraints.system import System
+from ..projection.problem import Problem
+from . import driver
+from .state import State
+from .state.iterate import Iterate
+from .stopping import certificates
+from .stopping.certificates import is_farkas_certificate, keeps_to_rows, rate_of_fall
+from .stopping.decision import Evidence
+from .stopping.feasibility import infeasibility
+
+# Searches come after this many steps, and then each time the run has grown by this factor.
+_FIRST_SEARCH, _SEARCH_FACTOR = 10, 1.5
+_SEARCH_STEPS = 100  # Each may take this many steps of its own, or a quarter of the run's.
+# A ray is followed to this multiple of the largest ‖x‖ so far, and at least to this distance,
+# because an x that is still tiny says nothing about the problem's scale.
+_FAR, _LEAST_DISTANCE = 1e10, 1e20
+
+
+class UnsolvableSearch:
+    """Serves one call to `solve`. It also finds out whether a feasible point exists."""
+
+    def __init__(self, s: State, tol: float) -> None:
+        self._tol, self._first, self._k_next = tol, s.k, s.k + _FIRST_SEARCH
+        self._earlier = s.iterate  # at the last search
+        self._nearest = s.x  # the point of least violation so far
+        self.has_feasible_point = False
+
+    def observe(self, s: State) -> None:
+        if s.k == self._first + 1:  # Before a step, the ranks may hold different parameters.
+            self._earlier, self._nearest = s.iterate, s.x
+
+    def is_due(self, s: State) -> bool:
+        return s.k >= self._k_next
+
+    def run(self, p: Problem, h: Oracle, s: State) -> Evidence:
+        earlier, self._earlier = self._earlier, s.iterate.copy()
+        self._k_next = self._first + int(_SEARCH_FACTOR * (s.k - self._first))
+        steps = max(_SEARCH_STEPS, (s.k - self._first) // 4)
+        end = None if s.phase.is_stochastic else _ray(p, s, earlier, steps)
+        has_ray = end is not None and certificates.falls_steadily(p, h, s, end)
+
+        if not self.has_feasible_point and p.has_exact_rows:
+            self._consider(p, p.v_step.nearest_feasible(self._nearest.to(s.x)).v)
+        self.has_feasible_point |= not p.system.rows
+        # A ray needs a feasible point to start from. A failed projection, or a violation that
+        # does not fall, suggests that there is none.
+        violation, conflict = p.row_scaling.violation, None
+        is_doubtful = has_ray or s.schedule.k_exact or violation(s.x) >= 0.9 * violation(earlier.x)
+        if is_doubtful and not self.has_feasible_point:
+            self._consider(p, _least_violation(p, self._nearest, steps))
+            conflict = _conflict(p, s, earlier, self._nearest, self._tol)
+        return Evidence(conflict=conflict, has_ray=has_ray)
+
+    def _consider(self, p: Problem, x: Tensor) -> None:
+        """Test x for feasibility. The iterate may be too large for that test to mean anything."""
+        self._nearest = x
+        self.has_feasible_point = infeasibility(p, x.to(p.system.lb)) <= self._tol
+
+
+def _least_violation(p: Problem, x: Tensor, steps: int) -> Tensor:
+    """Move x within Q towards the least violation, by running the method on its square."""
+    system, W = p.system.widest, p.row_scaling.unit_weights.to(p.system.widest.lb)
+    x = x.to(system.lb)
+    eps = torch.finfo(x.dtype).eps
+
+    def h(x: Tensor) -> Point:
+        violation = system.violation(system.apply(x))
+        y = W * violation
+        return Point(x, float(y.dot(violation)) / 2, system.adjoint(y, x))
+
+    T = None if p.geometry.T is None else p.geometry.T.to(x)
+    options = replace(p.options, adaptive=True, mu=0.0, gamma0=None, delta=None, stochastic=False)
+    free = Problem(p.euclidean.geometry.sets(), System.empty(x), options, eps, T, exact=True)
+    # The rows and T are scaled already, so this run needs no probes.
+    s = State.at(x, x[:0], M=1.0)
+    s.metric.adopt(T)
+    s.metric.probed(0.0, steps)
+    s.schedule.choose_v_step(exact=True)
+    with contextlib.suppress(LineSearchError, FloatingPointError):  # x is still the best so far.
+        while s.k < steps and s.norms.residual > 4 * eps * s.norms.R:
+            driver.step(free, h, s)
+    return s.x
+
+
+def _conflict(p: Problem, s: State, earlier: Iterate, x: Tensor, tol: float) -> Tensor | None:
+    """Return each row's part in a Farkas certificate, or None. x has the least violation."""
+    system = p.system.widest
+    violation = system.violation(system.apply(x))
+    candidates: Iterable[Tensor] = (
+        p.row_scaling.unit_weights * violation,
+        (s.iterate.lam - earlier.lam).to(x),
+    )
+    if s.k >= p.plan.steps_before_exact:
+        candidates = itertools.chain(
+            candidates, p.v_step.projector.infeasibility_candidates(x[system.columns])
+        )
+    for y in map(system.hard.admissible, candidates):
+        parts = y.abs() / p.row_scaling.unit_weights.sqrt()
+        if (size := float(parts.norm())) > 0 and is_farkas_certificate(p, x, y / size, tol):
+            return parts
+    return None
+
+
+def _ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
+    """Return a far point along x's recent path that is feasible, and where f might be lower.
+
+    This does not call the closure. It may take `steps` steps to make the point feasible.
+    """
+    geometry, move = p.euclidean.geometry, s.x - earlier.x
+    length = geometry.norm(move)
+    if geometry.is_bregman or not length > 0.01 * s.norms.R:
+        return None
+    # Drop the small moves of entries that are converging, which the ray would magnify.
+    move = move.masked_fill(move * geometry.lowered(move) < p.eps**0.75 * length * length, 0.0)
+    distance = max(_FAR * s.norms.R_max, _LEAST_DISTANCE)
+
+    def is_promising(end: Tensor) -> bool:
+        return (
+            distance / 2 < geometry.distance(end, s.x) < torch.inf and rate_of_fall(p, s, end) > 0
+        )
+
+    end = geometry.project(s.x + move / length * distance)
+    if is_promising(end) and not keeps_to_rows(p, s, end):
+        end = _least_violation(p, end, steps).to(s.x)
+    return end if is_promising(end) and keeps_to_rows(p, s, end) else None
