@@ -1,7 +1,7 @@
 # Each target first makes .venv. PyTorch is pinned here only; the package accepts a range.
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2 --dist worksteal
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q --dist worksteal
 
 .PHONY: example test test-fast lint pytest benchmarks
 
@@ -17,10 +17,10 @@ lint: .venv/dev
 	$(BIN)/mypy
 
 pytest: .venv/dev
-	$(PYTEST)
+	$(PYTEST) -n 2
 
 test-fast: .venv/dev
-	$(PYTEST) --ignore tests/frameworks --ignore tests/documentation
+	$(PYTEST) -n auto --ignore tests/frameworks --ignore tests/documentation
 
 benchmarks: .venv/benchmarks
 	$(BIN)/python -m benchmarks.speed

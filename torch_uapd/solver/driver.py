@@ -1,8 +1,14 @@
 """One step of the solver.
 
-In the default mode a step first checks what may have changed: the loss, the kind of v step, the
-metric and the evidence of kinks. Each change restarts the run, and each restart picks a phase in
-`transitions.py`. The phase then makes the step. If it cannot, the driver restarts and tries again.
+`h` is the loss, `s` the state, and `p` the prox terms and constraints. `s.view(p)` is `p` in the
+state's metric T, a step factor for each entry. L is h's curvature in that metric, and 1/M the step
+size. The v step is the proximal step within each iteration. An exact one meets the constraints by
+a projection. A dual one only updates their multipliers.
+
+A phase is a kind of step: accelerated gradient, quasi-Newton, bundle (for a non-smooth loss) or
+mini-batch. A restart drops the momentum and picks the phase anew. A step first checks what may
+call for a restart, and then lets the phase move x. If the phase cannot, it is paused, and another
+is picked. The accelerated phase always steps or raises in the end, so that loop is finite.
 """
 
 from __future__ import annotations
@@ -19,33 +25,33 @@ _FIRST_ESTIMATE, _ESTIMATE_FACTOR = 4, 8
 
 
 def step(p: Problem, h: Oracle, s: State) -> None:
-    """Make one accepted iteration, and record it in `s`.
-
-    A restart may change the metric, so `s.view(p)` is taken anew for each call.
-    """
+    """Make one accepted iteration, and record it in `s`."""
     s.counts.open_step()
     if p.options.adaptive:
         _prepare(p, h, s)
     elif not s.has_started:
-        transitions.to_paper(p, h, s)
+        transitions.to_paper(p, h, s)  # method="paper" has one phase, and no restarts
     while (outcome := s.phase.step(s.view(p), h, s)) is not Outcome.STEPPED:
         _recover(s.view(p), h, s, outcome)
     s.counts.close_step()
 
 
 def _prepare(p: Problem, h: Oracle, s: State) -> None:
+    """Restart if that is due. A restart may change the metric, so each call takes a new view."""
     change = changes.check_if_due(s.view(p), h, s) if s.has_started else Change.NEW_LOSS
-    if change is not Change.NONE or s.schedule.exact != restarts.may_be_exact(s.view(p), s):
+    switches_v_step = s.schedule.exact != restarts.may_be_exact(s.view(p), s)
+    if change is not Change.NONE or switches_v_step:
         # If the start's entries differ greatly in size, even the first steps need a metric.
         is_first = s.k == 0 and s.metric.k_probed is None and not p.options.stochastic
         needs_metric = is_first and metric.looks_badly_scaled(s.x)
-        restarts.afresh(s.view(p), h, s, s.x, change)
+        restarts.afresh(s.view(p), h, s, s.x, change)  # This projects x, and evaluates it again.
     else:
         needs_metric = _is_metric_due(s)
     if needs_metric:
         _estimate_metric(s.view(p), h, s)
     if transitions.should_switch_to_bundle(s.view(p), s):
         restarts.restart(s.view(p), s)
+    # If few entries of x are non-zero, exact steps on those alone may finish the problem.
     if s.phase.is_accelerated and support.is_due(s.view(p), s):
         support.finish(s.view(p), h, s)
 
@@ -53,7 +59,7 @@ def _prepare(p: Problem, h: Oracle, s: State) -> None:
 def _is_metric_due(s: State) -> bool:
     if s.phase.is_stochastic:  # It scales by the gradients' variance instead.
         return False
-    if s.metric.k_probed is None:
+    if s.metric.k_probed is None:  # There is no estimate yet, or it has expired.
         return s.k >= _FIRST_ESTIMATE
     is_scheduled = s.k >= max(_FIRST_ESTIMATE, _ESTIMATE_FACTOR * s.metric.k_probed)
     return s.phase.wants_new_metric(s, is_scheduled)
@@ -61,7 +67,7 @@ def _is_metric_due(s: State) -> bool:
 
 def _estimate_metric(p: Problem, h: Oracle, s: State) -> None:
     found = metric.estimate_curvature(p, h, s, near_solution=False)
-    if found.lower_point:
+    if found.lower_point:  # One of its probes was far lower than x.
         restarts.from_lower_point(p, s, found.lower_point)
     else:
         restarts.with_metric(p, s, found.T, found.L)
@@ -73,7 +79,8 @@ def _recover(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
         _relax_projection(p, h, s)
         return
     s.phase.leave(p, s, outcome)
-    # A model also fails if the loss has changed since it was built.
+    # A quasi-Newton or bundle model of h also fails if the loss has changed. Then take one
+    # accelerated step before the next model, so that this loop ends.
     if s.phase.uses_model and (change := changes.check(p, h, s)) is not Change.NONE:
         restarts.afresh(p, h, s, s.x, change, quasi_newton_delay=1)
     else:

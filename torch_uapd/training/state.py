@@ -8,7 +8,7 @@
 | start | Where the distance is measured from | The same |
 | remainder | y less its rounding in the parameter | 16-bit tensors |
 | last_step | The step count when each row last had a gradient | Sparse gradients |
-| subgradient | The mean subgradient of the prox term and the constraints | Tensors that have either |
+| subgradient | Its recent mean, for the prox term and the constraints | Tensors that have either |
 | metric, projection | The last factorisation's metric, and a `ProjectionRecord` | Constraints |
 
 The tensors are real and at least float32, and are sharded as the parameter is.

@@ -1,6 +1,7 @@
 """The stopping decision. Every verdict of `solve` is made by `decide`, from what was measured.
 
-The smooth test, the non-smooth test and the Newton finish all describe their point as `Residuals`.
+A point is measured in one way for a smooth loss and in another for a non-smooth one, and it may be
+the iterate or a refinement of it. In each case the result is the same record, `Residuals`.
 """
 
 from __future__ import annotations
@@ -14,8 +15,8 @@ from ...report import Status
 
 _PLATEAU = (
     "The gradient vanishes on a plateau of the loss, as it does past a saturated sigmoid or a "
-    "clamp, and stepping back has not helped. Start elsewhere, or use a form of the loss that "
-    "keeps its slope, such as one on logits."
+    "clamp, and restarting from a lower point has not helped. Start elsewhere, or use a form of "
+    "the loss that keeps its slope, such as one on logits."
 )
 _ILL_CONDITIONED = (
     "The gradient is down to its rounding, but the loss is too ill-conditioned for that to prove "
@@ -27,14 +28,15 @@ class Residuals(NamedTuple):
     """How far a point and its multipliers are from satisfying the optimality conditions."""
 
     point: Point
-    lam: Tensor
-    infeasibility: float  # the largest violation of a row, relative to its bound and its terms
+    lam: Tensor  # the multipliers
+    infeasibility: float  # the largest violation, relative to its bound and the products Aᵢⱼxⱼ
     stationarity: float  # an estimate of the distance to the solution, relative to the size of x
     is_each_entry_stationary: bool  # A norm could hide an entry with a small but real gradient.
-    gap: float  # how far below this point's objective that of a nearby point may be
-    R: float  # the size of x
-    # False if `stationarity` is small only because rounding was forgiven, and h has a curvature
-    # too small for the dtype. The point may then be far from the solution.
+    # These two only set how much lower another point must be to refute this one.
+    gap: float  # a bound on the objective's error
+    R: float  # ‖x‖
+    # False if `stationarity` is small only because the gradient's rounding error was subtracted,
+    # and the loss has a curvature too small for the dtype. The solution may then be far away.
     is_resolved: bool = True
 
     def are_within(self, tol: float) -> bool:
@@ -46,9 +48,9 @@ class Evidence(NamedTuple):
     """All that one check has found. The defaults mean that it found nothing."""
 
     residuals: Residuals | None = None
-    is_refuted: bool = False  # A lower point or a concavity shows that their point is no minimum.
+    is_refuted: bool = False  # A lower point exists, or the test wrongly took the loss as convex.
     is_on_plateau: bool = False  # Restarting from a lower point has led back to a zero gradient.
-    conflict: Tensor | None = None  # each row's part in a Farkas certificate of infeasibility
+    conflict: Tensor | None = None  # each row's weight in a sum of rows that no point can meet
     has_ray: bool = False  # The objective falls without end along a feasible direction.
     has_feasible_point: bool = False  # at any time in this call to `solve`
     has_stalled: bool = False  # Nothing has improved for a long time, and no restart is planned.
@@ -72,7 +74,7 @@ def decide(evidence: Evidence, tol: float) -> Verdict | None:
         if not residuals.is_resolved:
             return Verdict(Status.stalled, _ILL_CONDITIONED)
         return Verdict(Status.converged, residuals=residuals)
-    if not evidence.has_feasible_point:
+    if not evidence.has_feasible_point:  # Go on until there is one, or a proof that there is none.
         conflict = evidence.conflict
         return None if conflict is None else Verdict(Status.infeasible, conflict=conflict)
     if evidence.has_ray:
