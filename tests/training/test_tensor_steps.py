@@ -334,3 +334,17 @@ def test_a_batch_without_a_backward_pass_is_skipped_once_the_closure_has_worked(
     before = fit.snapshot()
     assert fit.opt.step(lambda: fit.loss().detach()) is None
     assert identical(fit.snapshot(), before)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_long_sums_hold_to_rounding_after_every_step_and_every_edit(dtype):
+    torch.manual_seed(0)
+    W = torch.randn(400, 100, dtype=dtype, requires_grad=True)
+    opt = UAPD([W], constraints=LinearConstraint(lambda W: W.sum(0), 0))
+    for step in range(100):
+        if step % 9 == 8:
+            W.data[step, step] += 1e-3
+        W.grad = W.detach() + torch.randn_like(W) + 3
+        opt.step()
+        rounding = torch.finfo(dtype).eps * W.detach().abs().sum(0)
+        assert (W.detach().double().sum(0).abs() <= 2 * rounding).all()

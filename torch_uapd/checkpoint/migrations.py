@@ -88,7 +88,7 @@ def _from_format_2(record: Saved, checkpoint: Saved) -> Saved:
 
 
 def _renamed(state: Saved) -> Saved:
-    """Use the names of format 3, and drop the one field that it has no use for."""
+    """Use the names of format 3."""
     names = {
         "pace": "step_sizes",
         "sizes": "norms",
@@ -97,9 +97,7 @@ def _renamed(state: Saved) -> Saved:
     }
     return {
         names.get(record, record): {
-            names.get(field, field): value
-            for field, value in fields.items()
-            if field != "M_is_tested"
+            names.get(field, field): value for field, value in fields.items()
         }
         for record, fields in state.items()
     }

@@ -48,7 +48,7 @@ RECORDS: Table = {
         {
             "float": "M N beta gamma alpha delta omega distance D beta_start tau_start",
             "int": "j",
-            "bool": "has_poles",
+            "bool": "M_is_tested has_poles",
         },
     ),
     "metric": (

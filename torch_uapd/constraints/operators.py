@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -21,6 +22,7 @@ _SPARSE_COST = 8
 _TALL = 8
 # Random signs estimate a function's row norms to about 20%, which is enough for scaling.
 _PROBES = 16
+_THREADED = 2**15  # From this many entries on, PyTorch uses several threads.
 _SHORT = 32  # Over fewer entries than this, a product with ones is faster than a sum.
 
 
@@ -211,9 +213,13 @@ class Disjoint(Matrix):
         batch = x.shape[:-1]
         if self._grid is None:
             return x.new_zeros(*batch, self.shape[0]).index_add_(-1, self._owners, x)
-        _, count, inner = self._grid
+        outer, count, inner = self._grid
         if inner == 1 and count < _SHORT:
             return x.reshape(-1, count).mv(x.new_ones(count)).view(*batch, -1)
+        if x.numel() >= _THREADED and outer == 1 and (blocks := math.gcd(count, 8)) > 1:
+            # PyTorch would give each thread some columns, but other operations give it a stretch of
+            # memory. Summing stretches first keeps the entries in the same core's cache.
+            return x.reshape(*batch, blocks, -1, inner).sum(-2).sum(-2)
         return x.reshape(*batch, *self._grid).sum(-2).view(*batch, -1)
 
     def subtract(self, x: Tensor, y: Tensor, factors: Tensor, out: Tensor) -> None:

@@ -69,6 +69,7 @@ def afresh(
     if not s.has_started:
         s.checks.note_first_call(s.k)
         s.schedule.allow_exact_steps()
+        s.step_sizes.mark_M_untested()
     if change is not Change.NONE:
         s.best.forget()
     _enter_at(p, h, s, x)

@@ -26,6 +26,7 @@ from .stopping.feasibility import infeasibility
 
 # Searches come after this many steps, and then each time the run has grown by this factor.
 _FIRST_SEARCH, _SEARCH_FACTOR = 10, 1.5
+_ROOM = 0.1  # A search ends at this fraction of the run's violation, which is then not stuck.
 _SEARCH_STEPS = 100  # Each may take this many steps of its own, or a quarter of the run's.
 # A ray is followed to this multiple of the largest ‖x‖ so far, and at least to this distance,
 # because an x that is still tiny says nothing about the problem's scale.
@@ -63,7 +64,8 @@ class UnsolvableSearch:
         violation, conflict = p.row_scaling.violation, None
         is_doubtful = has_ray or s.schedule.k_exact or violation(s.x) >= 0.9 * violation(earlier.x)
         if is_doubtful and not self.has_feasible_point:
-            self._consider(p, _least_violation(p, self._nearest, steps))
+            enough = 0.0 if has_ray or s.schedule.k_exact else _ROOM * violation(s.x)
+            self._consider(p, _least_violation(p, self._nearest, steps, enough))
             conflict = _conflict(p, s, earlier, self._nearest, self._tol)
         return Evidence(conflict=conflict, has_ray=has_ray)
 
@@ -73,7 +75,7 @@ class UnsolvableSearch:
         self.has_feasible_point = infeasibility(p, x.to(p.system.lb)) <= self._tol
 
 
-def _least_violation(p: Problem, x: Tensor, steps: int) -> Tensor:
+def _least_violation(p: Problem, x: Tensor, steps: int, enough: float = 0.0) -> Tensor:
     """Move x within Q towards the least violation, by running the method on its square."""
     system, W = p.system.widest, p.row_scaling.unit_weights.to(p.system.widest.lb)
     x = x.to(system.lb)
@@ -95,6 +97,8 @@ def _least_violation(p: Problem, x: Tensor, steps: int) -> Tensor:
     with contextlib.suppress(LineSearchError, FloatingPointError):  # x is still the best so far.
         while s.k < steps and s.norms.residual > 4 * eps * s.norms.R:
             driver.step(free, h, s)
+            if 2 * s.iterate.value < enough * enough:
+                break
     return s.x
 
 

@@ -10,6 +10,7 @@ from .record import Record
 _TINY = 1e-290  # With μ > 0, β falls geometrically and would reach zero.
 # M and N also fall, slowly enough that few trials are rejected.
 _M_DECAY, _N_DECAY = 0.9, 0.98
+_UNTESTED_DECAY = 0.5  # A first guess of M may be far too high.
 # M may exceed the last step's curvature by this factor, as that step may have missed a stiff
 # direction.
 _EXCESS = 1e4
@@ -36,19 +37,22 @@ class StepSizes(Record):
     j: int = 0  # the steps of Algorithm 1 in this cycle
     beta_start: float = 1.0
     tau_start: float = 1.0
+    M_is_tested: bool = False  # whether a trial has been rejected since M was guessed
     has_poles: bool = False  # whether a trial has left the domain of h
 
     # The line search
 
     def relax(self, least_M: float, has_dual_steps: bool) -> None:
         """Try a longer step than the last."""
-        self.M = max(_M_DECAY * self.M, min(self.M, least_M))
+        decay = _M_DECAY if self.M_is_tested else _UNTESTED_DECAY
+        self.M = max(decay * self.M, min(self.M, least_M))
         if has_dual_steps:
             self.N = max(_N_DECAY * self.N, _LEAST_N)
 
     def reject(self, curvature: float) -> None:
         """Raise M towards the curvature that a trial met: inf if it was not finite."""
         self.M = min(max(2 * self.M, curvature / 2), 8 * self.M)
+        self.M_is_tested = True
         self.has_poles |= curvature == math.inf
 
     def note_pole(self) -> None:
@@ -136,6 +140,10 @@ class StepSizes(Record):
             self.beta = self.beta_start = self.beta * gamma / self.gamma
             self.gamma = gamma
         self.D = D or self.D
+
+    def mark_M_untested(self) -> None:
+        """Treat M as a guess again, because the loss may have changed."""
+        self.M_is_tested = False
 
     def change_units(self, L: float) -> None:
         """Forget what was measured in another metric. h's curvature in the new one is L."""
