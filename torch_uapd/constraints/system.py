@@ -62,6 +62,21 @@ class System:
         lb, ub = self.lb.masked_fill(is_soft, -torch.inf), self.ub.masked_fill(is_soft, torch.inf)
         return replace(self, lb=lb, ub=ub, penalty=None)
 
+    def relaxed(self, x: Tensor, eps: float) -> System:
+        """Return this system with each hard inequality wider by its rounding error at x.
+
+        Inequalities that leave no slack may conflict once they are rounded, and their multipliers
+        would then grow without end. A bound of zero is kept, so that orderings hold exactly.
+        """
+        room = self.A.row_squares(x.square()).sqrt_()  # x holds the constrained entries.
+        is_soft = self.penalty is not None and self.penalty.isfinite()
+        is_kept = (self.lb == self.ub) | is_soft
+        below, above = (
+            (eps * (room + bound.abs())).masked_fill_(is_kept | (bound == 0), 0.0)
+            for bound in (self.lb, self.ub)
+        )
+        return replace(self, lb=self.lb - below, ub=self.ub + above)
+
     def times(self, tau: float) -> System:
         """Return this system for an objective that is τ times as large."""
         if self.penalty is None:

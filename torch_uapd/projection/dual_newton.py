@@ -79,7 +79,7 @@ class DualNewton(Projector):
         """Factor A J Aᵀ on the rows of this mask, plus `damping` times their squared norms."""
 
     def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
-        system, guess = self._for_step(guess, tau)
+        system, guess = self._for_step(guess, tau, near)
         return self._ascend(system, z, guess, tau)[1]
 
     def _least_damping(self, error: float, z: Tensor) -> float:
@@ -168,9 +168,12 @@ class DualNewton(Projector):
     def _unscaled(self) -> DualNewton:
         return type(self)(self._given, Geometry(self._terms, None))
 
-    def _for_step(self, guess: Tensor, tau: float) -> tuple[System, Tensor]:
+    def _for_step(self, guess: Tensor, tau: float, near: Tensor) -> tuple[System, Tensor]:
         """Return the system with this step's penalties, and the guess snapped to them."""
-        system = self.system.times(tau)
+        system, eps = self.system.times(tau), torch.finfo(self._given.lb.dtype).eps
+        # In float64 the search's own tolerance covers the rounding of the rows.
+        if eps > _ROUNDING and not self.system.only_equalities:
+            system = system.relaxed(devices.widened(near), eps)
         return system, _snapped(system, guess, self._almost_one)
 
     def _meets_rows(self, v: Tensor) -> bool:

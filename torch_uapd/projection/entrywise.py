@@ -28,7 +28,7 @@ class EntrywiseNewton(DualNewton):
         self._last_factor: tuple[Tensor, Tensor, float, Factor] | None = None
 
     def try_project(self, z: Tensor, guess: Tensor, tau: float) -> ProxResult | None:
-        system, guess = self._for_step(devices.widened(guess), tau)
+        system, guess = self._for_step(devices.widened(guess), tau, z)
         found = self._ascend(system, devices.widened(z), guess, tau)[1]
         if not (found.solved and self._meets_rows(found.v)):
             return None
@@ -49,7 +49,7 @@ class EntrywiseNewton(DualNewton):
                 return
 
     def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
-        system, guess = self._for_step(guess, tau)
+        system, guess = self._for_step(guess, tau, near)
         near = devices.widened(near)
         guess = self._improved_guess(z, guess, tau, near)
         error, best = self._ascend(system, z, guess, tau)

@@ -44,7 +44,13 @@ class ConvergenceCheck:
         self._tol, self._first = tol, s.k
         self.vanishing = VanishingEntries(s, tol)
         self._has_rescaled = False
+        self._first_objective = math.nan
         self._lower, self._returns = math.inf, 0  # f at the last lower point, and the visits to it
+
+    def observe(self, s: State, f: float) -> None:
+        self.vanishing.observe(s)
+        if s.k == self._first + 1:
+            self._first_objective = f
 
     def run(self, p: Problem, h: Oracle, s: State, looks_converged: bool, is_idle: bool) -> Finding:
         s = s.copy()  # The probes record what they learn, and must not change the run.
@@ -80,7 +86,7 @@ class ConvergenceCheck:
         self, p: Problem, h: Oracle, s: State, tangents: Tangents
     ) -> Finding | None:
         """Return None if the gap is too large."""
-        measured = nonsmooth.measure(p.euclidean, h, s, tangents, self._tol)
+        measured = nonsmooth.measure(p.euclidean, h, s, tangents, self._tol, self._first_objective)
         if measured is None or not measured[0].stationarity <= self._tol:
             return None
         residuals, unbalanced = measured

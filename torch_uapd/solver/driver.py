@@ -49,6 +49,8 @@ def _prepare(p: Problem, h: Oracle, s: State) -> None:
         needs_metric = _is_metric_due(s)
     if needs_metric:
         _estimate_metric(s.view(p), h, s)
+    elif (T := s.phase.better_metric(s.view(p), s)) is not None:
+        restarts.with_metric(s.view(p), s, T, 0.0)
     if transitions.should_switch_to_bundle(s.view(p), s):
         restarts.restart(s.view(p), s)
     # If few entries of x are non-zero, exact steps on those alone may finish the problem.

@@ -23,7 +23,7 @@ class Monitor:
     def observe(self, p: Problem, s: State, f: float) -> None:
         """Note a step, after which the objective is f. This is cheap, and calls no closure."""
         self._progress.observe(p, s, f)
-        self._convergence.vanishing.observe(s)
+        self._convergence.observe(s, f)
         self._unsolvable.observe(s)
 
     def is_check_due(self, p: Problem, s: State) -> bool:

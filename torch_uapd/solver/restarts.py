@@ -12,6 +12,7 @@ from ..projection.problem import Problem
 from . import changes, entry, transitions
 from .changes import Change
 from .phases.local import least_M
+from .scaling import metric
 from .scaling.norms import guess_constants, measure
 from .state import Outcome, State
 
@@ -139,6 +140,11 @@ def _enter_at(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
     """Project x. If that fails, or h is not finite there, take dual steps for now."""
     exact = may_be_exact(p, s)
     point = entry.find(p.variant(s.metric.T, exact), h, x)
+    if point is None and exact and p.system.rows and s.metric.T is None:
+        # Columns in very different units can defeat the projection, so try it with them scaled.
+        T = metric.of_columns(p, x)
+        if (point := entry.find(p.variant(T, exact), h, x)) is not None:
+            s.metric.adopt(T)
     if point is None and exact and p.system.rows:
         exact = False
         point = entry.find(p.variant(s.metric.T, exact), h, x)

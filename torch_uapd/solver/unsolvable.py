@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from ..common.oracle import LineSearchError, Oracle, Point
 from ..constraints.system import System
+from ..projection.geometry import Geometry
 from ..projection.problem import Problem
 from . import driver
 from .state import State
@@ -31,6 +33,7 @@ _SEARCH_STEPS = 100  # Each may take this many steps of its own, or a quarter of
 # A ray is followed to this multiple of the largest ‖x‖ so far, and at least to this distance,
 # because an x that is still tiny says nothing about the problem's scale.
 _FAR, _LEAST_DISTANCE = 1e10, 1e20
+_SEARCH_ERROR = 1e-10  # relative to the norm of the vector that a search returns
 
 
 class UnsolvableSearch:
@@ -66,7 +69,8 @@ class UnsolvableSearch:
         if is_doubtful and not self.has_feasible_point:
             enough = 0.0 if has_ray or s.schedule.k_exact else _ROOM * violation(s.x)
             self._consider(p, _least_violation(p, self._nearest, steps, enough))
-            conflict = _conflict(p, s, earlier, self._nearest, self._tol)
+            others = _multipliers(p, s, earlier, self._nearest)
+            conflict = _conflict(p, self._nearest, others, self._tol)
         return Evidence(conflict=conflict, has_ray=has_ray)
 
     def _consider(self, p: Problem, x: Tensor) -> None:
@@ -97,26 +101,31 @@ def _least_violation(p: Problem, x: Tensor, steps: int, enough: float = 0.0) -> 
     with contextlib.suppress(LineSearchError, FloatingPointError):  # x is still the best so far.
         while s.k < steps and s.norms.residual > 4 * eps * s.norms.R:
             driver.step(free, h, s)
-            if 2 * s.iterate.value < enough * enough:
+            # Stop at a certificate. Further steps could only exploit the rounding of A's entries,
+            # by going very far away.
+            violation = math.sqrt(2 * s.iterate.value)
+            is_stationary = s.norms.residual <= certificates.cancellation_limit(system) * violation
+            if violation < enough or (is_stationary and _conflict(p, s.x, [], 0.0) is not None):
                 break
     return s.x
 
 
-def _conflict(p: Problem, s: State, earlier: Iterate, x: Tensor, tol: float) -> Tensor | None:
-    """Return each row's part in a Farkas certificate, or None. x has the least violation."""
-    system = p.system.widest
-    violation = system.violation(system.apply(x))
-    candidates: Iterable[Tensor] = (
-        p.row_scaling.unit_weights * violation,
-        (s.iterate.lam - earlier.lam).to(x),
-    )
+def _multipliers(p: Problem, s: State, earlier: Iterate, x: Tensor) -> Iterator[Tensor]:
+    """Yield multipliers that grow along a Farkas certificate if there is one."""
+    yield (s.iterate.lam - earlier.lam).to(x)
     if s.k >= p.plan.steps_before_exact:
-        candidates = itertools.chain(
-            candidates, p.v_step.projector.infeasibility_candidates(x[system.columns])
-        )
+        yield from p.v_step.projector.infeasibility_candidates(x[p.system.columns])
+
+
+def _conflict(p: Problem, x: Tensor, others: Iterable[Tensor], tol: float) -> Tensor | None:
+    """Return each row's part in a Farkas certificate: the violation at x, or one of the others."""
+    system = p.system.widest
+    own = p.row_scaling.unit_weights * system.violation(system.apply(x))
+    candidates = itertools.chain([own], others)
     for y in map(system.hard.admissible, candidates):
         parts = y.abs() / p.row_scaling.unit_weights.sqrt()
-        if (size := float(parts.norm())) > 0 and is_farkas_certificate(p, x, y / size, tol):
+        size = float(parts.norm())
+        if size and is_farkas_certificate(p, x, y * (parts > _SEARCH_ERROR * size) / size, tol):
             return parts
     return None
 
@@ -131,7 +140,7 @@ def _ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
     if geometry.is_bregman or not length > 0.01 * s.norms.R:
         return None
     # Drop the small moves of entries that are converging, which the ray would magnify.
-    move = move.masked_fill(move * geometry.lowered(move) < p.eps**0.75 * length * length, 0.0)
+    move = _without_small_entries(geometry, move, p.eps**0.375)
     distance = max(_FAR * s.norms.R_max, _LEAST_DISTANCE)
 
     def is_promising(end: Tensor) -> bool:
@@ -141,5 +150,13 @@ def _ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
 
     end = geometry.project(s.x + move / length * distance)
     if is_promising(end) and not keeps_to_rows(p, s, end):
-        end = _least_violation(p, end, steps).to(s.x)
+        # Moves of the size of the search's own error are really zero.
+        move = (_least_violation(p, end, steps) - s.x).to(s.x)
+        end = s.x + _without_small_entries(geometry, move, _SEARCH_ERROR)
     return end if is_promising(end) and keeps_to_rows(p, s, end) else None
+
+
+def _without_small_entries(geometry: Geometry, move: Tensor, fraction: float) -> Tensor:
+    """Return the move with zeros for its entries below this fraction of its norm."""
+    unit = move / (geometry.norm(move) or 1.0)
+    return move.masked_fill(unit * geometry.lowered(unit) < fraction * fraction, 0.0)

@@ -20,11 +20,9 @@ def note_shape(p: Problem, s: State, line: Secant, longer: Secant | None = None)
     if misfit + noise < 0.01 * line.slope_change:
         s.metric.note_parabola()
         return
-    # At a kink the slope rises early and is then constant, so the error is over half of the slope's
-    # change. For a pole or a high power it is less. If it exceeds that change, it is rounding.
+    # An error beyond the slope's change is rounding in h.
     is_vee = (
-        line.rise > 0
-        and 5 / 8 * line.slope_change + noise / 2 < line.error <= 1.01 * line.slope_change
+        line.rise > 0 and line.is_v_shaped(noise / 2) and line.error <= 1.01 * line.slope_change
     )
     is_sharp = is_vee or (longer and _jumps(p, s, line, longer))
     if is_sharp and p.geometry.norm(line.move) <= _SHORT * s.norms.R:

@@ -43,6 +43,14 @@ class Secant(NamedTuple):
         """Return `error`, or its estimate from the gradients if it is below the noise of h."""
         return self.error if abs(self.error) > noise else self.slope_change / 2
 
+    def is_v_shaped(self, noise: float) -> bool:
+        """Whether the slope rises early and is then constant, as it does past a kink.
+
+        The error is then nearly the slope's change. It is half of that for a quadratic, and less
+        for a pole or a high power.
+        """
+        return self.error > 5 / 8 * self.slope_change + noise
+
     def is_consistent(self, noise: float) -> bool:
         """Whether h rises as its slopes say. For a convex h the rise lies between them."""
         low, high = sorted((self.start_slope, self.end_slope))

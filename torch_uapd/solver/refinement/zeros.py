@@ -41,9 +41,7 @@ class VanishingEntries:
     def zeroed(self, p: Problem, h: Oracle, s: State) -> Point | None:
         """Return zero, or x with zeros for the entries that have shrunk, if it is as good as x."""
         norms, now, f = s.norms, s.iterate, p.objective(s.iterate.point)
-        candidates = [now.x * (now.x.abs() > self._tol**0.5 * self._largest)]
-        if _SHRUNK * norms.R_max > norms.R or p.eps * abs(f) >= s.step_sizes.M * norms.R * norms.R:
-            candidates.insert(0, torch.zeros_like(now.x))
+        candidates = torch.zeros_like(now.x), now.x * (now.x.abs() > self._tol**0.5 * self._largest)
         if self.has_shrunk(s):
             self._next_fraction = _SHRUNK * norms.R / norms.R_max
         noise = ROUNDINGS * p.eps * (abs(f) + norms.G * norms.R)

@@ -104,6 +104,20 @@ def milder(T: Tensor | None) -> Tensor | None:
     return T.sqrt() * typical(T) ** 0.5
 
 
+def of_columns(p: Problem, x: Tensor) -> Tensor:
+    """Return the metric that equilibrates A's columns."""
+    return p.geometry.even_out(_column_scales(p, x)).reciprocal_()
+
+
+def of_slopes(p: Problem, slopes: Tensor) -> Tensor | None:
+    """Return a metric in which these gradients have entries of one size, if it is a new one."""
+    squares = p.geometry.even_out(slopes.square().mean(0).to(p.system.lb))
+    if not (usual := typical(squares)):
+        return None
+    T = (usual / squares.masked_fill(squares == 0, usual)).clamp_(p.eps**2, p.eps**-2)
+    return None if _is_alike(T, p.geometry.T) else T
+
+
 def with_longer_steps(p: Problem, s: State, residual: Tensor) -> Tensor:
     """Return a metric in which the residual's non-zero entries count as much as typical ones."""
     T = p.geometry.raised(torch.ones_like(residual))

@@ -59,6 +59,10 @@ class Phase(Record):
         """Whether to estimate the metric again now. By default, if the schedule says so."""
         return is_scheduled
 
+    def better_metric(self, p: Problem, s: State) -> Tensor | None:
+        """Return a new metric, if its own steps have shown that the present one does not fit."""
+        return None
+
     def looks_smooth(self, s: State) -> bool:
         """Whether it has run a cycle of Algorithm 1 and met no kink."""
         return False

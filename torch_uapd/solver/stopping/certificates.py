@@ -1,4 +1,9 @@
-"""Checks certificates of infeasibility and of unboundedness, however they were found."""
+"""Checks certificates of infeasibility and of unboundedness, however they were found.
+
+A certificate must hold entry by entry, to the rounding of the terms that cancel there. It is then
+exact for a matrix whose entries differ from A's only by rounding. A bound on a norm would not do:
+small errors compound along a chain of rows, such as x[t+1] ≤ 1.3·x[t].
+"""
 
 from __future__ import annotations
 
@@ -6,34 +11,38 @@ import torch
 from torch import Tensor
 
 from ...common.oracle import Oracle
+from ...constraints.system import System
 from ...projection.problem import Problem
 from ..state import State
+from .stationarity import ROUNDINGS
 
 _STAGE = 10  # Each point on the way is this many times as far out as the last.
+_LEAST_ROUNDING = 1e-9  # The searches that supply certificates are no more accurate than this.
 
 
-def _horizon(x: Tensor) -> float:
-    """Return how many times beyond the problem's own scale a certificate must hold."""
-    return 1e7 if x.dtype == torch.float64 else 1e4
+def cancellation_limit(system: System) -> float:
+    """Return the fraction of its terms below which a sum counts as zero."""
+    eps = min(system.eps, torch.finfo(torch.float32).eps)  # 16 bits would excuse several percent.
+    return max(2 * ROUNDINGS * eps, _LEAST_ROUNDING)
 
 
 def is_farkas_certificate(p: Problem, x: Tensor, y: Tensor, tol: float) -> bool:
-    """Whether ⟨y, A x⟩ exceeds what the bounds allow, for every x in Q within the horizon."""
+    """Whether ⟨y, A x⟩ exceeds what the bounds allow, for every x in Q."""
     geometry, system = p.euclidean.geometry, p.system.widest.hard
     bounds = system.active_bound(y, torch.zeros_like(y))
     normal, allowed = system.adjoint(y, x), float(y @ bounds)
-    bound_size, margin = float(y.abs() @ bounds.abs()), float(normal @ x) - allowed
-    if geometry.is_bregman or not margin > 0:
+    terms = torch.zeros_like(x)
+    terms[system.columns] = system.column_terms(y)
+    normal = normal.masked_fill(normal.abs() <= cancellation_limit(system) * terms, 0.0)
+    if geometry.is_bregman or not (margin := float(normal @ x) - allowed) > 0:
         return False
-    # The projection z of a distant point nearly minimises ⟨normal, ·⟩ over Q: on all of Q,
-    # ⟨normal, x − z⟩ ≥ −tilt·‖x − z‖.
+    # The projection of a very distant point minimises ⟨normal, ·⟩ over Q, or is itself distant.
+    bound_size = float(y.abs() @ bounds.abs())
     scale = max(geometry.norm(x), bound_size)
-    horizon = _horizon(x) * scale
-    t = min(10 * horizon * scale / margin, torch.finfo(x.dtype).max / 2)
-    z = geometry.project(geometry.descend(x, normal, t))
-    margin, tilt = float(normal @ z) - allowed, geometry.norm(z - x) / t
-    noise = 8 * system.eps * float(y.abs() @ system.row_terms(x))
-    return margin > max(tol * bound_size + noise, tilt * horizon)
+    t = torch.finfo(x.dtype).max ** 0.25 * scale * scale / margin
+    z = geometry.project(geometry.descend(x, normal, min(t, torch.finfo(x.dtype).max / 2)))
+    noise = 2 * ROUNDINGS * system.eps * float(y.abs() @ system.row_terms(x))
+    return float(normal @ z) - allowed > tol * bound_size + noise
 
 
 def falls_steadily(p: Problem, h: Oracle, s: State, end: Tensor) -> bool:
@@ -67,10 +76,9 @@ def rate_of_fall(p: Problem, s: State, end: Tensor) -> float:
 
 
 def keeps_to_rows(p: Problem, s: State, end: Tensor) -> bool:
-    """Whether the ray leaves the rows so slowly that no multiplier within the horizon stops it."""
+    """Whether no row moves towards a finite bound along the ray from x to `end`."""
     system, move = p.system.hard, end - s.x
-    image = system.apply(move / p.geometry.norm(move))
-    leak = image.clamp(min=0) * system.ub.isfinite() + image.clamp(max=0) * system.lb.isfinite()
-    return float((leak * p.row_scaling.unit_weights.sqrt()).norm()) * s.norms.G * _horizon(
-        end
-    ) <= rate_of_fall(p, s, end)
+    move = move / p.geometry.norm(move)
+    image = system.apply(move)
+    outwards = image.clamp(min=0) * system.ub.isfinite() - image.clamp(max=0) * system.lb.isfinite()
+    return bool((outwards <= cancellation_limit(system) * system.row_terms(move)).all())

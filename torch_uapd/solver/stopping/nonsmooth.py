@@ -15,15 +15,17 @@ from ..state import State
 from ..state.tangents import Tangents
 from .decision import Residuals
 from .feasibility import infeasibility
-from .stationarity import ROUNDINGS, Minorant, cancelling_fraction, subgradient
+from .stationarity import OBJECTIVES, ROUNDINGS, Minorant, cancelling_fraction, subgradient
 
 # An entry of r above this fraction of the slopes that it averages is not an error of the mean.
 _UNOPPOSED = 0.01
 _INWARDS = 0.1  # the fraction of x by which it is moved towards the origin
+_ZERO = 1e-12  # of the gap's scale. The bundle's subproblem is no more accurate.
+_MOST_ROUNDING = 0.01  # of the objective, in a gap that still proves something
 
 
 def measure(
-    p: Problem, h: Oracle, s: State, tangents: Tangents, tol: float
+    p: Problem, h: Oracle, s: State, tangents: Tangents, tol: float, first_objective: float
 ) -> tuple[Residuals, Tensor] | None:
     """Return the iterate's residuals, and r in the entries that are not stationary.
 
@@ -33,7 +35,10 @@ def measure(
     mean = weights @ tangents.slopes
     slope, jump = mean.to(point.x), (weights @ (tangents.slopes - mean).abs()).to(point.x)
     error = float(weights @ tangents.errors(point).clamp(min=0))
-    if (found := subgradient(p, point, Minorant(slope, error), s.iterate.lam_mean, 0.0)) is None:
+    # Where a coupled term is curved, a long step turns r into slack, which is of second order.
+    reach = 1.0 if p.geometry.is_entrywise else p.eps**-0.2
+    found = subgradient(p, point, Minorant(slope, error), s.iterate.lam_mean, 0.0, reach)
+    if found is None:
         return None
     size, r = point.x.abs(), (found.r.abs() - ROUNDINGS * p.eps * jump).clamp_(min=0)
     gap = float(r @ size) + found.slack
@@ -41,6 +46,12 @@ def measure(
     scale = float(jump @ size) + cancelling_fraction(p, s) * found.cancelling * found.R
     if gap > tol * scale:  # This scale vanishes where xᵢ = 0, so add an estimate from a probe.
         scale += _rise_towards_origin(p, h, point, slope)
+    # That scale grows with a kink's steepness, but a steeper exact penalty must not loosen the
+    # test. So limit it by the objective, unless that has fallen to zero within rounding.
+    f, noise = p.objective(point), ROUNDINGS * p.eps * scale
+    is_zero = abs(f) <= min(max(4 * noise, _ZERO * scale), tol * (first_objective - f))
+    scale = scale if is_zero else min(scale, OBJECTIVES * abs(f))
+    is_resolved = is_zero or noise <= _MOST_ROUNDING * abs(f)
     stationarity = gap and (gap / scale if scale else math.inf)
     unbalanced = found.r * (r > _UNOPPOSED * (jump + found.terms))
     if stationarity <= tol:
@@ -49,7 +60,10 @@ def measure(
         far_side = torch.where(unbalanced > 0, least, most)
         unbalanced = unbalanced * _persists(p, h, point, far_side, unbalanced, tol * scale)
     violation, passes = infeasibility(p, point.x), not unbalanced.any()
-    return Residuals(point, found.lam, violation, stationarity, passes, gap, found.R), unbalanced
+    residuals = Residuals(
+        point, found.lam, violation, stationarity, passes, gap, found.R, is_resolved
+    )
+    return residuals, unbalanced
 
 
 def is_convex_nearby(p: Problem, h: Oracle, s: State, tangents: Tangents, tol: float) -> bool:

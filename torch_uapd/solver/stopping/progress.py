@@ -19,6 +19,7 @@ _IDLE_STEPS = 20
 # It has stalled once nothing has improved for this many steps, and this multiple of those before,
 # or for this many v steps that needed the barrier method.
 _STALLED_STEPS, _STALLED_FACTOR, _STALLED_BARRIER_SOLVES = 2000, 3, 100
+_FROZEN_STEPS = 200  # If f has not fallen at all, this many suffice, or as many as came before.
 _NOISE_MULTIPLE = 16  # A possible decrease below this multiple of f's noise is not waited for.
 
 
@@ -40,7 +41,7 @@ class Progress:
     def __init__(self, s: State, tol: float) -> None:
         self._tol, self._first = tol, s.k
         self._beyond_rounding, self._beyond_tol = _LastFall(s.k), _LastFall(s.k)  # of f
-        self._stationarity = _LastFall(s.k)
+        self._at_all, self._stationarity = _LastFall(s.k), _LastFall(s.k)
         self._barrier_solves = s.counts.barrier_solves  # at the last progress
         self._residuals = deque([math.inf], maxlen=4)
         self._f, self._noise = math.inf, 0.0  # the last f, and the most that rounding has raised it
@@ -55,6 +56,7 @@ class Progress:
         noise = ROUNDINGS * p.eps * abs(f) + error_of_x * (norms.G + s.metric.L * error_of_x)
         # Under dual steps f may also rise to its optimum, from points that are infeasible.
         self._beyond_rounding.observe(s.k, f, noise, p.has_dual_steps)
+        self._at_all.observe(s.k, f, ROUNDINGS * p.eps * abs(f), p.has_dual_steps)
         self._beyond_tol.observe(s.k, f, noise + self._tol * abs(f), p.has_dual_steps)
         self._stationarity.observe(s.k, stationarity, stationarity / 4)
         if s.k in (self._beyond_tol.k, self._stationarity.k):
@@ -79,6 +81,9 @@ class Progress:
         patience = max(_STALLED_STEPS, _STALLED_FACTOR * (k_progress - self._first))
         barrier_solves = s.counts.barrier_solves - self._barrier_solves
         is_over = s.k - k_progress >= patience or barrier_solves >= _STALLED_BARRIER_SOLVES
+        k_any = max(self._at_all.k, k_progress)
+        is_frozen = s.k - k_any >= max(_FROZEN_STEPS, k_any - self._first)
+        is_over |= is_frozen and s.phase.tangents is None
         return is_over and not s.phase.is_stochastic
 
     def _is_due_as_idle(self, s: State) -> bool:

@@ -21,6 +21,7 @@ from ..state import State
 from .decision import Residuals
 from .feasibility import infeasibility
 from .stationarity import (
+    OBJECTIVES,
     ROUNDINGS,
     Minorant,
     Subgradient,
@@ -156,7 +157,8 @@ class SmoothTest:
         if found.relative(gradient) <= tol:
             return ResidualScale(size, gradient)
         if minorant.error:
-            gradient += self._jump() * size
+            most = OBJECTIVES * abs(self._p.objective(s.iterate.point)) / (size or math.inf)
+            gradient += min(self._jump() * size, most)
         elif found.relative(gradient + min(10 * L, s.metric.least_curvature) * size) <= tol:
             gradient += min(self._curvature_ahead(found, size), s.metric.least_curvature) * size
         # In a metric that does not fit, the rounding of one entry would excuse all the others.
@@ -177,21 +179,21 @@ class SmoothTest:
             move = ahead - s.x
         move = move / (p.geometry.norm(move) or math.inf)
         long = self._curvature_along(move * (max(probes.REACH, self._tol**0.5) * size))
-        if (
-            not long
-            or found.relative(min(long, s.metric.least_curvature) * size) <= self._tol**1.25
-        ):
-            return long  # With such a margin the short move would make no difference.
+        has_margin = found.relative(min(long, s.metric.least_curvature) * size) <= self._tol**1.25
+        if not long or has_margin:
+            return long  # The short move would make no difference.
         short = self._curvature_along(move * (_short_reach(p) * size))
         return short and min(short, long * (long / short))
 
     def _curvature_along(self, move: Tensor) -> float:
-        """Return h's mean curvature over this move from x, or 0 if it is not positive."""
+        """Return h's mean curvature over this move from x, or 0 if it is concave or has a kink."""
         p, start = self._p, self._s.iterate.point
         target = feasible_points.admissible(p, start.x + move)
         if target is None or not (point := self._h(target)).finite:
             return 0.0
         line = secant(start, point)
+        if line.is_v_shaped(2 * ROUNDINGS * p.eps * abs(start.value)):
+            return 0.0
         length = p.geometry.norm(line.move)
         return line.slope_change / length / length if line.slope_change > 0 and length else 0.0
 
@@ -215,7 +217,8 @@ class SmoothTest:
 
         if L and found.R and found.relative(strict.gradient, noise(L)) <= self._tol:
             # The longer probes may have reached a much steeper region.
-            L = min(L, self._response(_short_reach(p)))
+            # At a kink the gradient jumps, which is no curvature and magnifies no rounding.
+            L = 0.0 if self._jump() else min(L, self._response(_short_reach(p)))
         return strict._replace(noise=noise(L), L=L)
 
     def _response(self, reach: float) -> float:

@@ -21,6 +21,9 @@ from ..scaling.probes import typical
 from ..state import State
 
 ROUNDINGS = 4
+# At a kink the residual is compared with the jump of the slope. A steeper exact penalty must not
+# loosen the test, so the jump times ‖x‖ counts as at most this multiple of the objective.
+OBJECTIVES = 10
 # The terms that cancel in r add this fraction of their size to its scale. Quasi-Newton steps can
 # make r tiny, so for them it matters only if h is linear. Other steps are limited by the curvature
 # of g and Q, or by the error of λ.
@@ -66,7 +69,7 @@ def minorants(s: State) -> Iterator[Minorant]:
 
 
 def subgradient(
-    p: Problem, point: Point, minorant: Minorant, lam: Tensor, L: float
+    p: Problem, point: Point, minorant: Minorant, lam: Tensor, L: float, reach: float = 1.0
 ) -> Subgradient | None:
     """Find r by a proximal step, in Euclidean geometry. Return None if that step fails."""
     geometry, system, x, gradient = p.geometry, p.system, point.x, minorant.gradient
@@ -76,14 +79,17 @@ def subgradient(
         zero = torch.zeros_like(x)
         return Subgradient(zero, zero, 0.0, minorant.error, torch.zeros_like(lam), x, R, 0.0)
     # Any step gives a valid bound. A short one rounds λ coarsely, and a long one is hard to solve.
-    tau = min((R or 1.0) / G, _STEP / L if L else math.inf, p.longest_step)
+    product = 2 * (float(gradient.abs() @ x.abs()) + abs(penalty) + soft.variable_cost(system, x))
+    cancelling = product / R if R else G
+    # A large gradient on a tiny entry must not shorten the step for the others.
+    usual = min(G, max(cancelling, p.eps**0.5 * G))
+    tau = min(reach * (R or 1.0) / usual, _STEP / L if L else math.inf, p.longest_step)
     step = p.v_step.take(x, gradient, lam, tau)
     if not step.solved:
         return None
     # Add up r from its terms, because x − v would lose a small one to rounding.
     of_g = geometry.lowered(step.z - step.v) / tau
     r, terms, slack = gradient + of_g, gradient.abs() + of_g.abs(), minorant.error
-    product = 2 * (float(gradient.abs() @ x.abs()) + abs(penalty) + soft.variable_cost(system, x))
     of_rounding = geometry.lowered(step.z.abs() * (of_g != 0)) / tau
     if geometry.terms:
         slack += abs(penalty - geometry.value(step.v) - float(of_g @ (x - step.v)))
@@ -91,8 +97,13 @@ def subgradient(
         Ax = system.apply(x)
         r += system.adjoint(step.lam, x)
         terms[system.columns] += system.column_terms(step.lam)
-        if p.eps**0.75 * geometry.dual_norm(terms * (of_g == 0)) > G + p.eps**0.5 * L * R:
-            return None  # The multipliers are so large that their rounding would hide the gradient.
+        # An entry on a bound absorbs any gradient, so its terms hide nothing.
+        free = terms * (of_g == 0) if geometry.is_entrywise else terms
+        if p.eps**0.75 * geometry.dual_norm(free) > G + p.eps**0.5 * L * R:
+            # The multipliers are so large that their rounding would hide the gradient. Dependent
+            # rows may have kept that size from the first guess, so try without one.
+            can_retry = p.exact and bool(lam.any())
+            return subgradient(p, point, minorant, 0 * lam, L, reach) if can_retry else None
         # An exact step shows how near the bounds a point can be: rounded data may leave a gap.
         bounds = system.apply(step.v) if p.exact else system.active_bound(step.lam, Ax)
         hard_lam = step.lam if system.penalty is None else step.lam * system.penalty.isinf()
@@ -104,7 +115,6 @@ def subgradient(
     if not math.isfinite(slack + noise):
         return None
     slack = max(0.0, slack - rounding * noise)
-    cancelling = product / R if R else G
     return Subgradient(r, terms, geometry.dual_norm(r), slack, step.lam, step.v, R, cancelling)
 
 

@@ -17,6 +17,7 @@ from ....common.oracle import Oracle, Point
 from ....projection.problem import Problem
 from ...line_search.kinks import confirm_kinks
 from ...line_search.secant import Secant, audit, differs, rounding, secant
+from ...scaling import metric
 from ...state import Outcome, Phase, State
 from ...state.tangents import Tangents
 from . import cutting_planes
@@ -128,6 +129,13 @@ class Bundle(Phase):
 
     def wants_new_metric(self, s: State, is_scheduled: bool) -> bool:
         return False  # The restart would discard the tangents.
+
+    def better_metric(self, p: Problem, s: State) -> Tensor | None:
+        """Probes cannot find the units of a piecewise linear loss, but its slopes show them."""
+        # A restart discards the tangents, so wait until the last step before `has_stalled`.
+        if s.k - self.k_progress != self._patience // 2 - 1 or p.geometry.is_bregman:
+            return None
+        return metric.of_slopes(p, self.slopes)
 
     @property
     def tangents(self) -> Tangents:

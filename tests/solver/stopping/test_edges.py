@@ -1,0 +1,154 @@
+"""Verdicts at the limits of the dtype: steep penalties, chains, and rows with no slack."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from helpers.stopping import DTYPES, minimise
+
+from torch_uapd import UAPD, LinearConstraint, prox
+from torch_uapd.common.oracle import Point
+from torch_uapd.solver.stopping.stationarity import Minorant, subgradient
+
+
+@DTYPES
+@pytest.mark.parametrize("weight", [1, 1e3, 1e6])
+@pytest.mark.parametrize("start", [0, 1 / 6])
+def test_a_steeper_exact_penalty_does_not_loosen_the_test(start, weight, dtype):
+    variances = torch.linspace(1e-5, 1e-3, 6, dtype=dtype)
+    least = float(1 / variances.reciprocal().sum())
+    result, _ = minimise(
+        torch.full((6,), start, dtype=dtype),
+        lambda w: variances @ w.square() + weight * (w.sum() - 1).abs(),
+        max_steps=200,
+    )
+    assert not result.converged or result.objective < 1.02 * least
+
+
+@pytest.mark.parametrize(("dtype", "growth"), [(torch.float32, 1.5), (torch.float64, 2.0)])
+def test_a_chain_of_growth_limits_is_not_unbounded(dtype, growth):
+    rows = [
+        LinearConstraint(lambda x: x[1:] - growth * x[:-1], ub=0),
+        LinearConstraint(lambda x: x[0], ub=1),
+    ]
+    result, _ = minimise(torch.zeros(30, dtype=dtype), lambda x: -x[-1], 40, constraints=rows)
+    assert result.status != "unbounded"
+
+
+@pytest.mark.parametrize(("dtype", "growth"), [(torch.float32, 2.0), (torch.float64, 3.0)])
+def test_a_chain_of_required_growth_is_not_infeasible(dtype, growth):
+    rows = [
+        LinearConstraint(lambda x: x[1:] - growth * x[:-1], lb=0),
+        LinearConstraint(lambda x: x[0], lb=1),
+    ]
+    result, _ = minimise(torch.zeros(30, dtype=dtype), lambda x: x[-1], 40, constraints=rows)
+    assert result.status != "infeasible"
+
+
+@DTYPES
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_of_the_matrix_does_not_make_conflicting_rows_feasible(seed, dtype):
+    A = np.random.default_rng(seed).uniform(0.1, 3, (4, 9))
+    rows = [LinearConstraint(A, ub=1), LinearConstraint(A.sum(0), lb=4.3)]
+    result, _ = minimise(torch.zeros(9, dtype=dtype), lambda x: x @ x, 100, constraints=rows)
+    assert result.status == "infeasible"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_inequalities_with_no_slack_converge_in_float32(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.integers(-1, 2, (4, 14)).astype(float)
+    A, X, y = np.vstack([A, -A.sum(0)]), rng.normal(size=(40, 14)), rng.normal(size=40)
+    b, z = A @ rng.random(14), cp.Variable(14, nonneg=True)
+    best = cp.Problem(cp.Minimize(cp.sum_squares(X @ z - y)), [A[:4] @ z == b[:4]]).solve()
+    X, y = torch.tensor(X).float(), torch.tensor(y).float()
+    result, _ = minimise(
+        torch.zeros(14),
+        lambda x: (X @ x - y).square().sum(),
+        max_steps=60,
+        constraints=LinearConstraint(A, ub=b),
+        prox=prox.NonNegative(),
+    )
+    assert result.converged
+    assert result.objective == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize("big", [1e3, 1e4, 1e5])
+def test_a_big_m_row_converges_in_float32(big):
+    rows = LinearConstraint([[0, 1], [-big, 1]], lb=[1, -torch.inf], ub=[1, 0])
+    result, _ = minimise(
+        torch.zeros(2), lambda x: 3 * big * x[0] + x[1], 50, constraints=rows, prox=prox.Box(0, 9)
+    )
+    assert result.converged
+    assert result.objective == pytest.approx(4, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_at_a_degenerate_optimum_of_zero_converges(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(8, 20))
+    A[0] = np.r_[np.zeros(15), rng.random(5) + 0.1]  # With x ≥ 0, it holds the last five at zero.
+    box = prox.Box(np.r_[-np.ones(10), np.zeros(10)], 1)
+    result, _ = minimise(torch.zeros(20).double(), lambda x: -x[-1], 40, A=A, b=0, prox=box)
+    assert result.converged
+    assert abs(result.objective) < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_hold_from_the_first_step_in_a_box_of_mixed_units(seed):
+    rng = np.random.default_rng(seed)
+    unit, A = 10 ** rng.uniform(-4, 4, 24), rng.normal(size=(10, 24))
+    rows = LinearConstraint(A / unit, A @ rng.random(24))
+    result, _ = minimise(
+        torch.zeros(24).double(), lambda x: x.sum(), 1, constraints=rows, prox=prox.Box(0, unit)
+    )
+    assert result.feasibility < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_absolute_deviations_in_mixed_units_converge(seed):
+    rng = np.random.default_rng(seed)
+    unit, X, z = 10 ** rng.uniform(-3, 3, 20), rng.normal(size=(60, 20)), cp.Variable(20)
+    y = X @ rng.normal(size=20) + rng.normal(size=60)
+    best = cp.Problem(cp.Minimize(cp.norm1(X @ z - y))).solve()
+    X, y = torch.tensor(X / unit), torch.tensor(y)
+    result, _ = minimise(torch.zeros(20).double(), lambda x: (X @ x - y).abs().sum(), 400)
+    assert result.converged
+    assert result.objective == pytest.approx(best, rel=1e-5)
+
+
+def test_a_run_that_has_stopped_improving_ends_soon():
+    variances = torch.linspace(1e-5, 1e-3, 6)
+    result, _ = minimise(
+        torch.zeros(6), lambda w: variances @ w.square() + 1e6 * (w.sum() - 1).abs(), 1500
+    )
+    assert result.status == "stalled"
+
+
+@DTYPES
+@pytest.mark.parametrize("seed", range(8))
+def test_the_verdict_is_cvxpys_in_any_units(seed, dtype):
+    rng = np.random.default_rng(seed)
+    A, c, z = rng.normal(size=(7, 5)), rng.normal(size=5), cp.Variable(5, nonneg=True)
+    b = rng.normal(size=7) + 0.7
+    A = A[: 7 if seed % 2 else 2]
+    problem = cp.Problem(cp.Minimize(c @ z), [A @ z <= b[: len(A)]])
+    best = problem.solve("CLARABEL")
+    for spread in 0, 2:
+        unit, size, factor = (10 ** (spread * rng.uniform(-1, 1, n)) for n in (5, len(A), 1))
+        rows = LinearConstraint(size[:, None] * A / unit, ub=size * b[: len(A)])
+        costs = torch.tensor(factor * c / unit, dtype=dtype)
+        result, _ = minimise(0 * costs, costs.dot, constraints=rows, prox=prox.NonNegative())
+        assert result.status == problem.status.replace("optimal", "converged")
+        if result.converged:
+            assert result.objective / factor[0] == pytest.approx(best, rel=1e-3, abs=1e-6)
+
+
+def test_huge_multipliers_do_not_hide_the_gradient_on_a_ball():
+    """Two opposite rows can cancel any multipliers, whose rounding then exceeds the gradient."""
+    x = torch.tensor([0.0, 0.6, 0.8], requires_grad=True)
+    rows = LinearConstraint([[1, 1, 0], [-1, -1, 0]], ub=[0.6, -0.6])
+    p = UAPD([x], constraints=rows, prox=prox.L2Ball(1))._run.problem.variant(None, exact=True)
+    point = Point(x.detach(), 0.0, torch.tensor([0.3, -0.3, -1.0]))
+    found = subgradient(p, point, Minorant(point.gradient, 0.0), torch.full((2,), 1e7), 0.0)
+    assert found is None or found.norm > 0.05
