@@ -29,6 +29,7 @@ OBJECTIVES = 10
 # of g and Q, or by the error of λ.
 _FINE_FRACTION, _COARSE_FRACTION = 1e-3, 0.3
 _STEP = 1e4  # in units of 1/L
+_STEP_ERROR = 1e-7  # relative to the terms that cancel
 
 
 class Minorant(NamedTuple):
@@ -81,8 +82,9 @@ def subgradient(
     # Any step gives a valid bound. A short one rounds λ coarsely, and a long one is hard to solve.
     product = 2 * (float(gradient.abs() @ x.abs()) + abs(penalty) + soft.variable_cost(system, x))
     cancelling = product / R if R else G
-    # A large gradient on a tiny entry must not shorten the step for the others.
-    usual = min(G, max(cancelling, p.eps**0.5 * G))
+    # The step's rounding adds about ε·G to r. Lengthen it if that is large beside the terms that
+    # cancel, as it is when a tiny entry has a large gradient.
+    usual = min(G, max(cancelling * _STEP_ERROR / p.eps, p.eps**0.5 * G))
     tau = min(reach * (R or 1.0) / usual, _STEP / L if L else math.inf, p.longest_step)
     step = p.v_step.take(x, gradient, lam, tau)
     if not step.solved:
