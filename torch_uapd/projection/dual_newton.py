@@ -26,6 +26,7 @@ _GOOD_ENOUGH = 1e-10  # the violation that is accepted once progress has stopped
 # If the constraints have no interior, u grows from step to step. It is reset once it shifts z by
 # this multiple of ‖z‖, before z is lost to rounding.
 _RUNAWAY = 1e8
+_MOST_ROUNDING = 2e-5  # Above what float32 needs, damping would slow the search down.
 _PROGRESS = 0.7  # An iteration makes progress if it cuts the least violation to this fraction.
 MAX_FACTORS = 8  # for one Newton direction, or without progress
 
@@ -83,7 +84,10 @@ class DualNewton(Projector):
         return self._ascend(system, z, guess, tau)[1]
 
     def _least_damping(self, error: float, z: Tensor) -> float:
-        return LEAST_DAMPING
+        # Rounding makes dependent equalities slightly independent. Damp those directions out, or
+        # they would act as further constraints.
+        rounding = 100 * self._given.eps if self._given.dependencies.exist else 0.0
+        return max(LEAST_DAMPING, min(rounding, _MOST_ROUNDING) ** 2)
 
     def _should_give_up(self, wasted_factors: int, excess: Tensor, size: float) -> bool:
         """Whether to stop early, for a subclass that has another method to turn to."""

@@ -152,3 +152,20 @@ def test_huge_multipliers_do_not_hide_the_gradient_on_a_ball():
     point = Point(x.detach(), 0.0, torch.tensor([0.3, -0.3, -1.0]))
     found = subgradient(p, point, Minorant(point.gradient, 0.0), torch.full((2,), 1e7), 0.0)
     assert found is None or found.norm > 0.05
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_dependent_equalities_beside_bounds_converge_in_float32(seed):
+    rng = np.random.default_rng(seed)
+    A, target, z = rng.normal(size=(8, 12)), 3 * rng.normal(size=12), cp.Variable(12, nonneg=True)
+    b = A @ (rng.random(12) * (rng.random(12) < 0.7))
+    best = cp.Problem(cp.Minimize(cp.sum_squares(z - target)), [A @ z == b]).solve()
+    result, _ = minimise(
+        torch.zeros(12),
+        lambda x: (x - torch.tensor(target).float()).square().sum(),
+        max_steps=60,
+        constraints=LinearConstraint(np.vstack([A, A.sum(0)]), np.append(b, b.sum())),
+        prox=prox.NonNegative(),
+    )
+    assert result.converged
+    assert result.objective == pytest.approx(best, rel=1e-4)
