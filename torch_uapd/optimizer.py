@@ -46,7 +46,7 @@ class UAPD(torch.optim.Optimizer):
         prox: A penalty or a set from `prox`, for each tensor. A group may have its own.
         method: "adaptive", or "paper" for the printed algorithm with nothing added.
         mu: A lower bound on the loss's curvature, if you know one.
-        M0: The first guess of the loss's curvature. The first step has a length of about 1/M0.
+        M0: The first guess of the loss's curvature. The first step size is about 1/M0.
         gamma0: The first weight of the proximal term. A larger one shortens the early steps.
         delta: How much error the line search tolerates, which lets it step across kinks.
         A_norm: The spectral norm of the constraints' matrix. With method="paper", M0, gamma0 and
