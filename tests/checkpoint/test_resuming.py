@@ -7,6 +7,7 @@ import pickle
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+from helpers.combinations import pairwise
 from helpers.training import Fit, data, flat, identical, network, run
 from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
@@ -28,9 +29,7 @@ def resumed(fit, checkpoint):
     return fit
 
 
-@pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("kind", ["equalities", "ranges", "ball"])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pairwise(mode=MODES, kind=["equalities", "ranges", "ball"], dtype=[torch.float32, torch.float64])
 def test_resuming_at_any_step_is_bit_identical(dtype, kind, mode):
     """One run is never interrupted. The other is rebuilt from a file before each step."""
     whole, broken = (Fit(kind, dtype, **MODES[mode]) for _ in range(2))

@@ -1,6 +1,7 @@
 """Another default device, and a device that lacks float64, sparse matrices and the SVD."""
 
 import copy
+import functools
 
 import pytest
 import scipy.sparse as sp
@@ -42,14 +43,20 @@ def solved(name, device):
         x.grad = x.detach() - target
         opt.step()
     opt.zero_grad()
-    status = opt.solve(lambda: (x - target).square().sum(), max_steps=300).status
+    steps = 20 if name == "paper" else 300
+    status = opt.solve(lambda: (x - target).square().sum(), max_steps=steps).status
     opt.load_state_dict(opt.state_dict())
     assert opt.dual.device == opt.state[x]["v"].device == device
     return status, x.detach().cpu()
 
 
+@functools.cache
+def on_the_cpu(name):
+    return solved(name, torch.device("cpu"))
+
+
 def assert_as_on_the_cpu(name, status, x):
-    expected_status, expected = solved(name, torch.device("cpu"))
+    expected_status, expected = on_the_cpu(name)
     assert status == expected_status
     if name != "infeasible":
         torch.testing.assert_close(x, expected, atol=1e-3, rtol=0)

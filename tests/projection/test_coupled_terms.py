@@ -1,5 +1,7 @@
 """Terms that couple their entries, beside rows and under losses with kinks, against CVXPY."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -34,8 +36,13 @@ LOSSES = {
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(
+    ("name", "loss"),
+    [
+        *zip(NAMES, itertools.repeat("squares")),
+        *zip(NAMES, itertools.cycle(["CVaR", "deviations"])),
+    ],
+)
 def test_the_rows_hold_after_every_step_and_the_answer_is_certified(name, loss):
     rng, x = np.random.default_rng(NAMES.index(name)), cp.Variable(N)
     c, A = rng.dirichlet(3 * np.ones(N)), rng.normal(size=(3, N)) * [[1], [100], [0.01]]

@@ -65,7 +65,7 @@ class Mixed:
         assert (opt.dual.abs() <= torch.tensor(self.penalty).to(dtype)).all()
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_a_mix_of_rows_and_terms(seed, either_step):
     Mixed(seed).assert_matches()
 

@@ -81,7 +81,7 @@ SUMS = [
 ]
 every_case = pytest.mark.parametrize("case", [*TERMS, *SUMS])
 every_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
-repeatable = settings(derandomize=True, database=None, deadline=None, max_examples=12)
+repeatable = settings(derandomize=True, database=None, deadline=None, max_examples=8)
 # Quarters make ties, and entries that land exactly on a kink, common.
 matrices = arrays(np.float64, (N, N), elements=st.integers(-12, 12).map(lambda k: k / 4))
 

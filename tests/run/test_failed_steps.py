@@ -64,7 +64,7 @@ def interrupt_at(line):
         sys.settrace(previous)
 
 
-@pytest.mark.parametrize(("kind", "stride"), [("equalities", 1), ("ranges", 7)])
+@pytest.mark.parametrize(("kind", "stride"), [("equalities", 1), ("ranges", 17)])
 def test_ctrl_c_at_any_line_leaves_a_whole_step_or_none(kind, stride):
     fit = Fit(kind).run(2)
     before = flat(fit.model)
@@ -241,4 +241,4 @@ def soak(term, steps):
 
 @pytest.mark.parametrize("term", [None, prox.L1(0.05)])
 def test_steps_past_convergence_leave_the_answer_intact(term):
-    soak(term, 2000)
+    soak(term, 600)

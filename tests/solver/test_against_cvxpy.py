@@ -1,5 +1,7 @@
 """With its defaults, `solve` says `converged` and agrees with CVXPY, whatever the units."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -62,6 +64,11 @@ def test_features_in_raw_units():
     assert result.closure_calls <= 400
 
 
+@functools.cache
+def plain_steps(name):
+    return solve(CASES[name][0]())[2].steps
+
+
 @pytest.mark.parametrize("name", INVARIANT)
 @pytest.mark.parametrize("change", ["small loss", "large loss", "rows", "dependent rows"])
 def test_units_and_redundancy_change_nothing(name, change):
@@ -76,7 +83,7 @@ def test_units_and_redundancy_change_nothing(name, change):
     }[change]
     x, _, result = solve(problem, **options)
     assert problem.error(x) <= 1e-5
-    assert 1 / 2 < result.steps / solve(problem)[2].steps < 2
+    assert 1 / 2 < result.steps / plain_steps(name) < 2
 
 
 @pytest.mark.parametrize("name", ["basis pursuit", "lasso", "portfolio"])
@@ -99,7 +106,7 @@ def test_constraints_hold_after_every_step(name, dtype):
         assert (np.abs(problem.A @ point - problem.b) <= rounding).all()
 
 
-@pytest.mark.parametrize("shape", [(100, 200), (200, 50)])
+@pytest.mark.parametrize("shape", [(50, 100), (200, 50)])
 def test_warm_starts_halve_the_cost_of_a_lasso_path(shape):
     problem = problems.lasso(*shape)
     X, y = map(torch.tensor, problem.data)

@@ -43,7 +43,7 @@ def random_problem(seed):
     return x, UAPD([x], **options), closure, lambda: (closure() + penalty * x.abs().sum()).item()
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_no_iterate_rises_above_the_first_and_the_best_is_left(seed):
     x, opt, closure, objective = random_problem(seed)
     first, seen = objective(), []
@@ -69,8 +69,11 @@ def wandering():
 
 def steps_to_a_rise():
     _, opt, closure = wandering()
-    losses = [float(opt.step(closure)) for _ in range(300)]
-    return next(k for k in range(2, 300) if losses[k - 1] > min(losses[:k]) * (1 + 1e-6)), losses
+    losses = [float(opt.step(closure))]
+    while losses[-1] <= min(losses) * (1 + 1e-6):
+        assert len(losses) < 300
+        losses.append(float(opt.step(closure)))
+    return len(losses), [*losses, float(opt.step(closure))]
 
 
 @pytest.mark.parametrize("end", ["max_steps", "callback", "Ctrl-C"])

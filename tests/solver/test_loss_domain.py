@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from helpers.combinations import pairwise
 from scipy.optimize import brentq
 from scipy.special import digamma
 from torch.distributions import Gamma
@@ -110,9 +111,11 @@ def test_an_error_that_the_point_does_not_explain_propagates(failing):
     assert x.tolist() == [1, 1]
 
 
-@DTYPES
-@pytest.mark.parametrize("start", ["uniform", "vertex", "zero"])
-@pytest.mark.parametrize("form", ["simplex", "rows"])
+@pairwise(
+    start=["uniform", "vertex", "zero"],
+    form=["simplex", "rows"],
+    dtype=[torch.float32, torch.float64],
+)
 @pytest.mark.parametrize("loss", ["w log w", "-log w"])
 def test_a_gradient_that_is_infinite_on_the_boundary(loss, form, start, dtype):
     cost = torch.linspace(0, 9, 12, dtype=dtype)

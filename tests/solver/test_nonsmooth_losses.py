@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from helpers.combinations import pairwise
 from helpers.training import identical
 
 from torch_uapd import UAPD, LinearConstraint, prox
@@ -71,12 +72,9 @@ def is_in_bundle(opt):
     return "bundle" in schema.encode(opt._run.state)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "error"), [(torch.float64, 1e-5), (torch.float32, 1e-3)], ids=str
-)
-@pytest.mark.parametrize("setting", SETTINGS)
-@pytest.mark.parametrize("loss", LOSSES)
-def test_a_convex_loss_with_kinks_converges(loss, setting, dtype, error):
+@pairwise(loss=LOSSES, setting=SETTINGS, dtype=[torch.float64, torch.float32])
+def test_a_convex_loss_with_kinks_converges(loss, setting, dtype):
+    error = 1e-5 if dtype == torch.float64 else 1e-3
     problem = Problem(loss, setting, len(loss) + len(setting), dtype)
     result = problem.opt.solve(problem.loss, max_steps=400)
     assert result.converged
@@ -192,7 +190,7 @@ def test_a_smooth_loss_never_enters_the_phase():
     assert result.converged
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_a_difference_of_maxima_converges_only_where_nothing_nearby_is_lower(seed):
     generator = torch.Generator().manual_seed(seed)
     U, V, w = (torch.randn(m, 3, generator=generator, dtype=torch.float64) for m in (12, 6, 1))

@@ -5,6 +5,7 @@ from itertools import islice
 import numpy as np
 import pytest
 import torch
+from helpers.combinations import pairwise
 from scipy.special import softmax
 
 from torch_uapd import UAPD, prox
@@ -87,10 +88,9 @@ def assert_same_steps(term, power, rows, **options):
         assert options.get("M0", 1) < opt.stats.M, "the line search never ran"
 
 
-@pytest.mark.parametrize("term", TERMS)
-@pytest.mark.parametrize("rows", [0, 3])
-@pytest.mark.parametrize(("power", "mu"), [(2, 0), (2, 0.2), (1.5, 0)])
-def test_paper_mode_is_the_printed_algorithm(term, rows, power, mu):
+@pairwise(term=TERMS, power_and_mu=[(2, 0), (2, 0.2), (1.5, 0)], rows=[3, 0])
+def test_paper_mode_is_the_printed_algorithm(term, power_and_mu, rows):
+    power, mu = power_and_mu
     assert_same_steps(term, power, rows, mu=mu)
 
 

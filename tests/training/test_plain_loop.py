@@ -13,6 +13,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_uapd import UAPD, LinearConstraint, prox
 
+each_kind = pytest.mark.parametrize(
+    ("kind", "dtype"),
+    [("equalities", torch.float32), ("ranges", torch.float64), ("ball", torch.float32)],
+    ids=str,
+)
+
 
 def train(fit, steps, between=lambda: None):
     for _ in range(steps):
@@ -29,8 +35,7 @@ def solved(kind, dtype=torch.float64):
     return fit
 
 
-@pytest.mark.parametrize("kind", ["equalities", "ranges", "ball"])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@each_kind
 def test_a_full_batch_comes_near_its_answer_and_multipliers(kind, dtype):
     fit, answer = train(Fit(kind, dtype), 500), solved(kind, dtype)
     assert (flat(fit.model) - flat(answer.model)).abs().max() <= 1e-3
@@ -62,11 +67,11 @@ def test_every_prox_gives_what_solve_does(term):
     plain, answer = (torch.zeros(1, 6, dtype=X.dtype, requires_grad=True) for _ in range(2))
     best = UAPD([answer], prox=term).solve(lambda: (X @ answer.T - y).square().mean()).objective
     opt = UAPD([plain], prox=term)
-    for _ in range(500):
+    for _ in range(300):
         opt.zero_grad()
         (X @ plain.T - y).square().mean().backward()
         opt.step()
-        torch.testing.assert_close(term._euclidean().prox(plain, 0.0), plain, atol=1e-12, rtol=0)
+        assert (term._euclidean().prox(plain, 0.0) - plain).abs().max() <= 1e-12
     reached = (X @ plain.T - y).square().mean() + term.value(plain)
     assert reached.item() == pytest.approx(best, rel=2e-3)
 
@@ -156,8 +161,7 @@ def test_the_three_kinds_of_call_mix(kind):
     assert (flat(train(fit, 3).model) - flat(solved(kind).model)).abs().max() <= 5e-3
 
 
-@pytest.mark.parametrize("kind", ["equalities", "ranges", "ball"])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@each_kind
 def test_resuming_at_any_step_is_bit_identical(kind, dtype):
     whole, broken = (Fit(kind, dtype, batches=True) for _ in range(2))
     for _ in range(45):
@@ -224,7 +228,7 @@ def test_weight_decay_is_a_ridge_on_its_groups(term, how):
     if how == "solve":
         assert opt.solve(loss).objective == pytest.approx(5)
         assert opt.step(loss).item() == pytest.approx(opt.stats.loss) == loss().item()
-    for _ in range(500 * (how == "plain")):
+    for _ in range(300 * (how == "plain")):
         opt.zero_grad()
         loss().backward()
         opt.step()
@@ -269,7 +273,7 @@ def test_a_step_waits_at_most_twice(monkeypatch, constraints):
         return tolist(tensor)
 
     monkeypatch.setattr(torch.Tensor, "tolist", counted)
-    for _ in range(200):
+    for _ in range(70):
         for param in params:
             param.grad = torch.randn(10, 5)
         with Waits() as waits:

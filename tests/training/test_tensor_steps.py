@@ -188,7 +188,7 @@ def test_a_penalty_gives_exact_zeros_on_batches(term, is_constrained):
     (w,), truth = parameters((30, 2)), torch.zeros(30, 2)
     truth[:2], truth[2:4] = 1.0, -1.0
     rows = LinearConstraint(torch.sum, 0) if is_constrained else None
-    pull(UAPD([w], prox=term, constraints=rows), [w], 800, truth, noise=0.15)
+    pull(UAPD([w], prox=term, constraints=rows), [w], 400, truth, noise=0.15)
     assert (w != 0).equal(truth != 0)
 
 

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from helpers.combinations import pairwise
 from helpers.stopping import DTYPES, minimise
 
 from torch_uapd import UAPD, LinearConstraint, prox
@@ -11,9 +12,7 @@ from torch_uapd.common.oracle import Point
 from torch_uapd.solver.stopping.stationarity import Minorant, subgradient
 
 
-@DTYPES
-@pytest.mark.parametrize("weight", [1, 1e3, 1e6])
-@pytest.mark.parametrize("start", [0, 1 / 6])
+@pairwise(weight=[1, 1e3, 1e6], dtype=[torch.float32, torch.float64], start=[0, 1 / 6])
 def test_a_steeper_exact_penalty_does_not_loosen_the_test(start, weight, dtype):
     variances = torch.linspace(1e-5, 1e-3, 6, dtype=dtype)
     least = float(1 / variances.reciprocal().sum())

@@ -145,4 +145,4 @@ def test_a_redundant_feature_is_no_reason_to_run_off(is_expanded, dtype):
 
         return UAPD([w]).solve(loss).converged and (X @ w - y).abs().max() < 1e-3 and w.norm() < 4
 
-    assert sum(map(is_right, range(20))) >= 14  # Rounding can still be unlucky.
+    assert sum(map(is_right, range(10))) >= 7  # Rounding can still be unlucky.

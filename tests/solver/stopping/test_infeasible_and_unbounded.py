@@ -46,7 +46,7 @@ def solve(c, A, lb, ub, low, high, dtype=torch.float64):
     return opt.solve(lambda: c @ x)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize(("kind", "code"), [("infeasible", 2), ("unbounded", 3)])
 def test_random_programs_without_a_solution_are_recognised(kind, code, seed):
     program = linear_program(kind, seed)

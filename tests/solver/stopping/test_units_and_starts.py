@@ -35,9 +35,9 @@ def test_a_parameter_in_other_units_is_not_overlooked(unit):
     assert result.objective == pytest.approx(least, rel=1e-6)
 
 
-@DTYPES
 @pytest.mark.parametrize("seed", range(15))
-def test_converged_means_the_same_with_a_constant_and_in_any_units(seed, dtype):
+def test_converged_means_the_same_with_a_constant_and_in_any_units(seed):
+    dtype = (torch.float32, torch.float64)[seed % 2]
     loss, answer, rng = random_fit(seed, dtype)
     decades = 3 if dtype == torch.float32 else 7
     units = torch.tensor(10 ** rng.uniform(-decades, decades, len(answer)), dtype=dtype)

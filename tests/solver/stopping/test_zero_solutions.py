@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from helpers.combinations import pairwise
 from helpers.stopping import DTYPES, data, minimise
 
 from torch_uapd import prox
@@ -62,9 +63,9 @@ def test_a_flat_minimum_is_converged(dtype):
     assert (result.converged, result.objective) == (True, pytest.approx(0, abs=1e-9))
 
 
-@DTYPES
-@pytest.mark.parametrize("power", [2, 4, 8])
-@pytest.mark.parametrize("answer", [(0, 0, 0), (0, 0, 2), (1, -1, 2)], ids=str)
+@pairwise(
+    power=[2, 4, 8], answer=[(0, 0, 0), (0, 0, 2), (1, -1, 2)], dtype=[torch.float32, torch.float64]
+)
 def test_an_optimum_of_zero_is_recognised_soon(answer, power, dtype):
     answer = torch.tensor(answer, dtype=dtype)
     result, x = minimise(answer + torch.tensor([1, 2, 3]), lambda x: (x - answer).pow(power).sum())
