@@ -5,19 +5,18 @@ python -m benchmarks.overhead
 
 from __future__ import annotations
 
-import multiprocessing
-import resource
 import statistics
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_uapd import UAPD, LinearConstraint, prox
+
+from . import setup_cost
+from .processes import in_a_new_process, peak_bytes
 
 STEPS, REPEATS = 100, 5
 EARLY, LATER = range(2, 32), range(100, 200)  # the steps of a plain loop that are timed
@@ -70,11 +69,11 @@ def peak_vectors(build: Build) -> float:
     params = [torch.randn(size, requires_grad=True) for size in LARGE]
     for param in params:
         param.grad = torch.randn_like(param)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_bytes()
     opt = build(params)
     for _ in range(10):
         opt.step()
-    return 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / (4 * sum(LARGE))
+    return (peak_bytes() - before) / (4 * sum(LARGE))
 
 
 def one_row(params: list[Tensor]) -> UAPD:
@@ -101,15 +100,15 @@ def compare(sizes: list[int], first: Build, second: Build, timer: Timer = second
 def sparse_run(n: int) -> tuple[float, float]:
     """Return seconds per step, and peak bytes per non-zero, with n/10 rows and 3n non-zeros."""
     UAPD([torch.zeros(2, requires_grad=True)], [1, 1], 1).solve()  # PyTorch's first-use memory
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_bytes()
     torch.manual_seed(0)
     indices = torch.stack([torch.randint(n // 10, (3 * n,)), torch.arange(n).repeat(3)])
     A = torch.sparse_coo_tensor(indices, torch.randn(3 * n), check_invariants=True).coalesce()
     x, target, b = torch.zeros(n, requires_grad=True), torch.randn(n), A @ torch.rand(n)
     opt = UAPD([x], A, b, prox=prox.NonNegative())
     result = opt.solve(lambda: (x - target).square().sum(), tol=0, max_steps=STEPS)
-    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return result.seconds / STEPS, 1024 * grown / (3 * n)
+    grown = peak_bytes() - before
+    return result.seconds / STEPS, grown / (3 * n)
 
 
 def banded_run(n: int) -> tuple[float, float, float]:
@@ -126,14 +125,8 @@ def banded_run(n: int) -> tuple[float, float, float]:
         return setup, result.seconds
 
     run(1000)  # the first use's imports and memory
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return *run(n), 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
-
-
-def in_a_new_process(run: Callable[[Any], Any], argument: Any) -> Any:
-    """Call this while the present process is small: the new one inherits its peak memory."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(run, argument).result()
+    before = peak_bytes()
+    return *run(n), (peak_bytes() - before)
 
 
 def plain_steps() -> None:
@@ -167,6 +160,8 @@ def main() -> None:
         setup, seconds, memory = in_a_new_process(banded_run, n)
         print(f"| {n:,} points | {setup:.2g} s | {seconds:.3g} s | {memory / 1e6:,.0f} MB |")
 
+    print()
+    setup_cost.main()
     print()
     plain_steps()
 

@@ -127,11 +127,8 @@ class UAPD(torch.optim.Optimizer):
         super().__init__(params, defaults | learning_rate.FOR_SCHEDULERS)
         self.param_groups[0][checkpoint.KEY] = None
 
-        bindings: dict[str, Binding] = {}
-        if A is not None or b is not None:
-            bindings = bind(bindings, LinearConstraint(A, b), "A", self._held())
-        for name, constraint in named(constraints):
-            bindings = bind(bindings, constraint, name, self._held())
+        first = [] if A is None and b is None else [("A", LinearConstraint(A, b))]
+        bindings = bind({}, [*first, *named(constraints)], self._held())
         setup = Setup(self._groups(), bindings, options)
         refuse_frozen(bindings, lambda param: param.requires_grad)
         self._run = Run(setup, membership)
@@ -227,7 +224,8 @@ class UAPD(torch.optim.Optimizer):
             else the best feasible point that was found.
 
         Raises:
-            ValueError: A limit is out of range, or no parameter can move.
+            ValueError: A limit is out of range, no parameter can move, or the function of a
+                `LinearConstraint` is not affine at the answer.
             FloatingPointError: The loss or its gradient is not finite at the start.
             RuntimeError: The gradient does not belong to the loss.
         """
@@ -239,7 +237,8 @@ class UAPD(torch.optim.Optimizer):
             if self.step(_Solving(closure)) is None:
                 raise TypeError(NO_LOSS)
 
-        result = solve(self._run, self.param_groups, step, closure, limits, progress)
+        with self._run.undone_if_not_affine():
+            result = solve(self._run, self.param_groups, step, closure, limits, progress)
         self._report_lr()
         return result
 
@@ -261,7 +260,7 @@ class UAPD(torch.optim.Optimizer):
             ValueError: The name is taken, or the constraint does not fit the parameters.
         """
         old = self._run.setup.bindings
-        bindings = bind(old, constraint, name, self._held())
+        bindings = bind(old, [(name, constraint)], self._held())
         refuse_frozen(
             {n: b for n, b in bindings.items() if n not in old}, lambda p: p.requires_grad
         )

@@ -80,7 +80,7 @@ def with_entry(array, index, value):
         (lambda x: LinearConstraint(A[None], B), r"shape \(1, 3, 6\)"),
         (lambda x: LinearConstraint([[1, 2], [3]], 0), "evenly nested"),
         (lambda x: LinearConstraint(A, "one"), "b must be a tensor"),
-        (lambda x: LinearConstraint(A, ub=[1, None, 2]), r"ub\[1\] is nan"),
+        (lambda x: LinearConstraint(A, ub=[1, math.nan, 2]), r"ub\[1\] is nan"),
         (lambda x: LinearConstraint(with_entry(A, (1, 2), np.nan), B), r"A\[1, 2\] is nan"),
         (lambda x: LinearConstraint(sp.csr_array(with_entry(A, (2, 4), INF)), B), r"\[2, 4\] is"),
         (lambda x: LinearConstraint(A, with_entry(B, 2, INF)), r"b\[2\] is inf"),

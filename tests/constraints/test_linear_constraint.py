@@ -23,7 +23,7 @@ from helpers.rows import (
 from torch import nn
 
 from torch_uapd import UAPD, LinearConstraint
-from torch_uapd.constraints import registry
+from torch_uapd.constraints import reading
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
@@ -84,7 +84,7 @@ def test_bounds_broadcast_to_a_matrix_valued_function(shape):
 
 
 def test_a_matrix_free_function_beside_a_matrix(monkeypatch):
-    monkeypatch.setattr(registry, "tabulate", lambda *_: None)
+    monkeypatch.setattr(reading, "tabulate", lambda *_: None)
     n, calls = 600, []
     W, target = zeros(2, n), np.random.default_rng(0).normal(size=2 * n)
 

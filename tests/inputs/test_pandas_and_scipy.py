@@ -1,5 +1,8 @@
 """Ordinary inputs: pandas objects, SciPy's constraints and a simplex of radius zero."""
 
+import warnings
+
+import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
@@ -63,3 +66,16 @@ def test_a_simplex_of_radius_zero_is_the_origin(term):
     x = fit(prox=term)
     assert x[0].tolist() == [0, 0, 0]
     assert x[1].tolist() == pytest.approx([0, 0.6, 0.4], abs=1e-3)
+
+
+def test_labels_in_another_order_are_named():
+    A = pd.DataFrame(np.eye(2), index=["east", "west"])
+    totals = pd.Series({"west": 1.0, "east": 2.0})
+    with pytest.warns(UserWarning, match=r"'east' gets 'west'.*b\.reindex\(A\.index\)"):
+        rows = LinearConstraint(A, totals)
+    with pytest.warns(UserWarning, match="labels of b"):
+        rows.b = totals
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        rows.b = totals.reindex(A.index)
+        rows.b = pd.Series([2.0, 1.0])  # It has no labels of its own.

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..common import devices, shards
+from ..common.precision import full_precision
 from ..inputs.setup import Setup
 
 _ASPECTS = {
@@ -37,7 +38,8 @@ def require_same_problem(record: Mapping[str, Any], setup: Setup) -> None:
     own = identity(setup)
     for key, what in _ASPECTS.items():
         require_same(what, [tuple(item) for item in record[key]], own[key])
-    _require_same_rows(setup, record["fingerprint"])
+    with full_precision(setup.layout.device):
+        _require_same_rows(setup, record["fingerprint"])
 
 
 def require_same(what: str, saved: Sequence[Any], own: Sequence[Any]) -> None:

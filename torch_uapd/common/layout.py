@@ -37,6 +37,13 @@ def consecutive(sizes: Iterable[int]) -> tuple[slice, ...]:
     return tuple(slice(start, stop) for start, stop in itertools.pairwise(ends))
 
 
+def index_of(spans: Sequence[slice], device: torch.device) -> slice | Tensor:
+    """Return the index of these stretches, which is a slice if they follow each other."""
+    if all(first.stop == second.start for first, second in itertools.pairwise(spans)):
+        return slice(spans[0].start, spans[-1].stop) if spans else slice(0, 0)
+    return torch.cat([torch.arange(span.start, span.stop, device=device) for span in spans])
+
+
 class Layout:
     """Moves values and gradients between the parameters and a flat vector.
 

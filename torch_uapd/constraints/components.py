@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,8 +13,9 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from ..common import devices
-from ..common.layout import consecutive
-from .operators import Matrix, coordinates, matrix
+from ..common.layout import consecutive, index_of
+from .operators import Dense, Matrix, Operator, coordinates, matrix
+from .stacking import BlockDiagonal, stack
 from .system import System
 
 
@@ -27,59 +27,105 @@ class Component(NamedTuple):
 
 def components(system: System) -> list[Component]:
     """Return the parts. A row of zeros belongs to none, and a column of zeros ties nothing."""
-    A, sizes = system.A, [span.stop - span.start for span in system.spans]
-    if not all(A.shape):
-        return []
-    whole = Component(
-        list(range(len(sizes))), slice(None), replace(system, spans=consecutive(sizes))
-    )
-    if not isinstance(A, Matrix) or (len(sizes) == 1 and system.row_weights(None).all()):
-        return [whole]
-    entries = functools.cache(lambda: _in_scipy(A))  # A dense A in one piece never needs this.
-    row_labels, tensor_labels = _labels(A, sizes, entries)
-    labels = np.intersect1d(row_labels, tensor_labels)
-    if (row_labels == tensor_labels[0]).all() and (tensor_labels == tensor_labels[0]).all():
-        return [whole]
-    spans, parts = whole.system.spans, []
-    for label in labels:
-        rows, tensors = np.flatnonzero(row_labels == label), np.flatnonzero(tensor_labels == label)
-        own_rows = entries()[rows]
-        part = scipy.sparse.hstack([own_rows[:, spans[i]] for i in tensors], "coo")
+    sizes, parts = [span.stop - span.start for span in system.spans], []
+    for tensors, rows, A in _split(system.A, sizes, system.lb.device):
+        spans = consecutive(sizes[i] for i in tensors)
+        if A is system.A:
+            return [Component(tensors, slice(None), replace(system, spans=spans))]
         index = torch.from_numpy(rows).to(system.lb.device)
-        own = _restricted(system, part, index, consecutive(sizes[i] for i in tensors))
-        parts.append(Component(tensors.tolist(), index, own))
+        parts.append(Component(tensors, index, _restricted(system, A, index, spans)))
     return parts
 
 
+def union(system: System, parts: Sequence[Component]) -> Component:
+    """Return several parts of a system as one."""
+    sizes = [span.stop - span.start for part in parts for span in part.system.spans]
+    places = consecutive(len(part.tensors) for part in parts)
+    pairs = zip(parts, places, strict=True)
+    blocks = [(part.system.A, list(range(own.start, own.stop))) for part, own in pairs]
+    every = torch.arange(system.rows, device=system.lb.device)
+    rows = torch.cat([every[part.rows] for part in parts])
+    joined = _restricted(system, stack(blocks, sizes, system.lb), rows, consecutive(sizes))
+    return Component([i for part in parts for i in part.tensors], rows, joined)
+
+
+def _split(
+    A: Operator, sizes: list[int], device: torch.device
+) -> Iterator[tuple[list[int], np.ndarray, Operator]]:
+    """Yield the tensors, the rows and the operator of each part."""
+    if not all(A.shape):
+        return
+    every_row = np.arange(A.shape[0])
+    if isinstance(A, BlockDiagonal):
+        for block, own, index, _ in A.parts:
+            own_rows = every_row[index if isinstance(index, slice) else index.cpu().numpy()]
+            for tensors, rows, part in _split(block, [sizes[i] for i in own], device):
+                yield [own[i] for i in tensors], own_rows[rows], part
+        return
+    if not isinstance(A, Matrix) or len(sizes) == 1:
+        yield list(range(len(sizes))), every_row, A
+        return
+    entries = devices.hosted(A.entries) if isinstance(A, Dense) else _in_scipy(A)
+    rows_of, tensors_of = map(_by_label, _labels(entries, sizes))
+    spans = consecutive(sizes)
+    for label in sorted(rows_of.keys() & tensors_of.keys()):
+        rows, tensors = np.array(rows_of[label]), tensors_of[label]
+        if (len(rows), len(tensors)) == (A.shape[0], len(sizes)):
+            yield tensors, rows, A
+        else:
+            own_entries = _submatrix(entries, rows, [spans[i] for i in tensors], device)
+            yield tensors, rows, matrix(own_entries, device)
+
+
 def _labels(
-    A: Matrix, sizes: list[int], entries: Callable[[], scipy.sparse.csr_array]
+    entries: Tensor | scipy.sparse.csr_array, sizes: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Label the rows and the tensors by their component in the graph of non-zero entries."""
-    if A.entries.layout == torch.strided:
-        touches = torch.stack([part.any(1) for part in A.entries.split(sizes, 1)], 1)
+    if isinstance(entries, Tensor):
+        touches = torch.stack([part.any(1) for part in entries.split(sizes, 1)], 1)
         rows, tensors = touches.cpu().numpy().nonzero()
     else:
-        rows, columns = entries().nonzero()
+        rows, columns = entries.nonzero()
         tensors = np.searchsorted(np.cumsum(sizes), columns, side="right")
-    m, nodes = A.shape[0], A.shape[0] + len(sizes)
+    m, nodes = entries.shape[0], entries.shape[0] + len(sizes)
     graph = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, m + tensors)), (nodes, nodes))
     labels = connected_components(graph, directed=False)[1]
     return labels[:m], labels[m:]
 
 
+def _by_label(labels: np.ndarray) -> dict[int, list[int]]:
+    members: dict[int, list[int]] = {}
+    for index, label in enumerate(labels.tolist()):
+        members.setdefault(label, []).append(index)
+    return members
+
+
 def _in_scipy(A: Matrix) -> scipy.sparse.csr_array:
-    coo = A.entries.cpu().to_sparse_coo().coalesce()
-    return scipy.sparse.csr_array((coo.values().numpy(), tuple(coo.indices().numpy())), A.shape)
+    coo = A.entries.cpu().to_sparse_coo()
+    return scipy.sparse.csr_array((coo._values().numpy(), tuple(coo._indices().numpy())), A.shape)
 
 
-def _restricted(
-    system: System, part: scipy.sparse.coo_array, rows: Tensor, spans: tuple[slice, ...]
-) -> System:
+def _submatrix(
+    entries: Tensor | scipy.sparse.csr_array,
+    rows: np.ndarray,
+    spans: Sequence[slice],
+    device: torch.device,
+) -> Tensor:
+    if isinstance(entries, Tensor):
+        return entries[:, index_of(spans, entries.device)][torch.from_numpy(rows)]
+    own = entries[rows].tocoo()
+    starts, sizes = np.array([(span.start, span.stop - span.start) for span in spans]).T
+    tensor = np.searchsorted(starts, own.col, side="right") - 1
+    columns = own.col - starts[tensor] + (sizes.cumsum() - sizes)[tensor]
+    kept = own.data != 0
     row, column, values = (
-        torch.from_numpy(array).to(devices.hosted(rows).device)
-        for array in (part.row, part.col, part.data)
+        devices.hosted(torch.from_numpy(array[kept]).to(device))
+        for array in (own.row.astype(np.int64), columns, own.data)
     )
-    A = matrix(coordinates(row.long(), column.long(), values, part.shape).coalesce(), rows.device)
+    return coordinates(row, column, values, (len(rows), sizes.sum())).coalesce()
+
+
+def _restricted(system: System, A: Operator, rows: Tensor, spans: tuple[slice, ...]) -> System:
     penalty = None if system.penalty is None else system.penalty[rows]
     penalty = penalty if penalty is not None and penalty.isfinite().any() else None
     return System(A, system.lb[rows], system.ub[rows], spans, system.eps, penalty)

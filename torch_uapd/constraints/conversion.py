@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import math
+import sys
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+_UNBOUNDED = {"lb": -math.inf, "ub": math.inf}  # what None stands for
+_SHOWN_LABELS = 5
 
 
 def convert(name: str, data: Any) -> Tensor | None:
@@ -29,6 +35,8 @@ def convert(name: str, data: Any) -> Tensor | None:
         )
     if tensor.layout != torch.strided:
         tensor = tensor.to_dense() if tensor.dense_dim() else tensor.to_sparse_coo()
+    if tensor.shape == (0,):  # An empty list has no rows.
+        return tensor.reshape(0, 0)
     tensor = tensor if tensor.ndim == 2 else tensor.unsqueeze(0)
     return tensor.coalesce() if tensor.is_sparse else tensor
 
@@ -37,8 +45,15 @@ def as_tensor(name: str, data: Any) -> Tensor:
     """Convert numbers to a tensor without losing precision: Python floats stay float64."""
     if isinstance(data, Tensor):
         return data.detach()
+    if np.ma.is_masked(data):
+        _warn(
+            f"{name} is a masked array, and its mask is ignored: the values under it are used. "
+            f"Pass {name}.filled({_UNBOUNDED.get(name, 0)}), or leave those rows out."
+        )
     try:
         array = np.asarray(data)
+        if array.dtype == object and name in _UNBOUNDED:
+            array = np.where(np.equal(array, np.array(None)), _UNBOUNDED[name], array)
         if array.dtype.kind in "biufO" and array.dtype not in (np.float16, np.float32):
             array = array.astype(np.float64, copy=False)
         shareable = array.flags.writeable and min(array.strides, default=0) >= 0
@@ -48,3 +63,40 @@ def as_tensor(name: str, data: Any) -> Tensor:
             f"{name} must be a tensor, an array or evenly nested lists of numbers, but this "
             f"{type(data).__name__} is not: {error}"
         ) from None
+
+
+def refuse_operator(A: Any) -> None:
+    if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
+        raise TypeError(
+            "A is a LinearOperator, which works on NumPy arrays. Pass the same product as a "
+            "function of tensors, such as lambda x: x.cumsum(0), or its matrix: "
+            "A @ numpy.eye(A.shape[1])."
+        )
+
+
+def row_labels(data: Any) -> list[str] | None:
+    """Return the index of a pandas DataFrame."""
+    is_frame = hasattr(data, "columns") and hasattr(data, "index")
+    return list(map(str, data.index)) if is_frame else None
+
+
+def warn_of_other_labels(name: str, data: Any, rows: list[str] | None) -> None:
+    """Warn if a pandas object has some of A's row labels, but not at the same positions."""
+    if rows is None or not hasattr(data, "reindex"):
+        return
+    own = list(map(str, data.index))
+    if own != rows and not set(own).isdisjoint(rows):
+        moved = [pair for pair in zip(rows, own, strict=False) if pair[0] != pair[1]]
+        pairs = ", ".join(f"{row!r} gets {label!r}" for row, label in moved[:_SHOWN_LABELS])
+        _warn(
+            f"The labels of {name} are not in the order of A's rows, and are matched by position: "
+            f"{pairs}. To match them by label, pass {name}.reindex(A.index)."
+        )
+
+
+def _warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torch_uapd."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

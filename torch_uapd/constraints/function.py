@@ -7,8 +7,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..common import devices
+from ..common.precision import full_precision
+from ..common.randomness import draws
 from .operators import Operator
+
+_FAR = 1e3
 
 
 class Function(Operator):
@@ -32,22 +35,45 @@ class Function(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return torch.autograd.grad(self._graph, self._zero, y, retain_graph=True)[0]
 
-    def check_affine(self, eps: float) -> None:
-        """Raise unless the function agrees with its own derivative, near zero and far from it."""
-        generator = torch.Generator().manual_seed(0)
-        norms = self.row_squares(torch.ones_like(self._zero)).sqrt()
-        for scale in (1.0, 1e3, -1e3):
-            x = scale * devices.like(
-                torch.randn(self.shape[1], generator=generator, device="cpu"), self.offset
-            )
-            image = self.apply(x)
-            size = abs(scale) * norms + self.offset.abs() + image.abs()
-            additive = (image + self.apply(-x / 2) * 2).abs() <= eps**0.5 * size
-            y = torch.where(size > 0, image / size / size, 0.0)
-            error = y @ image - self.adjoint(y) @ x
-            if not (additive.all() and error.abs() <= eps**0.5 * (y.abs() @ size)):
-                raise ValueError(
-                    "A constraint's function is not affine: it does not agree with its derivative "
-                    "at zero. Use only sums, slices and products with constants; put anything "
-                    "else in the loss or in a prox term."
-                )
+    def is_affine(self, A: Operator, x: Tensor, eps: float) -> bool:
+        """Whether it agrees with its derivative A: near zero, far from it, at x and around x."""
+        draw, norms = draws(x, 1, seed=0)[0], A.row_squares(torch.ones_like(x)).sqrt()
+        # A function that computes in half precision would overflow far away.
+        far = _FAR if eps < 1e-6 else 2.0
+        if not all(self._agrees(draw * scale, abs(scale) * norms, eps) for scale in (1, far, -far)):
+            return False
+        if not (terms := term_sizes(A, x)).isfinite().all():  # The first step reports this.
+            return True
+        return self._agrees(x, terms, eps) and self._agrees(draw.mul_(x).add_(x), terms, eps)
+
+    def _agrees(self, x: Tensor, terms: Tensor, eps: float) -> bool:
+        """Test it at x, where the terms of its rows have these sizes."""
+        image = self.apply(x)
+        size = terms + self.offset.abs() + image.abs()
+        is_additive = (image + self.apply(x * -0.5) * 2).abs() <= eps**0.5 * size
+        y = torch.where(size > 0, image / size / size, 0.0)
+        error = y @ image - self.adjoint(y) @ x
+        return bool(is_additive.all() and error.abs() <= eps**0.5 * (y.abs() @ size))
+
+
+class MatrixFree(Operator):
+    """A function that is called in every step, whatever the user has set around that step."""
+
+    def __init__(self, function: Function) -> None:
+        self._function, self.shape = function, function.shape
+
+    def apply(self, x: Tensor) -> Tensor:
+        with full_precision(x.device):
+            return self._function.apply(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        with full_precision(y.device):
+            return self._function.adjoint(y)
+
+
+def term_sizes(A: Operator, x: Tensor) -> Tensor:
+    """Return the size of the terms in each row at x, which sets its rounding error.
+
+    Entries count as at least 1, because a function may add constants that cancel again.
+    """
+    return A.row_squares(x.square().add_(1)).sqrt()

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from ..common import devices, shards
+from ..common.precision import first_that_works, full_precision, with_precision
+from .conversion import refuse_operator, row_labels, warn_of_other_labels
 from .holder import NAMES, Holder
 
 
@@ -20,8 +22,8 @@ class LinearConstraint(Holder):
         A: A dense or sparse tensor, a NumPy array, a SciPy sparse matrix, nested lists, one row
             as a vector, or an affine function that takes the tensors of `params` as arguments.
         b: The right side of equalities. A scalar broadcasts.
-        lb: Lower bounds; ``-inf`` is allowed.
-        ub: Upper bounds; ``inf`` is allowed. A row with ``lb == ub`` is an equality.
+        lb: Lower bounds; ``-inf`` or None leaves a row without one.
+        ub: Upper bounds, likewise. A row with ``lb == ub`` is an equality.
         params: The tensors that the columns refer to, flattened and concatenated. By default,
             all the trainable parameters that the optimizer holds when it gets the constraint.
         penalty: Makes the rows soft: the objective gains ``Σ penalty·|violation|`` in their place.
@@ -36,6 +38,8 @@ class LinearConstraint(Holder):
         tensor([0.5000, 0.5000, 0.5000])
     """
 
+    _labels: list[str] | None = None  # of the rows, if A came from pandas
+
     def __init__(
         self,
         A: Any,
@@ -49,6 +53,7 @@ class LinearConstraint(Holder):
         super().__init__()
         if A is None:
             raise ValueError("A is missing: bounds need a matrix or a function to apply to.")
+        refuse_operator(A)
         self._function: Callable[..., Tensor] | None = A if callable(A) else None
         # Tuples, so that the module does not adopt the tensors as parameters of its own.
         self._params = None if params is None else _tensors(params)
@@ -59,6 +64,10 @@ class LinearConstraint(Holder):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
+        if name == "A":
+            self._labels = row_labels(value)
+        elif name in NAMES:
+            warn_of_other_labels(name, value, self._labels)
         if name in (*NAMES, "_default_params") and (params := self._params or self._default_params):
             self._match_precision(params)
 
@@ -69,7 +78,11 @@ class LinearConstraint(Holder):
             raise RuntimeError(
                 "This constraint has no parameters yet. Pass params=[...], or give it to UAPD."
             )
-        image = self._image(*params)
+        with full_precision(params[0].device):  # The function's constants may have any precision.
+            _, image = first_that_works(
+                lambda dtype: self._image(*(with_precision(p, dtype or p.dtype) for p in params)),
+                [None, torch.float32, torch.float64],
+            )
         lb, ub = (devices.like(bound, image) for bound in self._bounds(image.shape))
         image = image.reshape(-1)
         return image - (lb if image.is_complex() else image.clamp(lb, ub))
@@ -97,6 +110,8 @@ class LinearConstraint(Holder):
                     " Join several with torch.cat."
                 )
             return image
+        if self.A.shape == (0, 0):
+            return params[0].new_zeros(0)
         pieces = [p.reshape(-1) for p in params]
         if self.A.shape[1] != sum(p.numel() for p in params):
             self._check_columns(params)
@@ -158,7 +173,7 @@ class LinearConstraint(Holder):
         assert self.A is not None
         entries = sum(p.numel() for p in params)
         real_entries = entries + sum(p.numel() for p in params if p.is_complex())
-        if self.A.shape[1] not in (entries, real_entries):
+        if self.A.shape != (0, 0) and self.A.shape[1] not in (entries, real_entries):
             shapes = ", ".join(f"{tuple(p.shape)}: {p.numel()}" for p in params[:8])
             raise ValueError(
                 f"A has {self.A.shape[1]} columns but the parameters have {entries} entries "

@@ -278,49 +278,32 @@ def _csr(coo: Tensor) -> Tensor:
 
 def matrix(entries: Tensor, device: torch.device) -> Matrix:
     """Return the operator for these entries, in the form whose products are faster."""
-    m, n = entries.shape
     entries = entries if entries.is_sparse else devices.hosted(entries)
-    nonzeros = entries._nnz() if entries.is_sparse else int(entries.count_nonzero())
-    if m * n <= _SPARSE_OVERHEAD + _SPARSE_COST * nonzeros:
+    if suits_dense(entries.shape, count_nonzero(entries)):
         return Dense(entries.to_dense().to(device))
     entries = entries.to_sparse()
     return disjoint(entries, device) or Sparse(entries)
 
 
+def suits_dense(shape: Sequence[int], nonzeros: int) -> bool:
+    """Whether dense products are the faster ones."""
+    return math.prod(shape) <= _SPARSE_OVERHEAD + _SPARSE_COST * nonzeros
+
+
+def count_nonzero(entries: Tensor) -> int:
+    return int(entries.count_nonzero()) if entries.layout == torch.strided else entries._nnz()
+
+
 def disjoint(entries: Tensor, device: torch.device) -> Disjoint | None:
-    """Return the operator for these sparse entries, if no two rows share a column."""
+    """Return the operator for these entries, if no two rows share a column."""
+    if count_nonzero(entries) > entries.shape[1]:
+        return None
+    entries = entries.to_sparse()
     (m, n), (rows, columns), values = entries.shape, entries._indices(), entries._values()
-    if len(values) > n or (columns.bincount() > 1).any():
+    if (columns.bincount() > 1).any():
         return None
     owners = rows.new_zeros(n).scatter_(0, columns, rows).to(device)
     return Disjoint(m, owners, values.new_zeros(n).scatter_(0, columns, values).to(device))
-
-
-class Stack(Operator):
-    """Operators on the same columns, one below the other."""
-
-    def __init__(self, blocks: Sequence[Operator]) -> None:
-        self._blocks, self._rows = blocks, [block.shape[0] for block in blocks]
-        self.shape = sum(self._rows), blocks[0].shape[1]
-
-    def apply(self, x: Tensor) -> Tensor:
-        return torch.cat([block.apply(x) for block in self._blocks])
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        parts = zip(self._blocks, y.split(self._rows), strict=True)
-        return sum((block.adjoint(part) for block, part in parts), y.new_zeros(()))
-
-
-def stack(blocks: Sequence[Operator], device: torch.device) -> Operator:
-    """Join operators by rows, into one matrix if they all are matrices."""
-    if len(blocks) == 1:
-        return blocks[0]
-    entries = [devices.hosted(block.entries) for block in blocks if isinstance(block, Matrix)]
-    if len(entries) < len(blocks):
-        return Stack(blocks)
-    if not all(isinstance(block, Dense) for block in blocks):
-        entries = [block.to_sparse_coo() for block in entries]
-    return matrix(torch.cat(entries), device)
 
 
 def spectral_norm(A: Operator, like: Tensor) -> float:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..common import devices
+from ..common.layout import index_of
 from .dependencies import Dependencies, inverse
 from .factors import Normal, normal_equations
 from .operators import Dense, Matrix, Operator
@@ -40,10 +41,7 @@ class System:
     @cached_property
     def columns(self) -> slice | Tensor:
         """The index of the constrained entries of x."""
-        start, stop = (self.spans[0].start, self.spans[-1].stop) if self.spans else (0, 0)
-        if stop - start == self.A.shape[1]:
-            return slice(start, stop)
-        return torch.cat([torch.arange(s.start, s.stop, device=self.lb.device) for s in self.spans])
+        return index_of(self.spans, self.lb.device)
 
     @cached_property
     def only_equalities(self) -> bool:

@@ -10,7 +10,7 @@ a regular stride cannot collide with it every time.
 from __future__ import annotations
 
 import math
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -18,16 +18,19 @@ from torch import Tensor
 
 from ..common import devices
 from .function import Function
-from .operators import Matrix, coordinates, matrix
+from .operators import Disjoint, Matrix, coordinates, matrix, suits_dense
 
 # So many rows or columns may take a probe each: at once, if the matrix has this many entries.
 _SINGLY, _SMALL = 512, 2**20
+_FEW = 8  # A search for a pattern takes about as many probes as this many lines do.
 _MAX_DENSE = 2**22  # A matrix with no sparse pattern may have this many, whatever its shape.
 _MAX_ENTRIES = 2**24  # non-zeros, or as many as the rows and the columns together, four times over
 _MAX_PROBES, _MAX_WORK = 4096, 2**30  # The work is in entries of the probes and their images.
 _SURE = 40  # Two entries are mistaken for one with a probability of 2 to the minus this.
 _HOPELESS = 0.9  # A round is given up once this fraction of its lines have failed.
 _GROUPS = [k for k in range(1, 128) if all(k % d for d in range(2, k))]
+
+Product = Callable[[Tensor], Tensor]
 
 
 class _Entries(NamedTuple):
@@ -42,7 +45,12 @@ def tabulate(function: Function, eps: float) -> Matrix | None:
     if not m * n:
         return None
     search = _Search(function, eps)
-    if min(m, n) <= _SINGLY and m * n <= _SMALL:
+    is_small = min(m, n) <= _SINGLY and m * n <= _SMALL
+    if (min(m, n) > _FEW or not is_small) and (disjoint := search.disjoint()) is not None:
+        if suits_dense((m, n), n):
+            return matrix(disjoint.entries, like.device)
+        return disjoint
+    if is_small:
         return matrix(search.dense(), like.device)
     if (entries := search.sparse()) is None:
         return matrix(search.dense(), like.device) if m * n <= _MAX_DENSE else None
@@ -70,6 +78,15 @@ class _Search:
         lines = torch.stack([self._image(side, unit) for unit in units])
         return lines.T.contiguous() if side else lines
 
+    def disjoint(self) -> Disjoint | None:
+        """Return the matrix if no two rows share a column, as with sums along a dimension."""
+        m, device = self._function.shape[0], self._function.offset.device
+        values, owners, is_single = self._decode(0, torch.arange(m, device=self._like.device))
+        if not is_single.all():
+            return None
+        found = Disjoint(m, owners.to(device), values.contiguous().to(device))
+        return found if self._agrees(1, found.apply, found.row_squares) else None
+
     def sparse(self) -> Tensor | None:
         shape = self._function.shape
         budget = min(_MAX_PROBES, max(_SINGLY, _MAX_WORK // sum(shape)))
@@ -95,13 +112,16 @@ class _Search:
 
     def confirms(self, A: Matrix) -> bool:
         """Whether each row and each column agrees with the function's, on a random vector."""
-        for side, product, squares in (0, A.adjoint, A.column_squares), (1, A.apply, A.row_squares):
-            probe = self._random(A.shape[side])
-            image, probe = self._image(side, probe), probe.to(self._function.offset)
-            error = product(probe) - image.to(probe)
-            if not (error.square() <= self._eps * squares(probe.square())).all():
-                return False
-        return True
+        sides = (0, A.adjoint, A.column_squares), (1, A.apply, A.row_squares)
+        return all(self._agrees(*side) for side in sides)
+
+    def _agrees(self, side: int, product: Product, squares: Product) -> bool:
+        # With random signs, a long sum and its rounding error grow only as the root of its length.
+        draw = self._random(self._function.shape[side]).sub_(1)
+        probe = draw.add_(draw.sign(), alpha=0.5)
+        image, probe = self._image(side, probe), probe.to(self._function.offset)
+        error = product(probe) - image.to(probe)
+        return bool((error.square() <= self._eps * squares(probe.square_())).all())
 
     def _fewest(self) -> tuple[int, int]:
         """Return the number of open lines on the side that has fewer, and that side."""
@@ -114,7 +134,10 @@ class _Search:
         for first in range(groups):
             sources = self._is_open[side][first::groups].nonzero()[:, 0] * groups + first
             if len(sources):
-                found.append(self._decode(side, sources, is_clear))
+                values, ranks, is_single = self._decode(side, sources)
+                is_clear &= is_single
+                targets = (is_clear & (values != 0)).nonzero()[:, 0]
+                found.append(_Entries(sources[ranks[targets]], targets, values[targets]))
             if is_clear.count_nonzero() < least:
                 return
         for entries in found:
@@ -122,28 +145,27 @@ class _Search:
             self._keep(side, entries if kept.all() else _Entries(*(part[kept] for part in entries)))
         is_open &= ~is_clear
 
-    def _decode(self, side: int, sources: Tensor, is_clear: Tensor) -> _Entries:
-        """Return an entry for each target that one source reaches, and mark the others."""
+    def _decode(self, side: int, sources: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each target's entry and the rank of its source, and whether it has only that one."""
 
         def image(weights: Tensor | float) -> Tensor:
             return self._image(side, self._scattered(side, sources, weights))
 
-        checks = [self._random(len(sources)) for _ in range(self._checks)]
-        values, responses = image(1.0), [image(weights) for weights in checks]
-        targets = (((values != 0) | (responses[0] != 0)) & is_clear).nonzero()[:, 0]
-        at = partial(torch.index_select, dim=0, index=targets)
-        values, ranks, place = at(values), torch.zeros_like(targets), 1
-        while place < len(sources):
+        values, ranks, place = image(1.0), None, 1
+        while ranks is None or place < len(sources):
             digits = torch.arange(len(sources), device=sources.device) // place % self._base
-            digit = at(image(digits.to(values))).div_(values).nan_to_num_(0.0, 0.0, 0.0)
-            ranks.add_(digit.round_().clamp_(0, len(sources)).long(), alpha=place)
+            digit = image(digits.to(values)).div(values).nan_to_num_(0.0, 0.0, 0.0)
+            index = digit.round_().clamp_(0, len(sources)).long()
+            ranks = index if ranks is None else ranks.add_(index, alpha=place)
             place *= self._base
         ranks.clamp_(0, len(sources) - 1)
-        for weights, response in zip(checks, responses, strict=True):
+        is_single = torch.ones_like(values, dtype=torch.bool)
+        for _ in range(self._checks):
+            weights = self._random(len(sources))
             expected = weights.index_select(0, ranks).mul_(values)
-            is_single = at(response).sub_(expected).abs_() <= expected.abs_().mul_(8 * self._eps)
-            is_clear[targets[~is_single]] = False
-        return _Entries(sources.index_select(0, ranks), targets, values)
+            error = torch.sub(image(weights), expected, out=digit).abs_()
+            is_single &= error <= expected.abs_().mul_(8 * self._eps)
+        return values, ranks, is_single
 
     def _keep(self, side: int, entries: _Entries) -> None:
         sources, targets, values = entries

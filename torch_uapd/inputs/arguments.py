@@ -13,8 +13,8 @@ from torch import Tensor
 from ..common import devices
 from ..common.layout import as_real
 from ..common.options import Options
+from ..constraints.assembly import Assembly
 from ..constraints.conversion import as_tensor
-from ..constraints.registry import Assembly
 
 _NOT_FOR_GROUPS = {"A", "b", "lb", "ub", "constraints", "constraint", "dual0", "maximize"}
 _NOT_FOR_GROUPS |= {"method", "mu", "M0", "gamma0", "delta", "A_norm", "stochastic", "line_search"}

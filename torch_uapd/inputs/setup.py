@@ -12,7 +12,10 @@ from torch import Tensor
 
 from ..common.layout import Layout, as_real
 from ..common.options import Options
-from ..constraints.registry import Binding, assemble, refuse_frozen
+from ..common.precision import full_precision
+from ..constraints.assembly import assemble
+from ..constraints.registry import Binding, refuse_frozen
+from ..constraints.system import System
 from ..evaluation.closure import Evaluator
 from ..evaluation.decay import Decay
 from ..projection.geometry import Term
@@ -34,24 +37,29 @@ class Setup:
         self.layout = Layout(_movable(groups))
         # with the prox of each, also of those that a step_scale of 0 holds still
         self.trainable = {p: g.prox for g in groups for p in g.params if p.requires_grad}
-        self.assembly = assemble(bindings, self.layout)
+        with full_precision(self.layout.device):
+            self.assembly = assemble(bindings, self.layout)
+            # Taken now: the system may share memory with data that the user changes later.
+            self.fingerprint = _fingerprint(self.assembly.system)
         self.terms = _terms(groups, self.layout)
         placed = (Term(t, self.layout.spans[p], as_real(p).shape) for p, t in self.terms.items())
         terms = _joined(placed, self.assembly.system.spans)
         self.problem = Problem(terms, self.assembly.system, options, self.layout.eps)
+        constrained = dict.fromkeys(p for binding in bindings.values() for p in binding.params)
+        self._constants = [p for p in constrained if p not in self.layout.spans]
         self._take_options(groups)
-        self._structure, self._data = _structure(groups), _data_versions(bindings)
-        # Taken now: the system may share memory with data that the user changes later.
-        system = self.assembly.system
-        x = torch.arange(system.A.shape[1], device=self.layout.device).to(system.lb).cos()
-        soft = () if system.penalty is None else (system.penalty,)
-        self.fingerprint = system.A.apply(x), system.lb, system.ub, *soft
+        self._structure, self._data = _structure(groups), self._data_versions()
 
-    def refreshed(self, groups: Sequence[Group]) -> Setup:
-        """Return a new setup if the groups or the constraints' data have changed, else this one."""
-        if _structure(groups) != self._structure:
+    def refreshed(self, groups: Sequence[Group], calls_functions: bool) -> Setup:
+        """Return a new setup if the groups or the constraints have changed, else this one.
+
+        A function that disagrees with its rows is read again: either its constants have changed,
+        or that raises because it is not affine.
+        """
+        is_same = _structure(groups) == self._structure
+        if not is_same or (calls_functions and not self.assembly.matches_functions()):
             return Setup(groups, self.bindings, self.options)
-        if (data := _data_versions(self.bindings)) != self._data:
+        if (data := self._data_versions()) != self._data:
             other = Setup(groups, self.bindings, self.options)
             old, new = self.fingerprint, other.fingerprint
             if len(old) != len(new) or not all(map(torch.equal, old, new)):
@@ -79,6 +87,12 @@ class Setup:
                     "decoupled_weight_decay=False with a far smaller weight_decay."
                 )
         refuse_frozen(self.bindings, self.layout.spans.__contains__)
+
+    def _data_versions(self) -> list[Any]:
+        """Return something that compares unequal once a constraint's rows may have changed."""
+        tensors = [data for constraint, _ in self.bindings.values() for data in constraint._data()]
+        # Holding the tensor keeps its id from being reused.
+        return [(id(t), t.is_inference() or t._version, t) for t in (*tensors, *self._constants)]
 
     def _take_options(self, groups: Sequence[Group]) -> None:
         spans, self._l2_of_groups = self.layout.spans, [g.options.l2 for g in groups]
@@ -127,14 +141,10 @@ def _structure(groups: Sequence[Group]) -> list[Any]:
     ]
 
 
-def _data_versions(bindings: Mapping[str, Binding]) -> list[Any]:
-    """Return something that compares unequal once a constraint's data may have changed."""
-    return [
-        # Holding the tensor keeps its id from being reused.
-        (id(data), data.is_inference() or data._version, data)
-        for constraint, _ in bindings.values()
-        for data in constraint._data()
-    ]
+def _fingerprint(system: System) -> tuple[Tensor, ...]:
+    x = torch.arange(system.A.shape[1], device=system.lb.device).to(system.lb).cos_()
+    soft = () if system.penalty is None else (system.penalty,)
+    return system.A.apply(x), system.lb, system.ub, *soft
 
 
 def _terms(groups: Sequence[Group], layout: Layout) -> dict[Tensor, Prox]:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..common import deadline, devices
+from ..common.randomness import draws
 from ..constraints.operators import Disjoint, Matrix
 from ..constraints.system import System
 from .projector import Projector, ProxResult
@@ -16,6 +18,7 @@ from .projector import Projector, ProxResult
 _LARGE = 2**14  # From this size on, a pass over the entries costs more than the call itself.
 _DAMPING = 1e-14  # keeps dependent rows regular
 _MAX_REFINEMENTS = 10
+_MISSED = 1e-5  # A projection has failed if its violation is this fraction of the point's norm.
 
 
 class EqualityProjector(Projector):
@@ -25,6 +28,10 @@ class EqualityProjector(Projector):
         u = self.project_once(z)
         self.correct(z)  # Project twice: the second removes the first's rounding error.
         return ProxResult(z, u, z)
+
+    def is_accurate(self, like: Tensor) -> bool:
+        """Factor the rows for vectors like this one, and say whether projections meet them."""
+        return True
 
     @abstractmethod
     def project_once(self, z: Tensor) -> Tensor:
@@ -92,7 +99,11 @@ class ByRow(EqualityProjector):
 
 
 class ByFactor(EqualityProjector):
-    """Solves the normal equations in float64, and refines the result down to its rounding."""
+    """Solves the normal equations in float64, and refines the result down to its rounding.
+
+    Only `project` measures its own error. So that the others do not wait for the device, they
+    take as many refinements as a random vector needs.
+    """
 
     def __init__(self, system: System, T: Tensor | None) -> None:
         deadline.check()
@@ -104,37 +115,62 @@ class ByFactor(EqualityProjector):
         self._factor = system.normal.factor(self._T, _DAMPING / self._weights)
 
     def project(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
-        return ProxResult(z, self.project_once(z), z)
+        v, u, _, is_solved = self._refine(devices.widened(z), self._b, torch.finfo(z.dtype).eps)
+        return ProxResult(z, self._write(z, v, u), z, is_solved)
+
+    def is_accurate(self, like: Tensor) -> bool:
+        return self._trial[1]
 
     def project_once(self, z: Tensor) -> Tensor:
-        return self._in_place(z, self._b)
+        return self._write(z, *self._solve(devices.widened(z), self._b, self._trial[0]))
 
     def onto_null_space(self, move: Tensor) -> Tensor:
-        return self._in_place(move, 0.0)
+        return self._write(move, *self._solve(devices.widened(move), 0.0, self._trial[0]))
 
     def tangent(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        eps = torch.finfo(gradient.dtype).eps
-        move, u = self._solve(devices.widened(gradient) * self._T, 0.0, eps)
+        # Near a solution the result is far smaller than the gradient, which takes one more pass.
+        move, u = self._solve(devices.widened(gradient) * self._T, 0.0, self._trial[0] + 1)
+        u = self._system.dependencies.shortest(u)
         return devices.like(move / self._T, gradient), devices.like(-u, gradient)
 
     def normal_gram(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
         return self._factor.normal_gram(moves)
 
-    def _in_place(self, z: Tensor, b: Tensor | float) -> Tensor:
-        v, u = self._solve(devices.widened(z), b, torch.finfo(z.dtype).eps)
-        z.copy_(devices.like(v, z))
-        return devices.like(u, z)
+    @cached_property
+    def _trial(self) -> tuple[int, bool]:
+        """The passes that a random vector needs, and whether it then meets the rows."""
+        z, eps = (
+            draws(self._T, 1, seed=0)[0] * self._T.sqrt(),
+            torch.finfo(self._system.lb.dtype).eps,
+        )
+        *_, passes, is_solved = self._refine(z, 0.0, eps)
+        return max(passes, 1), is_solved
 
-    def _solve(self, z: Tensor, b: Tensor | float, eps: float) -> tuple[Tensor, Tensor]:
-        u, least = torch.zeros_like(self._b), torch.inf
-        for _ in range(_MAX_REFINEMENTS):
+    def _write(self, z: Tensor, v: Tensor, u: Tensor) -> Tensor:
+        """Put v in z, and return the multipliers."""
+        z.copy_(devices.like(v, z))
+        return devices.like(self._system.dependencies.shortest(u), z)
+
+    def _solve(self, z: Tensor, b: Tensor | float, passes: int) -> tuple[Tensor, Tensor]:
+        u = torch.zeros_like(self._b)
+        for _ in range(passes):
+            z, u = self._pass(z, u, self._A.apply(z) - b)
+        return z, u
+
+    def _refine(self, z: Tensor, b: Tensor | float, eps: float) -> tuple[Tensor, Tensor, int, bool]:
+        """Take passes while they help. Return v, u, their number and whether v meets the rows."""
+        u, least, first = torch.zeros_like(self._b), torch.inf, float(z.dot(z / self._T))
+        for passes in range(_MAX_REFINEMENTS + 1):
             excess = self._A.apply(z) - b
-            error = float(excess.dot(excess * self._weights))
-            if not eps * eps * float(z.dot(z / self._T)) < 4 * error < least:
+            error, size = float(excess.dot(excess * self._weights)), float(z.dot(z / self._T))
+            if passes == _MAX_REFINEMENTS or not eps * eps * size < 4 * error < least:
                 break
-            change, least = self._factor.solve(excess), error
-            z, u = torch.addcmul(z, self._T, self._A.adjoint(change), value=-1), u + change
-        return z, self._system.dependencies.shortest(u)
+            (z, u), least = self._pass(z, u, excess), error
+        return z, u, passes, error <= _MISSED**2 * max(first, size)
+
+    def _pass(self, z: Tensor, u: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
+        change = self._factor.solve(excess)
+        return torch.addcmul(z, self._T, self._A.adjoint(change), value=-1), u + change
 
 
 class _Factors(NamedTuple):
@@ -191,6 +227,10 @@ class ByBasis(EqualityProjector):
         if excess.norm().item() > (part if scale is None else part / scale).norm().item():
             self.correct(z)
         return ProxResult(z, self._in(z).multipliers.mv(excess), z)
+
+    def is_accurate(self, like: Tensor) -> bool:
+        self._in(like)
+        return True
 
     def project_once(self, z: Tensor) -> Tensor:
         return self._in(z).multipliers.mv(self.correct(z))

@@ -17,6 +17,10 @@ class Plane:
     def __init__(self, system: System, v_step: VStep) -> None:
         self._system, self._v_step = system, v_step
 
+    def is_accurate(self, like: Tensor) -> bool:
+        """Factor the rows for vectors like this one, and say whether projections meet them."""
+        return not self._system.rows or self._projector.is_accurate(like)
+
     def tangent(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """Return gradient + Aᵀλ for the λ that minimises its norm, and that λ."""
         if not self._system.rows:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from .simplex import project_simplex
 
 class _Ball(Prox):
     center: Values = None
+    _order: ClassVar[int]  # of the norm
 
     def __init__(self, radius: Values = 1.0, center: Values = None) -> None:
         self.radius = radius
@@ -27,14 +29,16 @@ class _Ball(Prox):
         return 0.0
 
     def prox(self, z: Tensor, step: float) -> Tensor:
-        inside = self._project(offset := self._offset(z), scalar(self.radius, z))
-        if inside is offset:
-            return z
-        return inside if self.center is None else as_tensor(self.center, z) + inside
+        # Both results are computed, because a branch would wait for the device.
+        offset, radius = self._offset(z), scalar(self.radius, z)
+        norm = torch.linalg.vector_norm(offset, self._order)
+        nearest = self._onto_sphere(offset, radius, norm)
+        nearest = nearest if self.center is None else as_tensor(self.center, z) + nearest
+        return z.where(norm <= radius, nearest)
 
     @abstractmethod
-    def _project(self, z: Tensor, radius: Tensor) -> Tensor:
-        """Return the nearest point of the ball around zero: z itself, if it is inside."""
+    def _onto_sphere(self, z: Tensor, radius: Tensor, norm: Tensor) -> Tensor:
+        """Return the nearest point of the ball around zero, for a z outside it with this norm."""
 
     def _offset(self, x: Tensor) -> Tensor:
         return x if self.center is None else x - as_tensor(self.center, x)
@@ -47,10 +51,10 @@ class _Ball(Prox):
 class L1Ball(_Ball):
     """The set ‖x − center‖₁ ≤ radius, over the whole tensor."""
 
-    def _project(self, z: Tensor, radius: Tensor) -> Tensor:
-        if (size := z.abs()).sum() <= radius:
-            return z
-        return project_simplex(size.flatten(), radius).reshape(z.shape) * z.sign()
+    _order = 1
+
+    def _onto_sphere(self, z: Tensor, radius: Tensor, norm: Tensor) -> Tensor:
+        return project_simplex(z.abs().flatten(), radius).reshape(z.shape) * z.sign()
 
     def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
         if v.equal(z):
@@ -62,9 +66,10 @@ class L1Ball(_Ball):
 class L2Ball(_Ball):
     """The set ‖x − center‖₂ ≤ radius, over the whole tensor."""
 
-    def _project(self, z: Tensor, radius: Tensor) -> Tensor:
-        norm = torch.linalg.vector_norm(z)
-        return z if norm <= radius else z * (radius / norm)
+    _order = 2
+
+    def _onto_sphere(self, z: Tensor, radius: Tensor, norm: Tensor) -> Tensor:
+        return z * (radius / norm)
 
     def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
         if v.equal(z):

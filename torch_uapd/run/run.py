@@ -5,16 +5,17 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ..common.devices import is_autocast_enabled
 from ..common.layout import shaped_like
+from ..common.precision import without_autocast
+from ..constraints.reading import NotAffineError
 from ..evaluation.closure import Closure, SkippedBatch
 from ..evaluation.ranks import Membership, Ranks
 from ..inputs.arguments import Group
@@ -32,6 +33,8 @@ from ..training.state import States
 from ..training.trainer import Progress, Trainer
 
 Answer = TypeVar("Answer")
+# The check reads from the device, so it comes in odd steps, in which the trainer measures nothing.
+_FIRST_CHECK, _CHECK_EVERY = 24, 100
 _POSTPONED = "in the limit for now, because no point was found that meets them and has a loss"
 
 
@@ -129,9 +132,14 @@ class Run:
             self._states, self._v_in_states = engine.states, None
         self.setup, self.engine, self._stats = setup, engine, stats
 
-    def refresh(self, groups: Sequence[Group]) -> None:
-        """Restart if the groups or the constraints' data have changed."""
-        if (setup := self.setup.refreshed(groups)) is not self.setup:
+    def refresh(self, groups: Sequence[Group], calls_functions: bool | None = None) -> None:
+        """Restart if the groups or the constraints have changed.
+
+        By default the constraints' functions are compared with their rows only now and then.
+        """
+        if calls_functions is None:
+            calls_functions = self.progress.k % _CHECK_EVERY == _FIRST_CHECK
+        if (setup := self.setup.refreshed(groups, calls_functions)) is not self.setup:
             self.restart(setup)
 
     def preview(self, groups: Sequence[Group]) -> Run:
@@ -139,7 +147,7 @@ class Run:
         twin = copy.copy(self)
         twin._states = self.states.copy()
         with contextlib.suppress(ValueError):  # as on a model that has been frozen for good
-            twin.refresh(groups)
+            twin.refresh(groups, calls_functions=False)
         return twin
 
     @torch.no_grad()
@@ -165,6 +173,21 @@ class Run:
         s.counts.add(restarts=engine.has_started)
         restarts.reset(s, x, lam)
         self.resume(new, s, self.stats)
+
+    @contextlib.contextmanager
+    def undone_if_not_affine(self) -> Iterator[None]:
+        """Put back the parameters and the state, if a function turns out not to be affine."""
+        if not self.setup.assembly.functions:
+            yield
+            return
+        before, x = (self.setup, self.engine, self.stats), self.setup.layout.read()
+        try:
+            yield
+        except NotAffineError:
+            with torch.no_grad():
+                before[0].layout.write(x)
+            self.resume(*before)
+            raise
 
     def drop_momentum(self) -> None:
         """Steps that search have lost theirs in `restart`."""
@@ -204,14 +227,14 @@ class Run:
                 h.abandon(before, redraw=not isinstance(error, SkippedBatch))
             raise
         if isinstance(engine, Trainer):
-            self._states.clear()  # This frees the trainer's memory.
+            self._states = States()  # This frees the trainer's memory.
         return answer
 
     def descend(self, groups: Sequence[Group], loss: float, calls: int) -> None:
         """Step from the gradients that the parameters hold."""
         setup, trainer = self.setup, self.engine
         options_of = {p: group.options for group in groups for p in group.params}
-        with torch.no_grad(), _without_autocast(setup.layout.device):
+        with torch.no_grad(), without_autocast(setup.layout.device):
             if isinstance(trainer, State):
                 trainer = Trainer(setup, States(), Multipliers(self.dual, self.dual), self.progress)
             if (write := trainer.propose(options_of, loss, calls)) is not None:
@@ -224,18 +247,12 @@ class Run:
             self.attempt(partial(driver.step, self.setup.problem, self.setup.evaluator), closure)
 
 
-def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    if is_autocast_enabled(device):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
-
-
 def dual(setup: Setup, s: State) -> Tensor:
     return s.iterate.lam_mean if setup.options.adaptive else s.iterate.lam
 
 
 def describe(setup: Setup, s: Trainer | State) -> Stats:
-    with torch.no_grad(), _without_autocast(setup.layout.device):
+    with torch.no_grad(), without_autocast(setup.layout.device):
         if isinstance(s, Trainer):
             return description.describe(setup, s.progress)
         return _describe(s.view(setup.problem), s, setup.decay.value(s.x))

@@ -72,7 +72,7 @@ def solve(
         raise ValueError(
             "There is nothing to optimise: every parameter is frozen or has a step_scale of 0."
         )
-    run.refresh(given)
+    run.refresh(given, calls_functions=True)
     run.setup.check_searchable(given)
     start, first, ranks = time.perf_counter(), run.state.counts, run.ranks
     supervisor, steps = Supervisor(run, closure, limits.tol), 0
@@ -87,8 +87,8 @@ def solve(
             steps += 1
             tick()
             stop = limits.callback is not None and bool(limits.callback(run.stats))
-            run.refresh(groups(param_groups))
-            if verdict := supervisor.review():
+            run.refresh(groups(param_groups), calls_functions=False)
+            if (verdict := supervisor.review()) and _has_same_rows(run, param_groups):
                 return verdict.status, _explain(run, verdict)
             stop, late = ranks.any_each(stop, time.perf_counter() - start >= limits.max_seconds)
             if stop or late:
@@ -110,6 +110,7 @@ def solve(
             raise
         if status is not Status.converged and steps:
             supervisor.show_best(may_call=True)
+            _has_same_rows(run, param_groups)
     message = detail or _MESSAGES[status]
     if run.state.phase.is_stochastic and status in (Status.max_steps, Status.max_seconds):
         message += _RANDOM_LOSS
@@ -125,6 +126,13 @@ def solve(
         closure_calls=run.state.counts.calls - first.calls,
         seconds=time.perf_counter() - start,
     )
+
+
+def _has_same_rows(run: Run, param_groups: Sequence[Mapping[str, Any]]) -> bool:
+    """Compare the rows with the constraints' functions here, and read them again if they differ."""
+    setup = run.setup
+    run.refresh(groups(param_groups), calls_functions=True)
+    return run.setup is setup
 
 
 def _explain(run: Run, verdict: Verdict) -> str:

@@ -48,7 +48,6 @@ class BlockMetric:
         least = min(record.tau for record in records)
         # No tensor takes a longer step than its own rule allows.
         self.tau = least * min(_growths(steps, records))
-        self.is_fresh = self._is_new or block.last_metric is None  # so it has no factors yet
         if block.last_metric is not None and not self._is_new:
             self.scales, self.own, self.T = block.last_metric
             return

@@ -62,7 +62,7 @@ class BlockStep:
     def y(self) -> Tensor:
         """The nearest feasible point to the parameters, which the user may have edited."""
         base, y = self.block.problem, self._position()
-        if self._is_exact and base.unscaled.is_plane:
+        if self._is_exact and base.unscaled.is_plane and base.unscaled.plane.is_accurate(y):
             # Project twice: the second removes the first's rounding error.
             return base.unscaled.plane.correct(base.unscaled.plane.correct(y.clone()))
         if self._is_exact and (feasible := _feasible(base.unscaled, y)) is not None:
@@ -76,8 +76,10 @@ class BlockStep:
             return partial(self._write_idle, self.y)
         gradients = [s.gradient() for s in self.steps]
         if self._is_exact and self.block.problem.unscaled.is_plane:
-            return self._propose_on_plane(gradients)
-        if (write := self._propose_proximal(gradients, is_euclidean=False)) is None:
+            write = self._propose_on_plane(gradients)
+        else:
+            write = self._propose_proximal(gradients, is_euclidean=False)
+        if write is None:
             write = self._propose_proximal(gradients, is_euclidean=True)  # better conditioned
         if write is None:
             self._postpone_projections()
@@ -108,16 +110,15 @@ class BlockStep:
             if record := s.state.get("projection"):
                 s.state["projection"] = record._replace(exact_from=self._exact_from)
 
-    def _propose_on_plane(self, gradients: list[Tensor]) -> Write:
+    def _propose_on_plane(self, gradients: list[Tensor]) -> Write | None:
         """With equalities alone, this is the plain step, with the new momentum projected."""
         block, metric = self.block, BlockMetric(self.block, self.steps, gradients)
         plane = block.problem.variant(metric.T, exact=True).plane
         unscaled = block.problem.unscaled.plane
+        if not (plane.is_accurate(metric.T) and unscaled.is_accurate(metric.T)):
+            return None
         is_new = not self._was_feasible or any(s.is_starting for s in self.steps)
         start = self.y if is_new else None
-        if metric.is_fresh:  # Factor now, as that may fail.
-            for each in (plane, unscaled):
-                each.onto_null_space(torch.zeros_like(metric.T))
 
         def write() -> None:
             steps, count = self.steps, self._count
@@ -150,7 +151,9 @@ class BlockStep:
         """Return None if a projection falls short."""
         block, start = self.block, self.y
         metric = BlockMetric(block, self.steps, gradients, is_euclidean)
-        p = block.problem.variant(metric.T, self._is_exact)
+        # A term that couples its entries has no metric, unless rows tie it to other tensors.
+        is_scaled = block.problem.system.rows or block.problem.geometry.is_entrywise
+        p = block.problem.variant(metric.T if is_scaled else None, self._is_exact)
         if (new := self._proximal_step(p, block.join(gradients), metric.tau)) is None:
             return None
         self._measure(p.geometry, new, metric)

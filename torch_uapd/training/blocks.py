@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..common import devices, shards
 from ..common.layout import as_real, consecutive
-from ..constraints.components import components
-from ..constraints.operators import Dense, disjoint
+from ..constraints.components import Component, components, union
+from ..constraints.operators import Dense, Matrix, disjoint
 from ..constraints.system import System
 from ..inputs.setup import Setup
 from ..projection.geometry import Term
 from ..projection.problem import Problem
 from ..prox.entrywise import is_uniform
 from .state import working_dtype
+
+_SMALL = 2**18  # Up to this cost of a product, calls take more time than arithmetic.
 
 
 class Block:
@@ -60,18 +63,38 @@ def _by_row(system: System) -> System:
     A = system.A
     if not (isinstance(A, Dense) and system.is_affine and system.rows > 1):
         return system
-    return replace(system, A=disjoint(devices.hosted(A.entries).to_sparse(), A.entries.device) or A)
+    return replace(system, A=disjoint(devices.hosted(A.entries), A.entries.device) or A)
 
 
-def partition(setup: Setup) -> tuple[list[Tensor], list[Block]]:
-    """Return the tensors that have no prox term and no constraint, and the blocks of the others."""
-    constrained, blocks = setup.assembly.params, []
-    for tensors, rows, system in components(setup.assembly.system):
-        blocks.append(Block(setup, [constrained[i] for i in tensors], _by_row(system), rows))
+class Partition(NamedTuple):
+    loose: list[Tensor]  # the tensors that have no prox term and no constraint
+    blocks: list[Block]  # of the others
+    waiting: list[Block]  # the small ones among them whose projection waits for the device
+    joint: Block | None  # all of those as one, so that the waits do not add up
+
+
+def partition(setup: Setup) -> Partition:
+    def block_of(part: Component) -> Block:
+        params = [setup.assembly.params[i] for i in part.tensors]
+        return Block(setup, params, _by_row(part.system), part.rows)
+
+    parts = {block_of(part): part for part in components(setup.assembly.system)}
+    blocks, waiting, joint = list(parts), list(filter(_is_small_and_waits, parts)), None
+    if len(waiting) > 1:
+        joint = block_of(union(setup.assembly.system, [parts[block] for block in waiting]))
+        joint = None if joint.problem.plan.steps_before_exact else joint
     tied = {p for block in blocks for p in block.params}
     loose = [p for p in setup.layout.params if p not in tied and p.numel()]
     for param in loose:
         if param in setup.terms:
             like = torch.empty(0, dtype=working_dtype(param), device=param.device)
             blocks.append(Block(setup, [param], System.empty(like), slice(0, 0)))
-    return [p for p in loose if p not in setup.terms], blocks
+    return Partition([p for p in loose if p not in setup.terms], blocks, waiting, joint)
+
+
+def _is_small_and_waits(block: Block) -> bool:
+    p = block.problem
+    is_small = isinstance(p.system.A, Matrix) and p.system.A.product_cost <= _SMALL
+    if not (is_small and p.geometry.is_entrywise):
+        return False
+    return not p.unscaled.is_plane or p.system.normal.is_on_host

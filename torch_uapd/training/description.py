@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 
-import torch
 from torch import Tensor
 
 from ..common import devices, shards
 from ..common.layout import as_real
+from ..constraints.reading import flat_values
 from ..inputs.setup import Setup
 from ..report import Stats
 from .trainer import Progress
@@ -17,8 +17,7 @@ from .trainer import Progress
 def describe(setup: Setup, progress: Progress) -> Stats:
     """Describe the parameters as they are. If they are sharded, all ranks must call this."""
     system = setup.assembly.system
-    pieces = [_values(setup, p).reshape(-1) for p in setup.assembly.params]
-    x = torch.cat([system.lb[:0], *pieces])
+    x = flat_values(setup.assembly.params, system.lb)
     # A parameter may have been resized since the step.
     image = system.A.apply(x) if len(x) == system.A.shape[1] else system.lb * math.nan
     feasibility = float(system.violation(image).abs().max()) if system.rows else 0.0

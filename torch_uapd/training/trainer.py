@@ -18,7 +18,7 @@ from ..inputs.setup import Setup
 from ..projection.problem import Problem
 from . import averaging, dense
 from .block_step import BlockStep, Multipliers, Write
-from .blocks import Block, partition
+from .blocks import Block, Partition, partition
 from .sparse_step import SparseStep, has_sparse_rows
 from .state import BUFFERS, States, conform, projection_record, working_dtype, zeros_for
 from .step_size import Distances, StepSize, mean_radius
@@ -67,14 +67,14 @@ class Trainer:
                 state["v"] = param.detach()
 
     @cached_property
-    def _parts(self) -> tuple[list[Tensor], list[Block]]:
+    def _parts(self) -> Partition:
         return partition(self.setup)
 
     def propose(
         self, options: Mapping[Tensor, GroupOptions], loss: float, calls: int
     ) -> Write | None:
         """Check the gradients and work out a step. Return its writes, or None if there is none."""
-        (loose, blocks), k = self._parts, self.progress.k
+        loose, blocks, k = self._parts.loose, self._blocks(), self.progress.k
         free = [self._free_step(p, options[p]) for p in loose if p.grad is not None]
         tied = [BlockStep(b, self._members(b, options), self.multipliers, k) for b in blocks]
         active = free + [s for block in tied for s in block.steps if s.has_gradient]
@@ -113,8 +113,20 @@ class Trainer:
 
     def projections(self) -> list[tuple[Problem, bool]]:
         """Return each constrained block's problem, and whether a failure has postponed it."""
-        blocks = [block for block in self._parts[1] if block.problem.system.rows]
+        blocks = [block for block in self._parts.blocks if block.problem.system.rows]
         return [(b.problem, self._exact_from(b) >= self.progress.k) for b in blocks]
+
+    def _blocks(self) -> list[Block]:
+        """Return this step's blocks. Small ones are joined while their tensors move in step."""
+        _, blocks, waiting, joint = self._parts
+        if joint is None:
+            return blocks
+        counts = {dict.get(self.states[p], "step_size", StepSize()).steps for p in joint.params}
+        is_in_step = len(counts) == 1 and all(p.grad is not None for p in joint.params)
+        unused = set(waiting) if is_in_step else {joint}
+        for block in unused:  # The others will change the metric in the tensors' states.
+            block.last_metric = None
+        return [block for block in (*blocks, joint) if block not in unused]
 
     def _exact_from(self, block: Block) -> int:
         return max(projection_record(self.states[p]).exact_from for p in block.params)

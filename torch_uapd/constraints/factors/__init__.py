@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from ..operators import Dense, Matrix, Sparse
+from ..stacking import BlockDiagonal
 from .base import Factor, Normal
+from .blocks import BlockNormal
 from .dense import DenseNormal, DiagonalNormal, ScatteredNormal, of_gram
 
 __all__ = ["Factor", "Normal", "normal_equations", "of_gram"]
@@ -15,6 +17,8 @@ def normal_equations(A: Matrix) -> Normal:
     """Return the kind that costs least. This factors nothing."""
     if A.is_disjoint:
         return DiagonalNormal(A)
+    if isinstance(A, BlockDiagonal):
+        return BlockNormal(A, list(map(normal_equations, A.blocks)))
     if isinstance(A, Dense):
         return DenseNormal(A)
     assert isinstance(A, Sparse)

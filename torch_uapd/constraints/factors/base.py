@@ -5,13 +5,18 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
+import scipy.sparse as sp
 from torch import Tensor
 
-from ..operators import Matrix
+from ..operators import Matrix, Sparse
 
 # A factorisation may hold this many numbers, and cost this many multiplications of a dense
 # product: about 270 MB, and a second or two.
 MAX_ENTRIES, MAX_COST = 2**25, 3e10
+# A list of the products of each two entries in a column makes A Aᵀ faster to form. It takes up to
+# 100 bytes for each, so it is made only for this many.
+MAX_PAIRS = 2**21
 # Where a row's ridge is a pivot on its own, it is at least this fraction of the row's diagonal.
 LEAST_PIVOT = 1e-10
 # This fraction of a row's squared norm on the diagonal keeps G regular when the rows are dependent
@@ -21,6 +26,19 @@ LEAST_DAMPING = 1e-13
 
 def limited(cost: float, entries: float) -> float:
     return cost if cost <= MAX_COST and entries <= MAX_ENTRIES else math.inf
+
+
+def by_column(A: Sparse) -> sp.csc_matrix:
+    """Return the matrix in SciPy's form, in float64."""
+    entries = A.transposed.cpu()
+    parts = entries.values().double(), entries.col_indices(), entries.crow_indices()
+    return sp.csc_matrix(tuple(part.numpy() for part in parts), A.shape)
+
+
+def sparse_gram(A: sp.csc_matrix, weights: np.ndarray) -> sp.csc_matrix:
+    """Return A diag(weights) Aᵀ."""
+    values = A.data * np.repeat(weights, np.diff(A.indptr))
+    return sp.csc_matrix((values, A.indices, A.indptr), A.shape) @ A.T
 
 
 class Factor(ABC):
@@ -43,6 +61,7 @@ class Normal(ABC):
     """One matrix, and what its factorisations can share."""
 
     cost: float  # of one, or inf if that is beyond the limits
+    is_on_host = False  # whether each solve copies its vector to the CPU
 
     @abstractmethod
     def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:

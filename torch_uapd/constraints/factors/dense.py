@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from functools import cached_property
 
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from ..operators import Dense, Matrix, Sparse
-from .base import LEAST_PIVOT, Factor, Normal, limited
+from .base import LEAST_PIVOT, MAX_PAIRS, Factor, Normal, by_column, limited, sparse_gram
 
 _TALL = 2  # With fewer rows to a column, their side is worth its cost for its accuracy.
 _BLOCK, _BAND = 1024, 48  # rows of A, and of its Gram matrix, in one product
@@ -50,14 +51,23 @@ class ScatteredNormal(Normal):
     def __init__(self, A: Sparse) -> None:
         self._A, m = A, A.shape[0]
         pairs = float(A.transposed.crow_indices().diff().double().square().sum())
-        self.cost = limited(_SCATTER_COST * (pairs + m * m) + m**3 / 6, max(pairs, m * m))
+        self._lists_pairs = pairs <= MAX_PAIRS
+        self.cost = limited(_SCATTER_COST * (pairs + m * m) + m**3 / 6, m * m)
 
     def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
         m = len(ridge)
-        cells, products, columns = self._pairs
-        terms = weights.index_select(0, columns).mul_(products)
-        gram = weights.new_zeros(m * m).scatter_add_(0, cells, terms).view(m, m)
+        if self._lists_pairs:
+            cells, products, columns = self._pairs
+            terms = weights.index_select(0, columns).mul_(products)
+            gram = weights.new_zeros(m * m).scatter_add_(0, cells, terms).view(m, m)
+        else:
+            found = sparse_gram(self._by_column, weights.cpu().numpy())
+            gram = torch.from_numpy(found.toarray()).to(weights.device)
         return of_gram(self._A.wide, gram, ridge, rows)
+
+    @cached_property
+    def _by_column(self) -> sp.csc_matrix:
+        return by_column(self._A)
 
     @cached_property
     def _pairs(self) -> tuple[Tensor, Tensor, Tensor]:

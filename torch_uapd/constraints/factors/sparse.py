@@ -19,9 +19,20 @@ from torch import Tensor
 
 from ..operators import Sparse
 from . import fill
-from .base import LEAST_PIVOT, MAX_COST, MAX_ENTRIES, Factor, Normal, limited
+from .base import (
+    LEAST_PIVOT,
+    MAX_COST,
+    MAX_ENTRIES,
+    MAX_PAIRS,
+    Factor,
+    Normal,
+    by_column,
+    limited,
+    sparse_gram,
+)
 
 _LONG = 32  # entries
+_FEW_PAIRS = 3  # for each entry
 # In multiplications of a dense product: one of QDLDL's, and assembling one product of two entries.
 _MULTIPLICATION_COST, _PAIR_COST = 20, 30
 _ROUNDING = 1e-15  # Each diagonal entry grows by this fraction, so that no pivot is zero.
@@ -33,15 +44,16 @@ class _Pattern(NamedTuple):
     upper: sp.csc_matrix
     columns: np.ndarray  # of each value
     diagonal: np.ndarray  # its places among them
-    products: sp.csr_matrix  # from the short columns' weights to the values of S
+    cells: np.ndarray  # the place of each value in the flattened matrix
+    products: sp.csr_matrix | None  # from the short columns' weights to the values of S
 
 
 class SparseNormal(Normal):
+    is_on_host = True
+
     def __init__(self, A: Sparse, rival_cost: float) -> None:
         """The cost is inf if it exceeds the rival's."""
-        by_column = A.transposed.cpu()
-        parts = by_column.values().double(), by_column.col_indices(), by_column.crow_indices()
-        whole = sp.csc_matrix(tuple(part.numpy() for part in parts), A.shape)
+        whole = by_column(A)
         self.A, self._is_long = A, np.diff(whole.indptr) > _LONG
         self._short, self._long = whole[:, ~self._is_long], whole[:, self._is_long]
         self._solver: Any = None
@@ -49,15 +61,17 @@ class SparseNormal(Normal):
         self.size = sum(self._long.shape)
         pairs = float(np.square(np.diff(self._short.indptr), dtype=float).sum()) / 2 + whole.nnz
         self.cost = math.inf
+        # The pairs of a matrix with short columns take no more memory than a few copies of it.
+        self._lists_pairs = pairs <= max(MAX_PAIRS, _FEW_PAIRS * whole.nnz)
         if pairs <= MAX_ENTRIES:
             most = min(rival_cost, MAX_COST) / _MULTIPLICATION_COST
             entries, work = fill.estimate(self._graph(), MAX_ENTRIES, most)
             self.cost = limited(_PAIR_COST * pairs + _MULTIPLICATION_COST * work, entries)
 
     def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
-        (upper, columns, diagonal, products), m = self._pattern, len(ridge)
+        (upper, columns, diagonal, *_), m = self._pattern, len(ridge)
         given, pivots = weights.cpu().numpy(), ridge.cpu().numpy()
-        values = products @ (given[~self._is_long] if self._long.nnz else given)
+        values = self._short_values(given[~self._is_long] if self._long.nnz else given)
         if self._long.nnz:
             border = slice(upper.indptr[m], None)
             values[border] = upper.data[border] * np.sqrt(given[self._is_long])[columns[border] - m]
@@ -88,6 +102,15 @@ class SparseNormal(Normal):
             self._factored = values
         return self._solver
 
+    def _short_values(self, weights: np.ndarray) -> np.ndarray:
+        """Return the pattern's values, with those of S and zeros elsewhere."""
+        *_, cells, products = self._pattern
+        if products is not None:
+            return products @ weights
+        S, values = sp.triu(sparse_gram(self._short, weights), format="coo"), np.zeros(len(cells))
+        values[np.searchsorted(cells, S.col.astype(np.int64) * self.size + S.row)] = S.data
+        return values
+
     def _graph(self) -> sp.csr_matrix:
         """Return the symmetric pattern."""
         short, long = self._short.astype(bool), self._long.astype(bool)
@@ -96,23 +119,30 @@ class SparseNormal(Normal):
     @cached_property
     def _pattern(self) -> _Pattern:
         short, long, size = self._short, self._long.tocoo(), self.size
-        # Each entry of a short column pairs with itself and with those above it.
-        owners = np.repeat(np.arange(short.shape[1]), np.diff(short.indptr))
-        partners = np.arange(short.nnz) - short.indptr[owners] + 1
-        lower = np.repeat(np.arange(short.nnz), partners)
-        higher = lower - np.arange(len(lower)) + np.repeat(partners.cumsum() - partners, partners)
-        everyone = np.arange(size)
-        rows = np.concatenate([short.indices[higher], long.row, everyone])
-        columns = np.concatenate([short.indices[lower], long.col + long.shape[0], everyone])
+        if self._lists_pairs:  # Each entry of a short column pairs with itself and those above it.
+            owners = np.repeat(np.arange(short.shape[1]), np.diff(short.indptr))
+            partners = np.arange(short.nnz) - short.indptr[owners] + 1
+            lower = np.repeat(np.arange(short.nnz), partners)
+            firsts = np.repeat(partners.cumsum() - partners, partners)
+            higher = lower - np.arange(len(lower)) + firsts
+            rows, columns = short.indices[higher], short.indices[lower]
+        else:
+            S = sp.triu(short.astype(bool) @ short.astype(bool).T, format="coo")
+            rows, columns = S.row, S.col
+        count, everyone = len(rows), np.arange(size)
+        rows = np.concatenate([rows, long.row, everyone])
+        columns = np.concatenate([columns, long.col + long.shape[0], everyone])
         cells, places = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
         columns, rows = np.divmod(cells, size)
         border = np.zeros(len(cells))
-        border[places[len(lower) : -size]] = long.data
+        border[places[count:-size]] = long.data
         starts = np.searchsorted(columns, np.arange(size + 1))
-        terms = short.data[lower] * short.data[higher], (places[: len(lower)], owners[lower])
-        products = sp.csr_matrix(terms, (len(cells), short.shape[1]))
+        products = None
+        if self._lists_pairs:
+            terms = short.data[lower] * short.data[higher], (places[:count], owners[lower])
+            products = sp.csr_matrix(terms, (len(cells), short.shape[1]))
         upper = sp.csc_matrix((border, rows, starts), (size, size))
-        return _Pattern(upper, columns, places[-size:], products)
+        return _Pattern(upper, columns, places[-size:], cells, products)
 
 
 class _Bordered(Factor):
