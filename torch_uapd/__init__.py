@@ -2,9 +2,19 @@
 
 from . import prox
 from .constraints.linear import LinearConstraint
+from .constraints.nonlinear import NonlinearConstraint
 from .optimizer import UAPD
 from .report import Result, Stats, Status
 from .tensorboard import TensorBoardLogger
 
 __version__ = "0.1.0"
-__all__ = ["UAPD", "LinearConstraint", "Result", "Stats", "Status", "TensorBoardLogger", "prox"]
+__all__ = [
+    "UAPD",
+    "LinearConstraint",
+    "NonlinearConstraint",
+    "Result",
+    "Stats",
+    "Status",
+    "TensorBoardLogger",
+    "prox",
+]

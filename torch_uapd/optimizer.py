@@ -132,9 +132,10 @@ class UAPD(torch.optim.Optimizer):
         setup = Setup(self._groups(), bindings, options)
         refuse_frozen(bindings, lambda param: param.requires_grad)
         self._run = Run(setup, membership)
-        _tell_constraints(bindings)
+        self._run.lagrangian.meet_functions()
         if dual0 is not None:
-            self._run.begin(setup, arguments.multipliers(dual0, setup.assembly))
+            self._run.start_from(dual0)
+        self._tell_constraints()
 
     @torch._disable_dynamo  # The step decides on numbers that it reads, so there is no graph.
     def step(self, closure: Closure | None = None) -> Any:
@@ -159,11 +160,13 @@ class UAPD(torch.optim.Optimizer):
             refuse_dropped_closures()
         searches = isinstance(closure, _Solving) or run.setup.options.line_search
         groups = self._groups()
+        run.lagrangian.link()
         try:
             if closure is None or not searches or nothing_can_move(groups):
                 return self._step_without_search(groups, closure)
             return self._step_with_search(groups, closure)
         finally:  # Ctrl-C may be raised after a whole step.
+            run.lagrangian.link()  # A restart replaces it.
             self._report_lr()
 
     def _step_without_search(self, groups: list[Group], closure: Closure | None) -> Any:
@@ -183,7 +186,10 @@ class UAPD(torch.optim.Optimizer):
         if not isinstance(closure, _Solving):
             run.setup.check_searchable(groups)
         try:
-            run.step(closure.closure if isinstance(closure, _Solving) else closure)
+            if isinstance(closure, _Solving):
+                run.step(closure.closure, closure.tol, is_solving=True)
+            else:
+                run.step(closure, None, is_solving=False)
         except SkippedBatch:
             if run.progress.k == 0:
                 warnings.warn(NO_LOSS + " This step was skipped.", stacklevel=_CALLER + 1)
@@ -195,7 +201,11 @@ class UAPD(torch.optim.Optimizer):
                 raise
             return None
         now = run.state.iterate
-        value = now.value - run.setup.decay.value(now.x)
+        value = (
+            run.lagrangian.state.loss
+            if run.lagrangian
+            else now.value - run.setup.decay.value(now.x)
+        )
         return torch.scalar_tensor(value, dtype=now.x.dtype, device=now.x.device)
 
     def solve(
@@ -234,7 +244,7 @@ class UAPD(torch.optim.Optimizer):
             raise TypeError(_not_callable(closure))
 
         def step() -> None:
-            if self.step(_Solving(closure)) is None:
+            if self.step(_Solving(closure, limits.tol)) is None:
                 raise TypeError(NO_LOSS)
 
         with self._run.undone_if_not_affine():
@@ -244,6 +254,7 @@ class UAPD(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, without the profiling that would slow down each trial."""
+        self._run.lagrangian.drop_gradients()
         if not set_to_none:
             return super().zero_grad(set_to_none)
         for param in self._held():
@@ -308,11 +319,7 @@ class UAPD(torch.optim.Optimizer):
     @property
     def duals(self) -> dict[str, Tensor]:
         """Each constraint's part of `dual`, by name."""
-        assembly = self._run.setup.assembly
-        parts = {name: self._run.dual[rows].clone() for name, rows in assembly.rows.items()}
-        for name in assembly.complex_names:
-            parts[name] = torch.view_as_complex(parts[name].view(-1, 2))
-        return parts
+        return self._run.duals
 
     @property
     def state(self) -> defaultdict[Tensor, Any]:
@@ -347,11 +354,14 @@ class UAPD(torch.optim.Optimizer):
 
     def __repr__(self) -> str:
         system = self._run.setup.assembly.system
-        if not system.rows:
-            return super().__repr__()
-        soft = 0 if system.penalty is None else int(system.penalty.isfinite().count_nonzero())
-        count = f"{system.rows}, of which {soft} soft" if soft else system.rows
-        return f"{super().__repr__()[:-1]}Rows: {count}, met {self._run.enforcement}\n)"
+        lines = []
+        if system.rows:
+            soft = int(system.costs.isfinite().count_nonzero())
+            count = f"{system.rows}, of which {soft} soft" if soft else system.rows
+            lines.append(f"Rows: {count}, met {self._run.enforcement}\n")
+        if names := list(self._run.lagrangian.bindings):
+            lines.append(f"Non-linear constraints: {names}, met in the limit\n")
+        return f"{super().__repr__()[:-1]}{''.join(lines)})"
 
     def __getstate__(self) -> dict[str, Any]:
         if "_pickled" in self.__dict__:
@@ -382,6 +392,8 @@ class UAPD(torch.optim.Optimizer):
         del self._pickled
 
     def _resume(self, loaded: checkpoint.Loaded) -> None:
+        self._run.lagrangian = loaded.lagrangian
+        loaded.lagrangian.link()
         self._run.resume(loaded.setup, loaded.engine, loaded.stats)
         for group, options in zip(self.param_groups, loaded.group_options, strict=True):
             group.update(options)
@@ -397,7 +409,13 @@ class UAPD(torch.optim.Optimizer):
     def _rebuild(self, bindings: Mapping[str, Binding]) -> None:
         """Read the problem again and restart. Nothing changes unless all of it is valid."""
         self._run.restart(Setup(self._groups(), bindings, self._run.setup.options))
-        _tell_constraints(bindings)
+        self._tell_constraints()
+
+    def _tell_constraints(self) -> None:
+        """Let each constraint know the tensors that it has by default, and its multipliers."""
+        for constraint, params in self._run.setup.bindings.values():
+            constraint._default_params = params
+        self._run.lagrangian.link()
 
     def _report_lr(self) -> None:
         """Show 1/M as the learning rate, and warn once if it was changed."""
@@ -405,12 +423,6 @@ class UAPD(torch.optim.Optimizer):
         if learning_rate.show(lr, self.defaults, self.param_groups) and not self._run.has_warned:
             self._run.has_warned = True
             learning_rate.warn_of_no_effect(_CALLER + 1)
-
-
-def _tell_constraints(bindings: Mapping[str, Binding]) -> None:
-    """Let a constraint that names no tensors report its violation on those that it now has."""
-    for constraint, params in bindings.values():
-        constraint._default_params = params
 
 
 def _not_callable(closure: Any) -> str:
@@ -422,6 +434,7 @@ class _Solving:
     """The closure of `solve`, which always searches. None stands for a loss of zero."""
 
     closure: Closure | None
+    tol: float | None
 
     def __call__(self) -> Any:
         """Step hooks are handed this as the closure."""

@@ -15,6 +15,9 @@ _TINY = 2e-38  # The log holds float32, and a zero would vanish from a logarithm
 class TensorBoardLogger:
     """Writes each field of `opt.stats` as ``uapd/<field>`` after every `every`-th step.
 
+    It also writes each constraint's largest violation and multiplier, as ``uapd/violation/<name>``
+    and ``uapd/multiplier/<name>``.
+
     Args:
         opt: The optimizer. In a data-parallel run only its first rank writes.
         writer_or_log_dir: A directory, or a `SummaryWriter`, which then stays yours to close.
@@ -67,3 +70,7 @@ class TensorBoardLogger:
             if not math.isnan(value):  # A step without a closure knows no loss.
                 shown = max(value, _TINY) if name == "beta" else value
                 self._writer.add_scalar(f"uapd/{name}", shown, step)
+        for kind, parts in ("violation", opt._run.violations), ("multiplier", opt._run.duals):
+            for name, part in parts.items():
+                if len(part):
+                    self._writer.add_scalar(f"uapd/{kind}/{name}", part.abs().max().item(), step)

@@ -23,12 +23,13 @@ from ..constraints.registry import Binding
 from ..inputs import arguments
 from ..inputs.arguments import GroupOptions, group_options
 from ..inputs.setup import Setup
+from ..nonlinear.lagrangian import Lagrangian
 from ..report import Stats
 from ..run.run import Run, dual
 from ..solver import restarts
 from ..solver.state import State
 from ..training.trainer import Trainer
-from . import migrations, packing, schema, training, validation
+from . import migrations, nonlinear, packing, schema, training, validation
 
 Group = Mapping[str, Any]
 
@@ -40,6 +41,7 @@ _DEFAULTS = GroupOptions()._asdict()
 class Loaded(NamedTuple):
     setup: Setup
     engine: Trainer | State
+    lagrangian: Lagrangian
     stats: Stats
     group_options: list[dict[str, Any]]  # the user's own keys
     given: list[list[str]]  # as `save` took it
@@ -61,6 +63,8 @@ def save(run: Run, groups: Sequence[Group], given: Sequence[Sequence[str]]) -> d
     else:
         record |= {"state": schema.encode(engine), "v_is_x": engine.iterate.v is engine.x}
         own = {}
+    if run.lagrangian:
+        record["nonlinear"] = nonlinear.encode(run.lagrangian)
     if not run.setup.layout.is_sharded:
         own = {
             p: {"v": _v(run, p)} for p in index if p.requires_grad or p in run.setup.layout.spans
@@ -132,7 +136,8 @@ def load(
         else:
             engine = _state(setup, record)
         given = [_with_entries(group) for group in saved_groups]
-        return Loaded(setup, engine, Stats(**record["stats"]), extras, given)
+        lagrangian = nonlinear.decode(record.get("nonlinear"), setup)
+        return Loaded(setup, engine, lagrangian, Stats(**record["stats"]), extras, given)
 
 
 def _record(checkpoint: Any) -> packing.Record:

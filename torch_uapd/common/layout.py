@@ -79,7 +79,11 @@ class Layout:
 
     def gradient(self) -> Tensor:
         """Return a copy of the gradients. An unused parameter has gradient zero."""
-        return self._join([_dense_gradient(p) for p in self.params])
+        return self.joined([p.grad for p in self.params])
+
+    def joined(self, gradients: Sequence[Tensor | None]) -> Tensor:
+        """Return one gradient for each parameter as a new vector. None stands for zeros."""
+        return self._join(list(map(_dense, gradients, self.params)))
 
     def _real(self, tensors: list[Tensor]) -> list[Tensor]:
         return [as_real(t) for t in tensors] if self._has_complex else tensors
@@ -101,8 +105,8 @@ class Layout:
         return flat if flat.dtype == self.dtype else flat.to(self.dtype)
 
 
-def _dense_gradient(param: Tensor) -> Tensor:
-    if (grad := param.grad) is None:
+def _dense(grad: Tensor | None, param: Tensor) -> Tensor:
+    if grad is None:
         return torch.zeros_like(param)
     return grad.to_dense() if grad.is_sparse else grad
 

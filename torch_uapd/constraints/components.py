@@ -128,4 +128,4 @@ def _submatrix(
 def _restricted(system: System, A: Operator, rows: Tensor, spans: tuple[slice, ...]) -> System:
     penalty = None if system.penalty is None else system.penalty[rows]
     penalty = penalty if penalty is not None and penalty.isfinite().any() else None
-    return System(A, system.lb[rows], system.ub[rows], spans, system.eps, penalty)
+    return System(system.lb[rows], system.ub[rows], penalty, A, spans, system.eps)

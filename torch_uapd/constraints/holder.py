@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -126,3 +126,9 @@ def _unpacked(packed: Tensor) -> Tensor:
     return torch.sparse_coo_tensor(
         indices, values, shape, device=packed.device, check_invariants=True
     ).coalesce()
+
+
+def data_versions(tensors: Iterable[Tensor]) -> list[Any]:
+    """Return something that compares unequal once one of the tensors is replaced or written to."""
+    # Holding the tensor keeps its id from being reused.
+    return [(id(t), t.is_inference() or t._version, t) for t in tensors]

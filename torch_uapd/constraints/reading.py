@@ -30,7 +30,9 @@ class Reading:
     """One constraint's present data, as lb <= A x <= ub. Its own value is A x + offset."""
 
     def __init__(self, name: str, binding: Binding, layout: Layout) -> None:
-        constraint, params = self._binding = binding
+        constraint, params = binding
+        assert isinstance(constraint, LinearConstraint)
+        self._binding = constraint, params
         constraint._check()
         if constraint.A is not None:
             constraint._check_columns(params)
@@ -92,8 +94,8 @@ def operators(
             if (A := member.matrix or _probed([member], member.params, layout)) is None:
                 raise NotAffineError(
                     f"The function of {member.name!r} is not affine: it does not agree with its "
-                    "derivative at zero. Use only sums, slices and products with constants; put "
-                    "anything else in the loss or in a prox term."
+                    "derivative at zero. Use only sums, slices and products with constants, or "
+                    "else pass it to NonlinearConstraint."
                 )
             yield A, member.params
 
@@ -199,7 +201,7 @@ def _offset(name: str, at_zero: Callable[[], Tensor], trainable: Sequence[Tensor
         row = int(bad[0])
         raise NotAffineError(
             f"At zero, row {row} of {name!r} is {offset.reshape(-1)[row].item()}. Its function is "
-            "not affine, or uses a constant that is not finite."
+            "not affine, and needs NonlinearConstraint, or uses a constant that is not finite."
         )
     return offset.detach()
 

@@ -9,26 +9,31 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from .constraint import Constraint
 from .linear import LinearConstraint
 
 
 class Binding(NamedTuple):
     """A constraint and the tensors that its columns refer to."""
 
-    constraint: LinearConstraint
+    constraint: Constraint
     params: tuple[Tensor, ...]
+
+
+def linear(bindings: Mapping[str, Binding]) -> dict[str, Binding]:
+    return {n: b for n, b in bindings.items() if isinstance(b.constraint, LinearConstraint)}
 
 
 def named(constraints: Any) -> Iterator[tuple[str | None, Any]]:
     """Yield (name, constraint) from each form that `constraints=` accepts."""
-    if isinstance(constraints, LinearConstraint) or _is_scipys_dict(constraints):
+    if isinstance(constraints, Constraint) or _is_scipys_dict(constraints):
         yield None, constraints
     elif isinstance(constraints, nn.Module):
-        found = [(n, m) for n, m in constraints.named_modules() if isinstance(m, LinearConstraint)]
+        found = [(n, m) for n, m in constraints.named_modules() if isinstance(m, Constraint)]
         if not found:
             raise ValueError(
                 f"The {type(constraints).__name__} passed as constraints has no LinearConstraint "
-                "among its submodules. Assign one as an attribute, or pass it directly."
+                "or NonlinearConstraint among its submodules. Assign one as an attribute, or pass it directly."
             )
         yield from found
     elif isinstance(constraints, Mapping):
@@ -66,19 +71,25 @@ def bind(
     return bindings
 
 
-def _accepted(constraint: Any) -> LinearConstraint:
-    if _is_scipys(constraint):
+def _accepted(constraint: Any) -> Constraint:
+    if _is_scipys(constraint, "LinearConstraint"):
         return LinearConstraint(constraint.A, lb=constraint.lb, ub=constraint.ub)
+    if _is_scipys(constraint, "NonlinearConstraint"):
+        raise TypeError(
+            "SciPy's NonlinearConstraint works on NumPy arrays, which have no gradient. Write fun "
+            "with torch operations, and use torch_uapd.NonlinearConstraint(fun, lb=..., ub=...)."
+        )
     if _is_scipys_dict(constraint):
         raise TypeError(
             "UAPD does not take SciPy's constraint dicts, whose functions have no gradient in "
             "PyTorch. Write fun with torch operations. Then type 'eq' is LinearConstraint(fun, 0), "
-            "and 'ineq' is LinearConstraint(fun, lb=0)."
+            "and 'ineq' is LinearConstraint(fun, lb=0), or NonlinearConstraint if fun is not affine."
         )
-    if not isinstance(constraint, LinearConstraint):
+    if not isinstance(constraint, Constraint):
         raise TypeError(
             f"A constraint must be a LinearConstraint, not {type(constraint).__name__}. Write "
-            "torch_uapd.LinearConstraint(A, b) or LinearConstraint(A, lb=..., ub=...)."
+            "torch_uapd.LinearConstraint(A, b) or LinearConstraint(A, lb=..., ub=...), or else "
+            "use NonlinearConstraint."
         )
     return constraint
 
@@ -87,10 +98,10 @@ def _is_scipys_dict(constraint: Any) -> bool:
     return isinstance(constraint, Mapping) and isinstance(constraint.get("type"), str)
 
 
-def _is_scipys(constraint: Any) -> bool:
+def _is_scipys(constraint: Any, kind: str) -> bool:
     # SciPy is slow to import, and is loaded already if this is its class.
     optimize = sys.modules.get("scipy.optimize")
-    return optimize is not None and isinstance(constraint, optimize.LinearConstraint)
+    return optimize is not None and isinstance(constraint, getattr(optimize, kind))
 
 
 def refuse_frozen(bindings: Mapping[str, Binding], can_move: Callable[[Tensor], bool]) -> None:

@@ -108,7 +108,7 @@ def stack(
 
 
 def _groups(blocks: Sequence[tuple[Operator, list[int]]], tensors: int) -> list[list[int]]:
-    """Return each large dense block with those that tensors tie to it, and the rest as one group."""
+    """Group each large dense block with those that share its tensors, and the rest together."""
     large = [i for i, (A, _) in enumerate(blocks) if isinstance(A, Dense) and _is_large(A)]
     if not large:
         return [list(range(len(blocks)))]

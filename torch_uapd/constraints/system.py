@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..common import devices
 from ..common.layout import index_of
+from .bounds import Bounds
 from .dependencies import Dependencies, inverse
 from .factors import Normal, normal_equations
 from .operators import Dense, Matrix, Operator
@@ -19,20 +20,17 @@ _EQUILIBRATIONS = 10
 
 
 @dataclass(frozen=True)
-class System:
+class System(Bounds):
     """The stacked rows, in the user's units. A has columns for the constrained tensors only."""
 
     A: Operator
-    lb: Tensor
-    ub: Tensor
     spans: tuple[slice, ...]  # where the constrained tensors lie in x
     eps: float  # the precision of A's entries
-    penalty: Tensor | None = None  # the cost of a unit of violation, if any row is soft
 
     @staticmethod
     def empty(like: Tensor) -> System:
         none = like.new_zeros(0)
-        return System(Dense(none.view(0, 0)), none, none, (), torch.finfo(like.dtype).eps)
+        return System(none, none, None, Dense(none.view(0, 0)), (), torch.finfo(like.dtype).eps)
 
     @cached_property
     def rows(self) -> int:
@@ -44,21 +42,16 @@ class System:
         return index_of(self.spans, self.lb.device)
 
     @cached_property
-    def only_equalities(self) -> bool:
-        return torch.equal(self.lb, self.ub)
-
-    @property
-    def is_affine(self) -> bool:
-        return self.only_equalities and self.penalty is None
-
-    @cached_property
     def hard(self) -> System:
         """This system with no bounds on its soft rows."""
         if self.penalty is None:
             return self
-        is_soft = self.penalty.isfinite()
-        lb, ub = self.lb.masked_fill(is_soft, -torch.inf), self.ub.masked_fill(is_soft, torch.inf)
+        lb, ub = self.hard_bounds
         return replace(self, lb=lb, ub=ub, penalty=None)
+
+    @property
+    def is_affine(self) -> bool:
+        return self.only_equalities and self.penalty is None
 
     def relaxed(self, x: Tensor, eps: float) -> System:
         """Return this system with each hard inequality wider by its rounding error at x.
@@ -118,38 +111,6 @@ class System:
             unit[i] = 1
             row[self.columns] = self.matching(like).A.adjoint(unit)
         return torch.nn.functional.normalize(rows, eps=torch.finfo(like.dtype).tiny)
-
-    def excess(self, Ax: Tensor) -> Tensor:
-        """Return how far each row is outside its bounds, whether it is hard or soft."""
-        return Ax - Ax.clamp(self.lb, self.ub)
-
-    def violation(self, Ax: Tensor) -> Tensor:
-        return self.hard.excess(Ax)
-
-    def ascend(self, lam: Tensor, Av: Tensor, sigma: Tensor) -> Tensor:
-        """Return λ + σ(Av − b), with b the row's active bound, or 0 for an inactive row."""
-        above = torch.addcmul(lam, sigma, Av - self.ub)
-        if not self.only_equalities:
-            above = above.clamp_(min=0) + torch.addcmul(lam, sigma, Av - self.lb).clamp_(max=0)
-        return self.capped(above)
-
-    def active_bound(self, lam: Tensor, Ax: Tensor) -> Tensor:
-        """Return the value nearest to Ax at which each row can have this multiplier."""
-        bound = self.lb
-        if not self.only_equalities:
-            nearest = Ax.clamp(self.lb, self.ub)
-            bound = torch.where(lam > 0, self.ub, torch.where(lam < 0, self.lb, nearest))
-        if self.penalty is not None:  # A soft row that pays its full penalty may be violated.
-            bound = torch.where(lam >= self.penalty, bound.maximum(Ax), bound)
-            bound = torch.where(lam <= -self.penalty, bound.minimum(Ax), bound)
-        return bound
-
-    def capped(self, lam: Tensor) -> Tensor:
-        return lam if self.penalty is None else lam.clamp(-self.penalty, self.penalty)
-
-    def admissible(self, lam: Tensor) -> Tensor:
-        """Zero the multipliers whose sign needs an infinite bound, and cap those of soft rows."""
-        return self.capped(lam.masked_fill(torch.where(lam > 0, self.ub, self.lb).isinf(), 0.0))
 
     def row_terms(self, x: Tensor) -> Tensor:
         """Return the size of the terms that each row adds up."""

@@ -146,7 +146,7 @@ class _Search:
         is_open &= ~is_clear
 
     def _decode(self, side: int, sources: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each target's entry and the rank of its source, and whether it has only that one."""
+        """Return each target's entry, the rank of its source, and whether it has no other."""
 
         def image(weights: Tensor | float) -> Tensor:
             return self._image(side, self._scattered(side, sources, weights))

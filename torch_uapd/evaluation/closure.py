@@ -6,7 +6,7 @@ import math
 import numbers
 import zlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -52,6 +52,14 @@ class NoGradient(RuntimeError):
     """The closure returned a loss that does not depend on the parameters."""
 
 
+class Addition(Protocol):
+    """A further part of h, which watches each call of the closure."""
+
+    def open(self) -> None: ...
+
+    def close(self, x: Tensor, loss: float, gradient: Tensor) -> tuple[float, Tensor]: ...
+
+
 class Evaluator:
     """Calls the closure at points of the optimizer's choice, within one step at a time."""
 
@@ -61,7 +69,9 @@ class Evaluator:
         self._relay, self._join_guard = Relay(), JoinGuard()
         self._signature = zlib.crc32(repr((layout.shapes, layout.dtype, rows)).encode())
 
-    def open(self, closure: Closure | None, ranks: Ranks, x: Tensor) -> None:
+    def open(
+        self, closure: Closure | None, ranks: Ranks, x: Tensor, addition: Addition | None
+    ) -> None:
         """Begin a step, with the parameters at x."""
         refuse_modes(self._layout.device)
         self._inherited = closure is not None and self._has_foreign_gradients()
@@ -71,7 +81,8 @@ class Evaluator:
             if len(set(signatures)) > 1:
                 raise ValueError(_UNLIKE_RANKS)
             self._inherited = any(inherited)
-        self._closure, self._ranks, self._loaded = closure, ranks, x
+        self._closure = (lambda: 0.0) if addition and not closure else closure
+        self._ranks, self._loaded, self._addition = ranks, x, addition
         self._good = x  # the last point at which the closure worked, or else the start of the step
         self.calls = 0
         self.replay.mark()
@@ -87,7 +98,7 @@ class Evaluator:
     def close(self, x: Tensor) -> None:
         """End a step, leaving x in the parameters."""
         self._load(x)
-        self._closure = None
+        self._closure = self._addition = None
         for param in self._layout.params:
             if (grad := param.grad) is not None:
                 setattr(grad, _STAMP, grad._version)
@@ -102,7 +113,7 @@ class Evaluator:
         self._layout.write(x)
         self.replay.rewind(generators=redraw)
         self._clear_gradients()
-        self._closure = None
+        self._closure = self._addition = None
 
     def __call__(self, x: Tensor) -> Point:
         """Return h, which is the loss and the weight decay."""
@@ -152,9 +163,13 @@ class Evaluator:
         if self.calls:
             self.replay.rewind()
         self.calls += 1
+        if self._addition:
+            self._addition.open()
         with torch.enable_grad():
             value = self._differentiate(self.replay.call(self._closure))
         value, gradient = self._ranks.mean(value, self._layout.gradient())
+        if self._addition:
+            value, gradient = self._addition.close(x, value, gradient)
         finite = math.isfinite(value) and math.isfinite(gradient.sum().item())
         return Point(x, value if finite else math.inf, gradient)
 

@@ -87,8 +87,20 @@ class Ranks:
         if self.size == 1:
             return value, gradient
         values, _ = self.gather(Topic.LOSS, value, 0)
-        dist.all_reduce(total := gradient.to(self._device), group=self._group)
-        return sum(values) / self.size, total.div_(self.size).to(gradient.device)
+        return sum(values) / self.size, self.average(gradient)
+
+    def average(self, tensor: Tensor) -> Tensor:
+        """Return the mean of the ranks' tensors. This may overwrite the given one."""
+        if self.size == 1:
+            return tensor
+        dist.all_reduce(total := tensor.to(self._device).contiguous(), group=self._group)
+        return total.div_(self.size).to(tensor.device)
+
+    def objects(self, own: Any) -> list[Any]:
+        """Return every rank's object."""
+        found = [None] * self.size
+        dist.all_gather_object(found, own, group=self._group)
+        return found
 
     def gather(self, topic: Topic, first: float, second: float) -> list[list[float]]:
         """Return all the ranks' first numbers, and all their second ones."""

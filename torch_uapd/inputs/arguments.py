@@ -7,13 +7,9 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..common import devices
-from ..common.layout import as_real
 from ..common.options import Options
-from ..constraints.assembly import Assembly
 from ..constraints.conversion import as_tensor
 
 _NOT_FOR_GROUPS = {"A", "b", "lb", "ub", "constraints", "constraint", "dual0", "maximize"}
@@ -118,33 +114,43 @@ def _check_keys(group: Mapping[str, Any]) -> None:
         )
 
 
-def multipliers(dual0: Any, assembly: Assembly) -> Tensor:
-    """Return λ₀, from values for all the rows or from a dict of them by constraint name."""
-    lam = torch.zeros_like(assembly.system.lb)
-    parts = {name: lam[rows] for name, rows in assembly.rows.items()}
-    for name in assembly.complex_names:
-        parts[name] = torch.view_as_complex(parts[name].clone().view(-1, 2))
+def multipliers(dual0: Any, sizes: Mapping[str, int | None]) -> dict[str, Tensor]:
+    """Return λ₀ by constraint, from a dict or from values for all the rows.
+
+    A size is None if it is not known yet. A scalar for that constraint stays a scalar.
+    """
     if not isinstance(dual0, Mapping):
-        sizes = [len(part) for part in parts.values()]
-        dual0 = dict(
-            zip(parts, _one_for_each("dual0", dual0, sum(sizes)).split(sizes), strict=False)
+        dual0 = _by_name(as_tensor("dual0", dual0), sizes)
+    if unknown := dual0.keys() - sizes.keys():
+        raise ValueError(f"dual0 names {unknown}, but the constraints are {list(sizes)}.")
+    return {n: _one_for_each(f"dual0[{n!r}]", data, sizes[n]) for n, data in dual0.items()}
+
+
+def _by_name(values: Tensor, sizes: Mapping[str, int | None]) -> dict[str, Tensor]:
+    unsized = [name for name, size in sizes.items() if size is None]
+    known = sum(size or 0 for size in sizes.values())
+    if not values.ndim:
+        return dict.fromkeys(sizes, _one_for_each("dual0", values, None))
+    if unsized[1:]:
+        raise ValueError(
+            f"The numbers of rows of {unsized} are not known before their first values. Give "
+            "dual0 as a dict by constraint name."
         )
-    if unknown := dual0.keys() - parts.keys():
-        raise ValueError(f"dual0 names {unknown}, but the constraints are {list(parts)}.")
-    for name, data in dual0.items():
-        values = _one_for_each(f"dual0[{name!r}]", data, len(parts[name]))
-        values = values if parts[name].is_complex() else values.real
-        parts[name].copy_(devices.like(values, parts[name]))
-        lam[assembly.rows[name]] = as_real(parts[name]).reshape(-1)
-    return assembly.system.admissible(lam)
+    rest = max(values.numel() - known, 1) if unsized else 0
+    counts = [rest if size is None else size for size in sizes.values()]
+    return dict(
+        zip(sizes, _one_for_each("dual0", values, known + rest).split(counts), strict=False)
+    )
 
 
-def _one_for_each(label: str, data: Any, rows: int) -> Tensor:
+def _one_for_each(label: str, data: Any, rows: int | None) -> Tensor:
     values = as_tensor(label, data)
-    if values.ndim and values.numel() != rows:
+    if values.ndim and rows is not None and values.numel() != rows:
         raise ValueError(
             f"{label} has {values.numel()} entries for {rows} rows. Give one multiplier for each."
         )
     if not values.isfinite().all():
         raise ValueError(f"{label} has a NaN or infinite entry. Each must be finite.")
+    if rows is None:
+        return values.reshape(-1) if values.ndim else values
     return values.reshape(-1).expand(rows)

@@ -14,7 +14,8 @@ from ..common.layout import Layout, as_real
 from ..common.options import Options
 from ..common.precision import full_precision
 from ..constraints.assembly import assemble
-from ..constraints.registry import Binding, refuse_frozen
+from ..constraints.holder import data_versions
+from ..constraints.registry import Binding, linear, refuse_frozen
 from ..constraints.system import System
 from ..evaluation.closure import Evaluator
 from ..evaluation.decay import Decay
@@ -33,19 +34,24 @@ class Setup:
     def __init__(
         self, groups: Sequence[Group], bindings: Mapping[str, Binding], options: Options
     ) -> None:
-        self.bindings, self.options = bindings, options
+        self.bindings, self.linear, self.options = bindings, linear(bindings), options
+        if len(self.linear) < len(bindings) and not options.adaptive:
+            raise ValueError(
+                "The printed method takes only linear constraints. Drop method='paper' to use a "
+                "NonlinearConstraint."
+            )
         self.layout = Layout(_movable(groups))
         # with the prox of each, also of those that a step_scale of 0 holds still
         self.trainable = {p: g.prox for g in groups for p in g.params if p.requires_grad}
         with full_precision(self.layout.device):
-            self.assembly = assemble(bindings, self.layout)
+            self.assembly = assemble(self.linear, self.layout)
             # Taken now: the system may share memory with data that the user changes later.
             self.fingerprint = _fingerprint(self.assembly.system)
         self.terms = _terms(groups, self.layout)
         placed = (Term(t, self.layout.spans[p], as_real(p).shape) for p, t in self.terms.items())
         terms = _joined(placed, self.assembly.system.spans)
         self.problem = Problem(terms, self.assembly.system, options, self.layout.eps)
-        constrained = dict.fromkeys(p for binding in bindings.values() for p in binding.params)
+        constrained = dict.fromkeys(p for binding in self.linear.values() for p in binding.params)
         self._constants = [p for p in constrained if p not in self.layout.spans]
         self._take_options(groups)
         self._structure, self._data = _structure(groups), self._data_versions()
@@ -90,9 +96,8 @@ class Setup:
 
     def _data_versions(self) -> list[Any]:
         """Return something that compares unequal once a constraint's rows may have changed."""
-        tensors = [data for constraint, _ in self.bindings.values() for data in constraint._data()]
-        # Holding the tensor keeps its id from being reused.
-        return [(id(t), t.is_inference() or t._version, t) for t in (*tensors, *self._constants)]
+        tensors = [data for constraint, _ in self.linear.values() for data in constraint._data()]
+        return data_versions([*tensors, *self._constants])
 
     def _take_options(self, groups: Sequence[Group]) -> None:
         spans, self._l2_of_groups = self.layout.spans, [g.options.l2 for g in groups]

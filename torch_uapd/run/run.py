@@ -5,29 +5,36 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..common import devices
 from ..common.layout import shaped_like
 from ..common.precision import without_autocast
 from ..constraints.reading import NotAffineError
 from ..evaluation.closure import Closure, SkippedBatch
 from ..evaluation.ranks import Membership, Ranks
+from ..inputs import arguments
 from ..inputs.arguments import Group
 from ..inputs.setup import Setup
+from ..nonlinear import plain_step
+from ..nonlinear.lagrangian import Lagrangian
+from ..nonlinear.objective import Objective
+from ..nonlinear.search_step import SearchStep
+from ..nonlinear.state import NonlinearState, Rows
 from ..projection.problem import Problem
 from ..report import Stats
 from ..solver import driver, restarts
 from ..solver.state import State
 from ..solver.state.counts import Counts
+from ..solver.stopping.decision import default_tolerance
 from ..solver.stopping.stationarity import last_stationarity
 from ..training import description
-from ..training.block_step import Multipliers
+from ..training.block_step import Multipliers, Write
 from ..training.interrupts import deferred_interrupts
 from ..training.state import States
 from ..training.trainer import Progress, Trainer
@@ -47,12 +54,15 @@ class Run:
 
     engine: Trainer | State  # the trainer, unless the last step searched
     _stats: Stats | None
+    _image: Tensor | None = None  # A x after the last step, if the parameters are sharded
+    _objective: Objective | None = None  # of the last attempt
 
     def __init__(self, setup: Setup, membership: Membership, has_warned: bool = False) -> None:
         self.membership, self.has_warned = membership, has_warned
         self.k_abandoned: int | None = None  # the last step that `solve` had no time for
         self._states = States()
         self._v_in_states: Tensor | None = None
+        self.lagrangian = Lagrangian(setup)
         self.begin(setup, torch.zeros_like(setup.assembly.system.lb))
 
     @property
@@ -96,6 +106,31 @@ class Run:
         return dual(self.setup, self.engine)
 
     @property
+    def duals(self) -> dict[str, Tensor]:
+        """Copies of each constraint's multipliers, in the order of registration."""
+        assembly, parts = self.setup.assembly, self.lagrangian.duals()
+        parts |= {name: self.dual[rows].clone() for name, rows in assembly.rows.items()}
+        for name in assembly.complex_names:
+            parts[name] = torch.view_as_complex(parts[name].view(-1, 2))
+        return {name: parts[name] for name in self.setup.bindings}
+
+    @property
+    def violations(self) -> dict[str, Tensor]:
+        """How far each constraint's rows are outside their bounds, whether hard or soft."""
+        assembly, system, rows = (
+            self.setup.assembly,
+            self.setup.assembly.system,
+            self.lagrangian.state.rows,
+        )
+        with torch.no_grad(), without_autocast(system.lb.device):
+            image = description.image(self.setup) if self._image is None else self._image
+        excess = system.excess(image)
+        parts = {name: excess[own] for name, own in assembly.rows.items()}
+        return parts | {
+            n: r.bounds.excess(r.values) for n, r in rows.items() if r.values is not None
+        }
+
+    @property
     def enforcement(self) -> str:
         """Say whether the rows hold after every step, or why not."""
         engine, k = self.engine, self.progress.k
@@ -118,16 +153,33 @@ class Run:
     def stats(self) -> Stats:
         """Describe the last step. Nothing is computed for a run that nobody looks at."""
         if self._stats is None:
-            self._stats = describe(self.setup, self.engine)
+            self._stats = self._describe(self.setup, self.engine)
         return self._stats
 
     def begin(self, setup: Setup, lam: Tensor) -> None:
         progress = Progress(M=setup.options.M0 or 0.0)
         self.resume(setup, Trainer(setup, self._states, Multipliers(lam, lam), progress), None)
 
+    def start_from(self, dual0: Any) -> None:
+        """Take the user's first multipliers."""
+        lagrangian, assembly = self.lagrangian, self.setup.assembly
+        unknown = lagrangian.bindings.keys() - lagrangian.state.rows.keys()
+        sizes = {name: None if name in unknown else len(lam) for name, lam in self.duals.items()}
+        parts, lam = arguments.multipliers(dual0, sizes), torch.zeros_like(assembly.system.lb)
+        for name, part in parts.items():
+            if name in assembly.complex_names:
+                part = torch.view_as_real(part.to(torch.complex128).contiguous()).view(-1)
+            if name in assembly.rows:
+                lam[assembly.rows[name]] = devices.like(part.real, lam)
+            else:
+                lagrangian.start_from(name, devices.like(part.real, lam).clone())
+        self.begin(self.setup, assembly.system.admissible(lam))
+
     def resume(self, setup: Setup, engine: Trainer | State, stats: Stats | None) -> None:
         if stats is None and setup.layout.is_sharded:
-            stats = describe(setup, engine)  # It gathers tensors, and one rank alone may ask later.
+            # These gather tensors, and one rank alone may ask later.
+            self._image = description.image(setup)
+            stats = self._describe(setup, engine)
         if isinstance(engine, Trainer):
             self._states, self._v_in_states = engine.states, None
         self.setup, self.engine, self._stats = setup, engine, stats
@@ -141,11 +193,13 @@ class Run:
             calls_functions = self.progress.k % _CHECK_EVERY == _FIRST_CHECK
         if (setup := self.setup.refreshed(groups, calls_functions)) is not self.setup:
             self.restart(setup)
+        if self.lagrangian:
+            self.lagrangian.refresh()
 
     def preview(self, groups: Sequence[Group]) -> Run:
         """Return a copy as the next step would find it, or as it is if no step could be taken."""
         twin = copy.copy(self)
-        twin._states = self.states.copy()
+        twin._states, twin.lagrangian = self.states.copy(), copy.copy(self.lagrangian)
         with contextlib.suppress(ValueError):  # as on a model that has been frozen for good
             twin.refresh(groups, calls_functions=False)
         return twin
@@ -154,6 +208,10 @@ class Run:
     def restart(self, new: Setup) -> None:
         """Go on with another problem, from the parameters and the multipliers that still fit."""
         old, engine, system = self.setup, self.engine, new.assembly.system
+        if new.assembly is not old.assembly:
+            lagrangian = self.lagrangian.restarted(new)
+            lagrangian.meet_functions()  # This may raise, so it comes before any change.
+            self.lagrangian = lagrangian
         new.evaluator.replay.inherit(old.evaluator.replay)
         if isinstance(engine, Trainer) and new.assembly is old.assembly:
             self.resume(new, engine, self._stats)  # Only the decay differs, which each step reads.
@@ -181,11 +239,13 @@ class Run:
             yield
             return
         before, x = (self.setup, self.engine, self.stats), self.setup.layout.read()
+        lagrangian, multipliers = self.lagrangian, self.lagrangian.state
         try:
             yield
         except NotAffineError:
             with torch.no_grad():
                 before[0].layout.write(x)
+            self.lagrangian, lagrangian.state = lagrangian, multipliers
             self.resume(*before)
             raise
 
@@ -205,25 +265,35 @@ class Run:
         if isinstance(engine, Trainer):  # Its stats read the parameters, which trials will change.
             self._stats = self.stats
         before = old.shown if layout.holds(old.shown) else layout.read()
+        lagrangian, multipliers = self.lagrangian, self.lagrangian.state
+        objective = self._objective = (
+            Objective(lagrangian, layout, self.ranks) if lagrangian else None
+        )
 
-        def on_a_copy() -> tuple[State, Answer]:
+        def on_a_copy() -> tuple[State, Answer, NonlinearState | None]:
             s = old.copy()
             s.best.show(False)
+            if objective and old.has_started:
+                objective.note_values(old.x)
             if before is not old.shown or not s.has_started:
                 restarts.after_edit(old.view(self.setup.problem), h, s, before.clone())
             answer = work(s)
+            if objective:
+                objective.store_values(h, s.x)
             s.counts.add(calls=h.calls)
-            return s, answer
+            return s, answer, lagrangian.state if objective else None
 
-        h.open(closure, self.ranks, before)
+        h.open(closure, self.ranks, before, objective)
         try:
-            s, answer = h.share(on_a_copy)
+            with objective or contextlib.nullcontext():
+                s, answer, found = h.share(on_a_copy)
             if is_aside:
                 h.forget()
             h.close(s.shown)
-            self.engine, self._stats = s, None
+            self.engine, self._stats, lagrangian.state = s, None, found or multipliers
         except BaseException as error:
             if self.engine is engine:
+                lagrangian.state = multipliers
                 h.abandon(before, redraw=not isinstance(error, SkippedBatch))
             raise
         if isinstance(engine, Trainer):
@@ -237,14 +307,42 @@ class Run:
         with torch.no_grad(), without_autocast(setup.layout.device):
             if isinstance(trainer, State):
                 trainer = Trainer(setup, States(), Multipliers(self.dual, self.dual), self.progress)
-            if (write := trainer.propose(options_of, loss, calls)) is not None:
-                with deferred_interrupts():
-                    write()
-                    self.resume(setup, trainer, None)
+            if not (lagrangian := self.lagrangian):
+                self._write(trainer, trainer.propose(options_of, loss, calls), {})
+                return
+            with plain_step.with_functions(lagrangian, setup.layout, ranks := self.ranks):
+                rows = plain_step.next_rows(lagrangian, setup.layout, ranks)
+                self._write(trainer, trainer.propose(options_of, loss, calls), rows)
 
-    def step(self, closure: Closure | None) -> None:
+    def step(self, closure: Closure | None, tol: float | None, is_solving: bool) -> None:
+        def work(s: State) -> None:
+            if self.lagrangian:
+                self.search_step(s, tol).take(is_solving)
+            else:
+                driver.step(self.setup.problem, self.setup.evaluator, s)
+
         with torch.no_grad():
-            self.attempt(partial(driver.step, self.setup.problem, self.setup.evaluator), closure)
+            self.attempt(work, closure)
+
+    def search_step(self, s: State, tol: float | None) -> SearchStep:
+        """Return what steers the non-linear rows, within an attempt."""
+        assert self._objective is not None
+        p, h = self.setup.problem, self.setup.evaluator
+        return SearchStep(self._objective, p, h, s, tol or default_tolerance(p.eps))
+
+    def _write(self, trainer: Trainer, write: Write | None, rows: Mapping[str, Rows]) -> None:
+        if write is not None:
+            with deferred_interrupts():
+                write()
+                if rows:
+                    self.lagrangian.update(rows)
+                self.resume(self.setup, trainer, None)
+
+    def _describe(self, setup: Setup, engine: Trainer | State) -> Stats:
+        stats = describe(setup, engine)
+        return (
+            self.lagrangian.describe(stats, isinstance(engine, State)) if self.lagrangian else stats
+        )
 
 
 def dual(setup: Setup, s: State) -> Tensor:

@@ -116,6 +116,9 @@ def solve(
         message += _RANDOM_LOSS
     if status not in (Status.converged, Status.infeasible) and not supervisor.shows_feasible():
         message += f" The rows do not hold yet. They are met {run.enforcement}."
+    if status is not Status.converged and (unmet := supervisor.unmet_rows()):
+        more = ", ..." if unmet[_NAMED_ROWS:] else "."
+        message += f" Non-linear rows that do not hold: {', '.join(unmet[:_NAMED_ROWS])}{more}"
     return Result(
         status=status,
         message=message,

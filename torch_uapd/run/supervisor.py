@@ -8,24 +8,22 @@ from dataclasses import replace
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from ..evaluation.closure import Closure
+from ..nonlinear.search_step import allowed_gap, has_failed
 from ..report import Stats
+from ..solver import restarts
 from ..solver.line_search.secant import differs
 from ..solver.monitor import Monitor
 from ..solver.scaling.norms import MEASURE_EVERY, measure
 from ..solver.state import State
-from ..solver.stopping.decision import Verdict
+from ..solver.stopping.decision import Verdict, default_tolerance
 from ..solver.stopping.feasibility import is_feasible
 from .run import Run, describe
 
 Answer = TypeVar("Answer")
 _FAR = 100  # A few dual steps do not mend a violation of this many times the tolerance.
-
-
-def default_tolerance(eps: float) -> float:
-    """Return the tolerance for float64, float32 or half precision."""
-    return 1e-6 if eps < 1e-10 else 1e-4 if eps < 1e-5 else 1e-2
 
 
 class Supervisor:
@@ -35,6 +33,9 @@ class Supervisor:
         self._run, self._closure, self._ranks = run, closure, run.ranks
         self._tol = default_tolerance(run.problem.eps) if tol is None else tol
         self._monitor, self._setup = Monitor(run.state, self._tol), run.setup
+        self._k_update = run.lagrangian.state.updates.k
+        # The objective and x of the best point so far that meets the non-linear rows too.
+        self._least: tuple[float, Tensor] | None = None
         self._k_near = 0  # the first step at which x may be feasible
         if run.state.has_started:
             run.state.checks.request_check()  # The closure may be another than in the last call.
@@ -45,6 +46,12 @@ class Supervisor:
         run = self._run
         if run.setup is not self._setup:  # A callback or a step hook has changed the problem.
             self._monitor, self._setup = Monitor(run.state, self._tol), run.setup
+            self._least = None
+            return None
+        if run.lagrangian:
+            self._consider_with_rows()
+        if (k := run.lagrangian.state.updates.k) != self._k_update:  # New multipliers: a new loss.
+            self._monitor, self._k_update = Monitor(run.state, self._tol), k
             return None
         p, s, f = run.problem, run.state, self._objective()
         if f < s.best.objective and not s.phase.is_stochastic and self._is_feasible():
@@ -52,7 +59,8 @@ class Supervisor:
         if not self._tol:
             return None
         self._monitor.observe(p, s, f)
-        is_due = self._ranks.as_first(self._monitor.is_check_due(p, s))
+        is_due = self._monitor.is_check_due(p, s) or has_failed(run.lagrangian.state.updates)
+        is_due = self._ranks.as_first(is_due)
         verdict = self._aside(self._check) if is_due else None
         if verdict and verdict.residuals:
             self._report(replace(run.stats, stationarity=verdict.residuals.stationarity))
@@ -62,6 +70,10 @@ class Supervisor:
     def show_best(self, may_call: bool) -> None:
         """Leave the best feasible point in the parameters. The next step goes on from x."""
         run = self._run
+        if run.lagrangian:  # The solver's best point is that of the augmented loss.
+            if may_call:
+                self._return_to_least()
+            return
         if not self._ranks.as_first(self._has_been_lower()):
             return
         if stats := self._aside(lambda s: self._show(s, may_call)):
@@ -72,6 +84,34 @@ class Supervisor:
         """Whether the parameters meet the hard rows."""
         p = self._run.problem
         return is_feasible(p, self._run.state.shown, self._tol or default_tolerance(p.eps))
+
+    def unmet_rows(self) -> list[str]:
+        """Name the non-linear rows that are violated."""
+        eps, named = self._run.problem.eps, []
+        for name, rows in self._run.lagrangian.state.rows.items():
+            if rows.sizes is not None and (violation := rows.violation) is not None:
+                is_unmet = violation.abs() > allowed_gap(
+                    rows, self._tol or default_tolerance(eps), eps
+                )
+                named += [f"row {row} of {name!r}" for row in is_unmet.nonzero()[:, 0].tolist()]
+        return named
+
+    def _consider_with_rows(self) -> None:
+        run, least = self._run, math.inf if self._least is None else self._least[0]
+        if run.state.phase.is_stochastic:
+            self._least = None
+        elif run.stats.objective < least and not self.unmet_rows() and self._is_feasible():
+            self._least = run.stats.objective, run.state.x
+
+    def _return_to_least(self) -> None:
+        run, least = self._run, self._least
+
+        def go_back(s: State) -> None:
+            assert least is not None
+            restarts.reset(s, least[1], s.iterate.lam_mean)
+
+        if self._ranks.as_first(least is not None and least[1] is not run.state.x):
+            run.attempt(go_back, self._closure, is_aside=True)
 
     def _has_been_lower(self) -> bool:
         p, s = self._run.problem, self._run.state
@@ -110,7 +150,10 @@ class Supervisor:
 
     def _check(self, s: State) -> Verdict | None:
         setup = self._run.setup
-        return self._monitor.check(s.view(setup.problem), setup.evaluator, s)
+        verdict = self._monitor.check(s.view(setup.problem), setup.evaluator, s)
+        return (
+            self._run.search_step(s, self._tol).review(verdict) if self._run.lagrangian else verdict
+        )
 
     def _aside(self, work: Callable[[State], Answer]) -> Answer | None:
         """Do work between steps, unless the user has set the parameters since the last one."""

@@ -118,6 +118,15 @@ def reset(s: State, x: Tensor, lam: Tensor) -> None:
     transitions.to_unstarted(s)
 
 
+def forget_curvature(s: State) -> None:
+    """Prepare for a jump to a point where h may be very different."""
+    s.metric.adopt(None)
+    s.metric.expire()
+    s.history.forget()
+    s.step_sizes.change_units(0.0)
+    s.norms.change_units(0.0)
+
+
 def discard_multipliers(s: State) -> None:
     """Reset λ, which diverges on an infeasible problem and would spoil a warm start."""
     reset(s, s.x, 0 * s.iterate.lam)

@@ -17,17 +17,15 @@ from .trainer import Progress
 def describe(setup: Setup, progress: Progress) -> Stats:
     """Describe the parameters as they are. If they are sharded, all ranks must call this."""
     system = setup.assembly.system
-    x = flat_values(setup.assembly.params, system.lb)
-    # A parameter may have been resized since the step.
-    image = system.A.apply(x) if len(x) == system.A.shape[1] else system.lb * math.nan
-    feasibility = float(system.violation(image).abs().max()) if system.rows else 0.0
+    values = image(setup)
+    feasibility = float(system.violation(values).abs().max()) if system.rows else 0.0
     if progress.k == 0:
         return Stats(M=progress.M or math.nan, feasibility=feasibility)
     has_loss = not math.isnan(progress.loss)
     return Stats(
         step=progress.k,
         loss=progress.loss,
-        objective=progress.loss + _penalties(setup, image) if has_loss else math.nan,
+        objective=progress.loss + _penalties(setup, values) if has_loss else math.nan,
         M=progress.M,
         beta=progress.beta,
         gamma=progress.M,
@@ -40,16 +38,20 @@ def describe(setup: Setup, progress: Progress) -> Stats:
     )
 
 
+def image(setup: Setup) -> Tensor:
+    """Return A x at the parameters, or NaN if one has been resized since the last step."""
+    system = setup.assembly.system
+    x = flat_values(setup.assembly.params, system.lb)
+    return system.A.apply(x) if len(x) == system.A.shape[1] else system.lb * math.nan
+
+
 def _values(setup: Setup, param: Tensor) -> Tensor:
     return devices.like(as_real(shards.whole(param.detach())), setup.assembly.system.lb)
 
 
-def _penalties(setup: Setup, image: Tensor) -> float:
+def _penalties(setup: Setup, values: Tensor) -> float:
     """Return what the prox terms, the L2 penalties and the soft rows add to the loss."""
     system = setup.assembly.system
     total = sum(float(term.value(_values(setup, p))) for p, term in setup.terms.items())
     total += sum(c / 2 * float(_values(setup, p).square().sum()) for p, c in setup.l2.items() if c)
-    if system.penalty is not None:
-        costs = system.penalty * system.excess(image).abs()
-        total += float(costs.where(system.penalty.isfinite(), 0.0).sum())
-    return total
+    return total + system.cost(values)

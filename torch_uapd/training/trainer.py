@@ -150,7 +150,7 @@ class Trainer:
 
 def _buffers(setup: Setup, param: Tensor) -> list[str]:
     """Return the names of all the tensors that the parameter's state may come to hold."""
-    is_constrained = any(param is p for _, params in setup.bindings.values() for p in params)
+    is_constrained = any(param is p for _, params in setup.linear.values() for p in params)
     is_needed = {
         "remainder": param.dtype.to_real() != working_dtype(param),
         "subgradient": is_constrained or setup.trainable[param] is not None,

@@ -22,6 +22,11 @@ _ILL_CONDITIONED = (
     "The gradient is down to its rounding, but the loss is too ill-conditioned for that to prove "
     "anything in this dtype. Use float64, or centre the features and drop redundant ones."
 )
+_NOT_MET = (
+    "Ever higher penalties have not led to a minimum that meets the non-linear constraints. They "
+    "may conflict, be met only far from this start, or leave the objective without a lower bound. "
+    "Start elsewhere, or pass penalty= to let rows give way at a cost."
+)
 
 
 class Residuals(NamedTuple):
@@ -80,3 +85,21 @@ def decide(evidence: Evidence, tol: float) -> Verdict | None:
     if evidence.has_ray:
         return Verdict(Status.unbounded)
     return Verdict(Status.stalled) if evidence.has_stalled else None
+
+
+def decide_outer(inner: Verdict | None, rows_hold: bool, has_failed: bool) -> Verdict | None:
+    """Return the verdict under non-linear constraints, from that on their augmented Lagrangian.
+
+    Its ray proves nothing about the problem, and neither does a failure to meet those constraints.
+    """
+    standing = [Status.infeasible]  # That is a proof about the linear rows and the sets.
+    if rows_hold:
+        standing += [Status.converged, Status.stalled]
+    if inner is not None and inner.status in standing:
+        return inner
+    return Verdict(Status.stalled, _NOT_MET) if has_failed else None
+
+
+def default_tolerance(eps: float) -> float:
+    """Return the tolerance for float64, float32 or half precision."""
+    return 1e-6 if eps < 1e-10 else 1e-4 if eps < 1e-5 else 1e-2

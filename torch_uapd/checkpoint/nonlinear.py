@@ -1,0 +1,78 @@
+"""The part of a checkpoint that describes the non-linear rows."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ..constraints.bounds import Bounds
+from ..inputs.setup import Setup
+from ..nonlinear.lagrangian import Lagrangian
+from ..nonlinear.state import Averages, NonlinearState, Rows, Updates
+from .validation import require_same, require_sound
+
+Entries = dict[str, Any]
+
+
+def encode(lagrangian: Lagrangian) -> Entries:
+    state = lagrangian.state
+    return {  # Names are kept out of the keys, where JSON would turn them into strings.
+        "names": list(lagrangian.bindings),
+        "rows": [(name, _encoded(rows)) for name, rows in state.rows.items()],
+        "first": list(state.first.items()),
+        "updates": state.updates._asdict(),
+        "loss": state.loss,
+    }
+
+
+def decode(part: Entries | None, setup: Setup) -> Lagrangian:
+    """Return multipliers that share no memory with the checkpoint."""
+    own = [name for name in setup.bindings if name not in setup.linear]
+    require_same("non-linear constraints", part["names"] if part else [], own)
+    if part is None:
+        return Lagrangian(setup)
+    rows = {name: _decoded(entries) for name, entries in part["rows"]}
+    updates = _whole(Updates, part["updates"])
+    lagrangian = Lagrangian(setup, NonlinearState(rows, dict(part["first"]), updates, part["loss"]))
+    for name, saved in lagrangian.state.rows.items():
+        now = lagrangian.bounds(name, saved.shape)
+        pairs = (
+            (now.lb, saved.bounds.lb),
+            (now.ub, saved.bounds.ub),
+            (now.costs, saved.bounds.costs),
+        )
+        if not all(new.allclose(old, rtol=1e-6, atol=0) for new, old in pairs):
+            raise ValueError(
+                f"The checkpoint is for other constraints: the bounds of {name!r} differ. Load it "
+                "with the bounds that it was saved with, and then change them."
+            )
+    return lagrangian
+
+
+def _encoded(rows: Rows) -> Entries:
+    bounds = {name: getattr(rows.bounds, name) for name in ("lb", "ub", "penalty")}
+    return rows._asdict() | {
+        "bounds": bounds,
+        "averages": rows.averages and rows.averages._asdict(),
+    }
+
+
+def _decoded(entries: Entries) -> Rows:
+    averages, shape = entries["averages"], tuple(entries["shape"])
+    for name, value in (entries | (averages or {})).items():
+        if isinstance(value, Tensor) and name != "values":  # Those may be from outside c's domain.
+            require_sound(name, value, [math.prod(shape)])
+    parts = {
+        "bounds": Bounds(**entries["bounds"]),
+        "averages": averages and _whole(Averages, averages),
+    }
+    return _whole(Rows, entries | parts | {"shape": shape})
+
+
+def _whole(kind: Any, fields: Entries) -> Any:
+    """Build a record. Its defaults must not stand in for missing fields."""
+    if fields.keys() != set(kind._fields):
+        raise TypeError(f"the fields of {kind.__name__}")
+    return kind(**fields)

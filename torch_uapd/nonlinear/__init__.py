@@ -1,0 +1,1 @@
+"""Non-linear constraints, as an augmented Lagrangian on top of both engines."""

@@ -1,0 +1,224 @@
+"""Owns the multipliers of the non-linear rows, and turns their values into terms of the loss."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..common import devices, shards
+from ..constraints.bounds import Bounds
+from ..constraints.holder import data_versions
+from ..inputs.setup import Setup
+from ..report import Stats
+from .state import NonlinearState, Rows
+
+_NOT_ADDED = (
+    "The term that enforce returned for {!r} was not part of the loss, so the constraint had no "
+    "effect. Write loss = loss + constraint.enforce(values), before backward(). To only look at "
+    "the values, call it under torch.no_grad()."
+)
+
+
+class Lagrangian:
+    """Serves the non-linear constraints of one optimizer, in one dtype and on one device."""
+
+    def __init__(self, setup: Setup, state: NonlinearState | None = None) -> None:
+        self.bindings = {n: b for n, b in setup.bindings.items() if n not in setup.linear}
+        self.like = setup.assembly.system.lb[:0]
+        self.state = _cast(state or NonlinearState({}, {}), self.like)
+        # Turns the values that `enforce` is given into its term. A search has its own.
+        self.receiver: Callable[[str, Tensor], Tensor] = self._from_a_batch
+        self._terms = {name: partial(self._enforce, name) for name in self.bindings}
+        self._versions: dict[str, list[Any]] = {}
+        self._used: dict[str, list[Tensor]] = {}  # the values whose terms have been differentiated
+        self._offered: set[str] = set()  # the constraints that have returned a term
+
+    def __bool__(self) -> bool:
+        return bool(self.bindings)
+
+    def restarted(self, setup: Setup) -> Lagrangian:
+        """Return one for a problem that has been read again, with the same multipliers."""
+        new = Lagrangian(setup, self.state)
+        new._used, new._offered = self._used, self._offered
+        new.schedule(k=-1)
+        new.update({name: _without_penalties(rows) for name, rows in new.state.rows.items()})
+        new.refresh()
+        return new
+
+    def link(self) -> None:
+        """Let the constraints' `enforce` use these multipliers."""
+        for name, (constraint, _) in self.bindings.items():
+            constraint.__dict__["_term"] = self._terms[name]
+
+    def update(self, rows: Mapping[str, Rows]) -> None:
+        self.state = self.state._replace(rows={**self.state.rows, **rows})
+
+    def schedule(self, **fields: Any) -> None:
+        self.state = self.state._replace(updates=self.state.updates._replace(**fields))
+
+    def start_from(self, name: str, lam: Tensor) -> None:
+        if (rows := self.state.rows.get(name)) is None:
+            self.state = self.state._replace(first={**self.state.first, name: lam})
+        else:
+            self.update({name: rows._replace(lam=rows.bounds.admissible(lam))})
+
+    def note_loss(self, loss: float) -> None:
+        self.state = self.state._replace(loss=loss)
+
+    def refresh(self) -> None:
+        """Read the bounds that may have changed."""
+        changed, versions = {}, {}
+        for name, rows in self.state.rows.items():
+            constraint = self.bindings[name].constraint
+            versions[name] = data_versions(constraint._data())
+            if versions[name] == self._versions.get(name):
+                continue
+            if not (new := self.bounds(name, rows.shape)).equal(rows.bounds):
+                changed[name] = _without_penalties(rows)._replace(
+                    bounds=new, lam=new.admissible(rows.lam)
+                )
+        self._versions = versions
+        if changed:
+            self.update(changed)
+
+    def bounds(self, name: str, shape: Sequence[int]) -> Bounds:
+        constraint = self.bindings[name].constraint
+        constraint._check()
+        parts = *constraint._bounds(shape), constraint._penalties(shape)
+        lb, ub, penalty = (devices.like(part, self.like).clone() for part in parts)
+        return Bounds(lb, ub, penalty if penalty.isfinite().any() else None)
+
+    def rows(self, name: str, shape: Sequence[int]) -> Rows:
+        """Return a constraint's rows, or new ones if these are its first values."""
+        if (rows := self.state.rows.get(name)) is None:
+            bounds = self.bounds(name, shape)
+            lam = self.state.first.get(name, self.like.new_zeros(()))
+            if lam.ndim and len(lam) != len(bounds.lb):
+                raise ValueError(
+                    f"dual0 has {len(lam)} entries for the {len(bounds.lb)} rows of {name!r}. Give "
+                    "one multiplier for each."
+                )
+            return Rows(tuple(shape), bounds, bounds.admissible(lam.expand_as(bounds.lb)))
+        if rows.shape != shape:
+            raise ValueError(
+                f"The values of {name!r} have shape {tuple(shape)}, but had {rows.shape} before. "
+                "Each row has its own multiplier, so reduce over the batch, with .mean(0) for "
+                "example."
+            )
+        return rows
+
+    def flattened(self, name: str, values: Tensor) -> Tensor:
+        """Check values from the user's code, and return them as a vector with its graph."""
+        if not values.requires_grad:
+            raise ValueError(
+                f"The values of {name!r} have no gradient. Compute them from the parameters with "
+                "torch operations, and without .detach(), .item() or a comparison such as p > 0.5."
+            )
+        if values.is_complex():
+            raise ValueError(f"The values of {name!r} are complex. Use torch.view_as_real.")
+        return devices.like(shards.whole(values).reshape(-1), self.like)
+
+    def functions(self) -> Iterator[tuple[str, Tensor]]:
+        """Call each constraint that has a function."""
+        for name, (constraint, params) in self.bindings.items():
+            if constraint._function is not None:
+                with torch.enable_grad():
+                    values = constraint._call(params)
+                yield name, values
+
+    def meet_functions(self) -> None:
+        """Learn the shape and the values of the functions that are new."""
+        for name, (constraint, params) in self.bindings.items():
+            if constraint._function is not None and name not in self.state.rows:
+                with torch.inference_mode(False), torch.enable_grad():
+                    values = constraint._call(params)
+                    flat = self.flattened(name, values).detach().clone()
+                    self.update({name: self.rows(name, values.shape)._replace(values=flat)})
+
+    def note_term(self, name: str, values: Tensor, term: Tensor) -> None:
+        """Record the values once a backward pass goes through their term."""
+
+        def record(_: Tensor) -> None:
+            self._used.setdefault(name, []).append(values)
+
+        self._offered.add(name)
+        term.register_hook(record)
+
+    def collect(self) -> dict[str, list[Tensor]]:
+        """Return and forget the values whose terms are in the gradient."""
+        used, offered = self._used, self._offered
+        self.forget_terms()
+        if unused := offered - used.keys():
+            raise RuntimeError(_NOT_ADDED.format(min(unused)))
+        return used
+
+    def forget_terms(self) -> None:
+        self._used, self._offered = {}, set()
+
+    def drop_gradients(self) -> None:
+        """Forget the values of gradients that are being discarded."""
+        self._offered -= self._used.keys()
+        self._used = {}
+
+    def duals(self) -> dict[str, Tensor]:
+        rows, first = self.state.rows, self.state.first
+        return {
+            name: (rows[name].dual if name in rows else first.get(name, self.like))
+            .flatten()
+            .clone()
+            for name in self.bindings
+        }
+
+    def describe(self, stats: Stats, has_searched: bool) -> Stats:
+        """Turn an engine's stats, which may be those of the augmented loss, into the user's."""
+        rows = [(r.bounds, r.values) for r in self.state.rows.values() if r.values is not None]
+        worst = [float(bounds.violation(c).abs().max()) for bounds, c in rows if len(c)]
+        loss = self.state.loss if has_searched else stats.loss
+        others = stats.objective - stats.loss + sum(bounds.cost(c) for bounds, c in rows)
+        feasibility = max([stats.feasibility, *worst])
+        return replace(stats, loss=loss, objective=loss + others, feasibility=feasibility)
+
+    def _enforce(self, name: str, values: Tensor) -> Tensor:
+        return self.receiver(name, values)
+
+    def _from_a_batch(self, name: str, values: Tensor) -> Tensor:
+        """The pull comes from earlier batches, so that this waits for no other rank."""
+        flat, rows = self.flattened(name, values), self.rows(name, values.shape)
+        require_finite(name, plain := flat.detach())
+        term = (flat - plain).mul(batch_pull(rows)).sum()
+        self.note_term(name, plain.view(rows.shape).clone(), term)
+        return term
+
+
+def batch_pull(rows: Rows) -> Tensor:
+    return rows.dual if rows.averages is None else rows.averages.pull
+
+
+def require_finite(name: str, values: Tensor) -> None:
+    if not math.isfinite(values.sum().item()):
+        raise FloatingPointError(
+            f"A value of {name!r} is NaN or infinite, so nothing has changed. If the batch lacks "
+            "the samples for it, skip the constraint in that batch."
+        )
+
+
+def _without_penalties(rows: Rows) -> Rows:
+    """Those for mini-batches adapt by themselves, and are kept."""
+    return rows if rows.averages is not None else rows._replace(rho=None, sizes=None)
+
+
+def _cast(item: Any, like: Tensor) -> Any:
+    """Return a copy of nested records, whose tensors have this dtype and device."""
+    if isinstance(item, Tensor):
+        return devices.like(item, like).clone()
+    if isinstance(item, Bounds):
+        return Bounds(*(_cast(part, like) for part in (item.lb, item.ub, item.penalty)))
+    if isinstance(item, dict):
+        return {key: _cast(value, like) for key, value in item.items()}
+    return type(item)(*(_cast(part, like) for part in item)) if hasattr(item, "_fields") else item

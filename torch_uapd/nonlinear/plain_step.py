@@ -1,0 +1,102 @@
+"""The non-linear rows in a step without a line search."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from ..common import shards
+from ..common.layout import Layout
+from ..evaluation.ranks import Ranks
+from . import batches
+from .lagrangian import Lagrangian
+from .state import Rows
+
+
+@contextlib.contextmanager
+def with_functions(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> Iterator[None]:
+    """Let `.grad` include the pull of the constraints' functions, for the length of a step."""
+    with torch.enable_grad():
+        terms = [lagrangian.receiver(name, values) for name, values in lagrangian.functions()]
+    if not terms:
+        yield
+        return
+    params, before = layout.params, [p.grad for p in layout.params]
+    try:
+        for param, own, pull in zip(params, before, _gradients(terms, layout, ranks), strict=True):
+            param.grad = own if pull is None else pull if own is None else _sum(own, pull)
+        yield
+    finally:
+        for param, own in zip(params, before, strict=True):
+            param.grad = own
+
+
+def next_rows(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> dict[str, Rows]:
+    """Return the rows of the constraints that have had values since the last step."""
+    means = {
+        name: torch.stack(parts).mean(0) if parts[1:] else parts[0]
+        for name, parts in lagrangian.collect().items()
+    }
+    if ranks.size > 1:
+        means = _over_ranks(lagrangian, means, ranks)
+
+    def norms() -> tuple[float, float]:
+        gradients = [p.grad for p in layout.params if p.grad is not None]
+        return _norm(gradients), _norm(layout.params)
+
+    return {
+        name: batches.observed(lagrangian.rows(name, values.shape), values.view(-1), norms)
+        for name, values in means.items()
+    }
+
+
+def _gradients(terms: Sequence[Tensor], layout: Layout, ranks: Ranks) -> Sequence[Tensor | None]:
+    params = layout.params
+    if layout.is_sharded:  # FSDP2 reduces gradients only into `.grad`.
+        for param in params:
+            param.grad = None
+        torch.autograd.backward(terms)
+        return [p.grad for p in params]
+    gradients = torch.autograd.grad(terms, params, allow_unused=True)
+    if ranks.size == 1:
+        return gradients
+    # A function may read data that differ between the ranks.
+    dense = [None if g is None else g.to_dense() for g in gradients]
+    return [None if g is None else ranks.average(g.clone()) for g in dense]
+
+
+def _sum(first: Tensor, second: Tensor) -> Tensor:
+    return second + first if first.is_sparse else first + second  # A sparse one must come last.
+
+
+def _over_ranks(
+    lagrangian: Lagrangian, means: Mapping[str, Tensor], ranks: Ranks
+) -> dict[str, Tensor]:
+    """Average each constraint's values over the ranks that have any, in one exchange."""
+    shapes = {name: rows.shape for name, rows in lagrangian.state.rows.items()}
+    if len(shapes) < len(lagrangian.bindings):
+        for theirs in ranks.objects({name: tuple(values.shape) for name, values in means.items()}):
+            shapes = theirs | shapes
+    names, like = [name for name in lagrangian.bindings if name in shapes], lagrangian.like
+    sizes = [math.prod(shapes[name]) for name in names]
+    parts = [
+        means[name].view(size) if name in means else like.new_zeros(size)
+        for name, size in zip(names, sizes, strict=True)
+    ]
+    present = like.new_tensor([name in means for name in names])
+    *sums, counts = ranks.average(torch.cat([*parts, present])).split([*sizes, len(names)])
+    return {
+        name: (total / count).view(shapes[name])
+        for name, total, count in zip(names, sums, counts.tolist(), strict=True)
+        if count
+    }
+
+
+def _norm(tensors: Iterable[Tensor]) -> float:
+    dense = (t.coalesce().values() if t.is_sparse else t for t in tensors)
+    wide = (t.to(torch.promote_types(t.dtype, torch.float32)) for t in dense)
+    return math.hypot(*(float(shards.whole(torch.linalg.vector_norm(t))) for t in wide))

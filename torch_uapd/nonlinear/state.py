@@ -1,0 +1,88 @@
+"""What is remembered of the non-linear rows. No record or tensor in it is ever written to."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..constraints.bounds import Bounds
+
+
+class Averages(NamedTuple):
+    """What mini-batches have shown of one constraint's rows."""
+
+    steps: int  # the steps that had values
+    gradient_norm: float  # in the first of them
+    last: Tensor  # the values of the last one
+    squared_distance: Tensor  # the running mean of (value − target)²
+    squared_change: Tensor  # the running mean of (value − last)²
+    target: Tensor  # the bound that each row is at or nearest to
+    margin: Tensor  # how far within its bounds each row aims
+    lookahead: Tensor  # the steps by which the pull extrapolates the values
+    pull: Tensor  # the multipliers for the next step's gradient
+
+
+class Rows(NamedTuple):
+    """One constraint's rows, as vectors."""
+
+    shape: tuple[int, ...]  # of the user's values
+    bounds: Bounds
+    lam: Tensor
+    values: Tensor | None = None  # at the parameters, or their running mean on mini-batches
+    rho: Tensor | None = None  # the penalty parameters, once they have been chosen
+    sizes: Tensor | None = None  # on a fixed loss, how far the values change if x doubles
+    averages: Averages | None = None  # on mini-batches
+
+    @property
+    def dual(self) -> Tensor:
+        """The best estimate of the multipliers."""
+        if self.averages is not None or self.values is None:
+            return self.lam
+        return self.pull(self.values)
+
+    @property
+    def violation(self) -> Tensor | None:
+        return None if self.values is None else self.bounds.violation(self.values)
+
+    def pull(self, values: Tensor) -> Tensor:
+        """Return the derivative of `term` by the values."""
+        if self.averages is not None:
+            return self.averages.pull
+        return self.lam if self.rho is None else self.bounds.ascend(self.lam, values, self.rho)
+
+    def term(self, values: Tensor) -> float:
+        """Return what the rows add to the loss, where they have these values."""
+        pull = self.pull(values)
+        if self.averages is not None:
+            return float(pull @ (values - self.averages.last))
+        bound = torch.where(pull > 0, self.bounds.ub, self.bounds.lb.where(pull < 0, values))
+        linear = pull @ (values - bound)
+        change = pull - self.lam
+        return float(linear if self.rho is None else linear - change @ (change / self.rho) / 2)
+
+
+class Updates(NamedTuple):
+    """On a fixed loss, the progress of the multiplier updates."""
+
+    k: int = -1  # the step of the last one, or -1 if the penalties are yet to be chosen
+    x: Tensor | None = None  # the point at which it was made
+    x_sizes: Tensor | None = None  # where the rows' sizes were measured
+    gap: float = math.inf  # the largest at x, relative to its row's size
+    least_gap: float = math.inf
+    failures: int = 0  # how often the penalties have been raised since the least gap was halved
+    least_scale: float = 0.0  # Smaller entries of x steps as this large.
+    k_check: int = 0  # the next step that asks whether an update is due
+    objective: float = math.inf  # the augmented one, at the last such step
+    k_newton: int = 0  # the next step that may try sequential quadratic programming
+
+
+class NonlinearState(NamedTuple):
+    """The whole state. A constraint has rows once the shape of its values is known."""
+
+    rows: dict[str, Rows]
+    first: dict[str, Tensor]  # `dual0` for the constraints that have no rows yet
+    updates: Updates = Updates()
+    loss: float = math.nan  # the closure's own at the parameters, after a step that searches
