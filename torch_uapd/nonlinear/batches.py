@@ -41,7 +41,7 @@ def observed(rows: Rows, values: Tensor, norms: Callable[[], tuple[float, float]
         target = _target(rows.bounds, lam, values, zero)
         distance = (values - target).square()
         first = Averages(1, norms()[0] or 1.0, values, distance, zero, target, zero, zero, lam)
-        return Rows(rows.shape, rows.bounds, lam, values, zero, None, first)
+        return Rows(rows.shape, rows.bounds, lam, values, zero, averages=first)
     assert rows.values is not None and rows.rho is not None
     steps, change = old.steps + 1, values - old.last
     weight = 1 / min(steps, _MEMORY)
@@ -56,7 +56,7 @@ def observed(rows: Rows, values: Tensor, norms: Callable[[], tuple[float, float]
     rate = _RATE * (1 + steps / _RATE_STEPS) ** -_RATE_POWER
     ahead = torch.stack([values.addcmul(new.lookahead, change), values])
     pull, lam = _ascended(rows.bounds, rows.lam, ahead, torch.stack([rho, rho * rate]), new.margin)
-    return Rows(rows.shape, rows.bounds, lam, mean, rho, None, Averages(*new[:-1], pull))
+    return Rows(rows.shape, rows.bounds, lam, mean, rho, averages=Averages(*new[:-1], pull))
 
 
 def _ascended(bounds: Bounds, lam: Tensor, values: Tensor, rho: Tensor, margin: Tensor) -> Tensor:

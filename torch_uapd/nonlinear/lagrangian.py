@@ -47,7 +47,7 @@ class Lagrangian:
         new = Lagrangian(setup, self.state)
         new._used, new._offered = self._used, self._offered
         new.schedule(k=-1)
-        new.update({name: _without_penalties(rows) for name, rows in new.state.rows.items()})
+        new.update({name: rows.without_penalties() for name, rows in new.state.rows.items()})
         new.refresh()
         return new
 
@@ -80,7 +80,7 @@ class Lagrangian:
             if versions[name] == self._versions.get(name):
                 continue
             if not (new := self.bounds(name, rows.shape)).equal(rows.bounds):
-                changed[name] = _without_penalties(rows)._replace(
+                changed[name] = rows.without_penalties()._replace(
                     bounds=new, lam=new.admissible(rows.lam)
                 )
         self._versions = versions
@@ -206,11 +206,6 @@ def require_finite(name: str, values: Tensor) -> None:
             f"A value of {name!r} is NaN or infinite, so nothing has changed. If the batch lacks "
             "the samples for it, skip the constraint in that batch."
         )
-
-
-def _without_penalties(rows: Rows) -> Rows:
-    """Those for mini-batches adapt by themselves, and are kept."""
-    return rows if rows.averages is not None else rows._replace(rho=None, sizes=None)
 
 
 def _cast(item: Any, like: Tensor) -> Any:

@@ -29,6 +29,11 @@ def entry_scales(x: Tensor, least: float) -> Tensor:
     return x.abs().clamp_(min=max(_SMALL_ENTRY * typical(x.abs()), least) or 1.0)
 
 
+def first_scales(x: Tensor) -> Tensor:
+    """An entry that starts at zero has no size yet, and gets the typical one."""
+    return entry_scales(x.where(x != 0, typical(x.abs())), 0.0)
+
+
 def measure(objective: Objective, p: Problem, h: Oracle, start: Point, least: float) -> Scales:
     """Probe around a point, whose gradient is that of the loss alone."""
     x, values = start.x, objective.values_at(h, start.x)

@@ -8,7 +8,6 @@ enough. The solver is told only that its loss has changed, and keeps its metric 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from functools import partial
 
 from torch import Tensor
@@ -20,27 +19,24 @@ from ..report import Status
 from ..solver import driver, entry, restarts
 from ..solver.scaling.probes import typical
 from ..solver.state import State
-from ..solver.stopping.decision import Verdict, decide_outer
-from . import batches, scales, sqp
+from ..solver.stopping.decision import Evidence, Residuals, Verdict, decide, decide_outer
+from ..solver.stopping.feasibility import infeasibility
+from . import batches, penalties, scales, sqp
 from .objective import Objective
+from .penalties import ByName
 from .state import Rows, Updates
 
 _NOT_FINITE = (
     "The loss, its gradient or a non-linear constraint is NaN or infinite at the current "
     "parameters, so there is no step to take. Check the data, and start where all are defined."
 )
-_FIRST_WEIGHT = 30  # A violation of a row's own size first costs this multiple of the loss's scale.
-_ENOUGH, _RAISE = 0.25, 10  # The penalties are raised unless the gap has fallen to this fraction.
-_MAX_FAILURES = 10
+_ENOUGH = 0.25  # The penalties are raised unless an update has cut the gap to this fraction.
 # An update is due once the last steps have gained less than this fraction of what it would add.
 _SETTLED, _LEAST_STEPS = 0.03, 3
-_RUNAWAY = (
-    100  # A gap of this many sizes, and this multiple of the last, calls for higher penalties.
-)
-_ACCURACY, _ROUNDINGS = 0.01, 16  # Rows are met to this fraction of `tol`, or to their rounding.
+_RUNAWAY = 100  # The loss is running away at a gap of so many sizes, and so many times the last.
 _LEAST_SCALE = 1e-4  # of the first x, for the entries of one that tends to zero
-_NEARBY = 0.1  # The sizes are measured again once x has moved by this fraction.
-_FIRST_RETRY = 30  # Newton's method is tried again after so many steps, and as the run doubles.
+_NEARBY = 0.3  # The scales are measured again once an entry has moved by this fraction.
+_FIRST_RETRY = 30  # SQP is tried again after so many steps, and then as the run doubles.
 
 
 class SearchStep:
@@ -50,6 +46,10 @@ class SearchStep:
         self._objective, self._lagrangian = objective, objective.lagrangian
         self._p, self._h, self._s, self._tol = p, h, s, tol
 
+    @property
+    def _updates(self) -> Updates:
+        return self._lagrangian.state.updates
+
     def take(self, is_solving: bool) -> None:
         p, s = self._p, self._s
         if p.options.stochastic or s.phase.is_stochastic:
@@ -57,54 +57,56 @@ class SearchStep:
             return
         if self._needs_penalties():
             self._start(is_solving)
-        elif (
-            s.has_started and s.checks.is_confirmed
-        ):  # An update could hide that the batch has changed.
-            self._update_if_due(is_solving)
+        elif s.has_started and s.checks.is_confirmed:  # An update could hide a change of batch.
+            self._update_if_due()
         driver.step(p, self._h, s)
 
     def review(self, inner: Verdict | None) -> Verdict | None:
         """Return the verdict on the whole problem, given that on the augmented Lagrangian."""
-        s, updates = self._s, self._lagrangian.state.updates
-        if inner is None and not has_failed(updates):
+        s, status, eps = self._s, inner and inner.status, self._p.eps
+        if inner is None and not is_review_due(self._updates, s, eps):
             return None
-        rows = self._objective.store_values(self._h, s.x)
+        rows: ByName = self._objective.store_values(self._h, s.x)
         if self._needs_penalties():  # as on mini-batches
-            return inner if inner is not None and inner.status is Status.infeasible else None
-        if inner is not None and inner.status is Status.converged and self._has_moved():
-            rows = self._with_new_sizes(rows)  # Those from far away could be far too large.
-        verdict = decide_outer(inner, self._hold(rows), has_failed(updates))
-        if verdict is None and inner is not None and inner.status is Status.unbounded:
-            self._go_back(rows)
-        elif verdict is None:
+            return inner if status is Status.infeasible else None
+        if status is Status.converged:  # Sizes from far away could be far too large.
+            rows = self._with_present_sizes(rows)
+        hold, is_over = penalties.hold(rows, self._tol, eps), has_failed(self._updates, eps)
+        verdict = decide_outer(inner, hold, is_over)
+        if status is Status.unbounded and verdict is None:
+            self._go_back()
+        elif (verdict is None and s.k >= self._updates.k_sqp) or _is_unexplained(verdict):
+            verdict = self._second_opinion(rows, hold) or verdict
+        if verdict is None and inner is not None and s.has_started:  # Nothing has restarted it.
             self._update(rows)
-        else:  # The next call to `solve` may be for another loss.
+        if verdict is not None:  # The next call to `solve` may be for another loss.
             self._lagrangian.schedule(k=-1)
         return verdict
 
     def _needs_penalties(self) -> bool:
-        rows, _, updates, _ = self._lagrangian.state
-        return updates.k < 0 or any(r.sizes is None and r.values is not None for r in rows.values())
+        rows = self._lagrangian.state.rows.values()
+        return self._updates.k < 0 or any(r.sizes is None and r.values is not None for r in rows)
 
     def _step_on_a_batch(self) -> None:
         p, h, s, lagrangian = self._p, self._h, self._s, self._lagrangian
-        fixed = {n: r for n, r in lagrangian.state.rows.items() if r.averages is None}
-        lagrangian.update({name: r._replace(rho=None, sizes=None) for name, r in fixed.items()})
+        rows = lagrangian.state.rows
+        lagrangian.update({name: part.without_penalties() for name, part in rows.items()})
         driver.step(p, h, s)
         point, values = s.iterate.point, self._objective.values_at(h, s.x)
-        rows, norms = lagrangian.state.rows, (float(point.gradient.norm()), float(s.x.norm()))
-        new = {n: batches.observed(rows[n], c, lambda: norms) for n, c in values.items()}
-        # The new term is zero at x, so the solver still notices if the batches come to an end.
+        rows, norms = (
+            lagrangian.state.rows,
+            lambda: (float(point.gradient.norm()), float(s.x.norm())),
+        )
+        # The next term is zero at x, so the solver still notices if the batches come to an end.
         loss = point.value - sum(rows[name].term(c) for name, c in values.items())
         s.iterate.move_to(point._replace(value=loss))
-        lagrangian.update(new)
+        lagrangian.update({n: batches.observed(rows[n], c, norms) for n, c in values.items()})
 
     def _start(self, is_solving: bool) -> None:
         """Choose the penalties, at the nearest point that meets the linear rows."""
         p, h, s, lagrangian = self._p, self._h, self._s, self._lagrangian
-        keep = not has_failed(lagrangian.state.updates)  # Otherwise λ has diverged.
-        old = lagrangian.state.rows
-        lagrangian.update({n: Rows(r.shape, r.bounds, r.lam * keep) for n, r in old.items()})
+        is_kept, old = not has_failed(self._updates, p.eps), lagrangian.state.rows  # or λ diverged
+        lagrangian.update({n: Rows(r.shape, r.bounds, r.lam * is_kept) for n, r in old.items()})
         with self._objective.loss_alone():
             exact = p.variant(s.metric.T, restarts.may_be_exact(p, s))
             point = entry.find(exact, h, s.x) or entry.find(p.variant(s.metric.T, False), h, s.x)
@@ -116,136 +118,143 @@ class SearchStep:
                 f"The closure does not call enforce for {min(missing)!r}, so solve cannot meet it. "
                 "Add constraint.enforce(values) to the loss, or give the constraint a fun."
             )
-        least_scale = _LEAST_SCALE * (typical(point.x.abs()) or 1.0)
-        lagrangian.schedule(**Updates(least_scale=least_scale * bool(point.x.any()))._asdict())
-        if not (is_solving and self._finish_by_newton(point.x, rows)):
-            self._choose_penalties(point, s.iterate.lam, rows)
-        lagrangian.schedule(least_scale=least_scale)
+        least_scale = _LEAST_SCALE * typical(point.x.abs())
+        lagrangian.schedule(**Updates(k_start=s.k, least_scale=least_scale)._asdict())
+        if not (is_solving and self._jump_by_sqp(point.x, rows)):
+            self._continue(point.x, s.iterate.lam, self._measured(point, rows))
+        lagrangian.schedule(least_scale=least_scale or _LEAST_SCALE)
 
-    def _choose_penalties(self, point: Point, lam: Tensor, rows: Mapping[str, Rows]) -> None:
-        """Go on from a point of the loss alone, with these multipliers for the linear rows."""
-        least = self._lagrangian.state.updates.least_scale
-        found, new = scales.measure(self._objective, self._p, self._h, point, least), {}
-        for name, part in rows.items():
-            assert part.values is not None
-            sizes = found.rows[name]
-            reach = sizes + part.bounds.excess(part.values).abs()
-            rho = _FIRST_WEIGHT * found.loss / reach.where(reach > 0, 1.0).square()
-            new[name] = part._replace(rho=rho, sizes=sizes)
-        self._lagrangian.schedule(x_sizes=point.x)
-        self._continue(point.x, lam, new, _relative_gap(new))
-
-    def _finish_by_newton(self, x: Tensor, rows: Mapping[str, Rows]) -> bool:
-        """Jump to a KKT point, if the rows' gradients are cheap and lead to one."""
-        s, lagrangian = self._s, self._lagrangian
-        lagrangian.schedule(k_newton=2 * s.k + _FIRST_RETRY)
-        if not (self._objective.is_alone and sqp.is_possible(self._p, x, rows)):
-            return False
-        linearise = partial(self._objective.linearise, self._h, names=list(rows))
-        bounds = Bounds.joined([part.bounds for part in rows.values()])
-        if (found := sqp.minimise(self._p, linearise, x, bounds, self._tol)) is None:
-            return False
-        rows = self._objective.store_values(self._h, found.point.x)
-        lams = found.lam.split([len(part.lam) for part in rows.values()])
-        new = {n: part._replace(lam=lam) for (n, part), lam in zip(rows.items(), lams, strict=True)}
-        if found.point.x is not x:
-            restarts.forget_curvature(s)
-        self._choose_penalties(found.point, found.linear_lam, new)
-        return True
-
-    def _update_if_due(self, is_solving: bool) -> None:
-        s, updates = self._s, self._lagrangian.state.updates
+    def _update_if_due(self) -> None:
+        s, updates, eps = self._s, self._updates, self._p.eps
         rows = self._objective.store_values(self._h, s.x)
-        if has_failed(updates) or self._hold(rows):
+        if has_failed(updates, eps) or penalties.hold(rows, self._tol, eps):
             return
-        if _relative_gap(rows) > _RUNAWAY * max(updates.gap, 1.0):
-            self._go_back(rows)
-        elif is_solving and s.k >= updates.k_newton and self._finish_by_newton(s.x, rows):
-            return
+        if penalties.largest_gap(rows) > _RUNAWAY * max(updates.gap, 1.0):
+            self._go_back()
         elif s.k >= updates.k_check:
             objective, steps = self._p.objective(s.iterate.point), s.k - updates.k
             # A bundle can improve its model for a long time without moving x.
             is_working = s.phase.tangents is not None and not s.phase.has_stalled(s)
-            if updates.objective - objective <= _SETTLED * _gain(rows) and not is_working:
+            if updates.objective - objective <= _SETTLED * penalties.gain(rows) and not is_working:
                 self._update(rows)
             else:
                 k_check = s.k + max(_LEAST_STEPS, steps // 4)
                 self._lagrangian.schedule(objective=objective, k_check=k_check)
 
-    def _update(self, rows: Mapping[str, Rows]) -> None:
-        updates, gap, new = self._lagrangian.state.updates, _relative_gap(rows), {}
-        is_slow = gap > _ENOUGH * updates.gap
+    def _update(self, rows: ByName) -> None:
+        rows = self._with_present_sizes(rows)
+        updates, gap, new = self._updates, penalties.largest_gap(rows), {}
         for name, part in rows.items():
-            assert part.rho is not None
-            is_raised = is_slow & (_relative_gaps(part) > _ENOUGH**2 * gap)
-            new[name] = part._replace(
-                lam=part.dual, rho=part.rho.where(~is_raised, part.rho * _RAISE)
+            is_slow = (gap > _ENOUGH * updates.gap) & (
+                penalties.relative_gaps(part) > gap * _ENOUGH**2
             )
+            new[name] = _raised(part, is_slow)._replace(lam=part.dual)
         if gap <= updates.least_gap / 2:
             self._lagrangian.schedule(least_gap=gap, failures=0)
         else:
             self._lagrangian.schedule(failures=updates.failures + 1)
         self._continue(self._s.x, self._s.iterate.lam_mean, new, gap)
 
-    def _go_back(self, rows: Mapping[str, Rows]) -> None:
+    def _go_back(self) -> None:
         """The augmented Lagrangian has no minimum nearby. Return to the last update's point."""
-        s, updates = self._s, self._lagrangian.state.updates
+        s, updates = self._s, self._updates
         assert updates.x is not None
-        new = {n: r._replace(rho=r.rho * _RAISE) for n, r in rows.items() if r.rho is not None}
+        rows = self._objective.store_values(self._h, updates.x)
         self._lagrangian.schedule(failures=updates.failures + 1)
         restarts.forget_curvature(s)
+        new = {name: _raised(part, True) for name, part in rows.items()}
         self._continue(updates.x, 0 * s.iterate.lam, new, updates.gap)
 
-    def _continue(self, x: Tensor, lam: Tensor, rows: Mapping[str, Rows], gap: float) -> None:
-        s = self._s
+    def _jump_by_sqp(self, x: Tensor, rows: ByName) -> sqp.Solution | None:
+        """Go on from a KKT point, if the rows' gradients are cheap and lead to one."""
+        s, lagrangian = self._s, self._lagrangian
+        lagrangian.schedule(k_sqp=s.k + max(_FIRST_RETRY, s.k - self._updates.k_start))
+        is_smooth = s.phase.tangents is None
+        if not (is_smooth and self._objective.is_alone and sqp.is_possible(self._p, x, rows)):
+            return None
+        linearise = partial(self._objective.linearise, self._h, names=list(rows))
+        bounds = Bounds.joined([part.bounds for part in rows.values()])
+        if (found := sqp.minimise(self._p, linearise, x, bounds, self._tol)) is None:
+            return None
+        there = self._objective.store_values(self._h, found.point.x)
+        lams = found.lam.split([len(part.lam) for part in rows.values()])
+        new = {
+            name: part._replace(lam=lam, values=there[name].values)
+            for (name, part), lam in zip(rows.items(), lams, strict=True)
+        }
+        if found.point.x is not x:
+            restarts.forget_curvature(s)
+        self._continue(found.point.x, found.linear_lam, self._measured(found.point, new))
+        lagrangian.schedule(sqp_objective=self._p.objective(found.point))
+        return found
+
+    def _second_opinion(self, rows: ByName, hold: bool) -> Verdict | None:
+        """Run SQP again, and judge its point by the KKT residual if the solver has found no better.
+
+        The solver may never prove a degenerate point optimal, as the penalties make it ill-conditioned.
+        """
+        p, tol, earlier = self._p, self._tol, self._updates.sqp_objective
+        if earlier < math.inf and not hold:  # The solver has left a point that met the rows.
+            rows = {name: _raised(part, True) for name, part in rows.items()}
+        if (found := self._jump_by_sqp(self._s.x, rows)) is None:
+            return None
+        objective, scale = self._updates.sqp_objective, self._updates.loss_scale
+        residuals = Residuals(
+            found.point,
+            found.linear_lam,
+            infeasibility(p, found.point.x),
+            found.residual / scale,
+            is_each_entry_stationary=penalties.hold(self._lagrangian.state.rows, tol, p.eps, 1.0),
+            gap=0.0,
+            R=0.0,
+        )
+        has_changed = not abs(earlier - objective) <= tol * (abs(objective) + tol * scale)
+        return decide(Evidence(residuals, is_refuted=has_changed), tol)
+
+    def _with_present_sizes(self, rows: ByName) -> ByName:
+        """Measure the scales again if x has moved. The earlier gaps are converted to them."""
+        x, updates = self._s.x, self._updates
+        assert updates.x_sizes is not None
+        if not (
+            (x - updates.x_sizes).abs() > _NEARBY * scales.entry_scales(x, updates.least_scale)
+        ).any():
+            return rows
+        with self._objective.loss_alone():
+            new = self._measured(self._h(x), rows)
+        self._lagrangian.update(new)
+        factor = penalties.largest_gap(new) / (penalties.largest_gap(rows) or 1.0) or 1.0
+        self._lagrangian.schedule(gap=updates.gap * factor, least_gap=updates.least_gap * factor)
+        return new
+
+    def _measured(self, point: Point, rows: ByName) -> ByName:
+        """Return the rows with their sizes around a point of the loss alone."""
+        found = scales.measure(self._objective, self._p, self._h, point, self._updates.least_scale)
+        self._lagrangian.schedule(x_sizes=point.x, loss_scale=found.loss)
+        return {name: part._replace(sizes=found.rows[name]) for name, part in rows.items()}
+
+    def _continue(self, x: Tensor, lam: Tensor, rows: ByName, gap: float | None = None) -> None:
+        """Let the solver go on from x and the linear rows' λ, with these rows' new penalties."""
+        s, scale = self._s, self._updates.loss_scale
+        rows = {name: penalties.with_penalties(part, scale) for name, part in rows.items()}
         self._lagrangian.update(rows)
+        gap = penalties.largest_gap(rows) if gap is None else gap
         self._lagrangian.schedule(k=s.k, x=x, gap=gap, k_check=s.k + 1, objective=math.inf)
         restarts.reset(s, x, lam)
 
-    def _hold(self, rows: Mapping[str, Rows]) -> bool:
-        return all(
-            (_gaps(r) <= allowed_gap(r, self._tol, self._p.eps)).all() for r in rows.values()
-        )
 
-    def _has_moved(self) -> bool:
-        x, updates = self._s.x, self._lagrangian.state.updates
-        assert updates.x_sizes is not None
-        unit = scales.entry_scales(x, updates.least_scale)
-        return bool(((x - updates.x_sizes).abs() > _NEARBY * unit).any())
-
-    def _with_new_sizes(self, rows: Mapping[str, Rows]) -> dict[str, Rows]:
-        least = self._lagrangian.state.updates.least_scale
-        found = scales.measure(self._objective, self._p, self._h, self._s.iterate.point, least)
-        new = {name: part._replace(sizes=found.rows[name]) for name, part in rows.items()}
-        self._lagrangian.update(new)
-        self._lagrangian.schedule(x_sizes=self._s.x)
-        return new
+def has_failed(updates: Updates, eps: float) -> bool:
+    """Whether the penalties may have grown so far in vain that the loss is lost to rounding."""
+    return penalties.RAISE**updates.failures * eps > 1
 
 
-def has_failed(updates: Updates) -> bool:
-    return updates.failures >= _MAX_FAILURES
+def is_review_due(updates: Updates, s: State, eps: float) -> bool:
+    return updates.k >= 0 and (has_failed(updates, eps) or s.k >= updates.k_sqp)
 
 
-def allowed_gap(rows: Rows, tol: float, eps: float) -> Tensor:
-    assert rows.sizes is not None and rows.values is not None
-    return max(_ACCURACY * tol, _ROUNDINGS * eps) * rows.sizes + 4 * eps * rows.values.abs()
+def _is_unexplained(verdict: Verdict | None) -> bool:
+    return verdict is not None and verdict.status is Status.stalled and not verdict.reason
 
 
-def _gaps(rows: Rows) -> Tensor:
-    """Return each row's violation, or its slack if it has a multiplier that it should not have."""
-    assert rows.rho is not None
-    return (rows.dual - rows.lam).abs_() / rows.rho
-
-
-def _relative_gaps(rows: Rows) -> Tensor:
-    assert rows.sizes is not None
-    return _gaps(rows) / rows.sizes.where(rows.sizes > 0, 1.0)
-
-
-def _relative_gap(rows: Mapping[str, Rows]) -> float:
-    return max((float(_relative_gaps(r).max()) for r in rows.values() if len(r.lam)), default=0.0)
-
-
-def _gain(rows: Mapping[str, Rows]) -> float:
-    """Return how much an update would raise the augmented Lagrangian."""
-    return sum(float((part.dual - part.lam).abs() @ _gaps(part)) for part in rows.values())
+def _raised(rows: Rows, where: Tensor | bool) -> Rows:
+    assert rows.raised is not None
+    return rows._replace(raised=rows.raised * (1 + (penalties.RAISE - 1) * where))

@@ -8,7 +8,6 @@ search on an exact penalty function. It works in float64, on entries scaled by t
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -19,12 +18,13 @@ from ..common.oracle import Point
 from ..constraints.bounds import Bounds
 from ..projection.problem import Problem
 from .objective import Linearisation
-from .scales import entry_scales
+from .scales import first_scales
 from .state import Rows
 from .subproblem import Subproblem
 
 _MAX_SIZE = 400  # entries of x, and rows
 _MAX_ITERATIONS, _MAX_TRIALS, _MAX_RESETS = 200, 10, 2
+_NEAR_TRIALS = 2  # Near a solution, rounding is the likely cause of a failure.
 _ARMIJO = 0.1
 _LONGEST = 2  # A first trial moves no entry by more than this multiple of its size.
 
@@ -35,6 +35,7 @@ class Solution(NamedTuple):
     point: Point
     lam: Tensor
     linear_lam: Tensor
+    residual: float  # the norm of the Lagrangian's gradient, times the sizes of the entries
 
 
 def is_possible(p: Problem, x: Tensor, rows: Mapping[str, Rows]) -> bool:
@@ -47,67 +48,92 @@ def is_possible(p: Problem, x: Tensor, rows: Mapping[str, Rows]) -> bool:
 def minimise(
     p: Problem, linearise: Linearise, x: Tensor, bounds: Bounds, tol: float
 ) -> Solution | None:
-    """Return a point that nearly meets the KKT conditions, if steps from x lead to one."""
+    """Return where the steps from x end, unless the rows are far from holding there."""
     if (now := linearise(x)) is None:
         return None
-    model = Subproblem(p, now, entry_scales(x, 0.0).double(), bounds)
-    weights, resets = torch.zeros_like(model.bounds.lb), 0
+    model, resets, found = Subproblem(p, now, first_scales(x).double(), bounds), 0, None
+    weights, first_scale = torch.zeros_like(model.bounds.lb), model.scale
     for _ in range(_MAX_ITERATIONS):
         deadline.check()
-        if (step := model.solve(now)) is None:
-            new = None
-        else:
+        new = None
+        if (step := model.solve(now)) is not None:
+            is_usable = step.violation <= tol**0.5 and not step.is_elastic
+            found = (
+                Solution(now.point, step.lam.to(x), step.linear_lam.to(x), step.residual)
+                if is_usable
+                else None
+            )
             weights = step.lam.abs().maximum((weights + step.lam.abs()) / 2)
-            weights = model.bounds.costs.where(model.bounds.costs.isfinite(), weights)
-            merit = partial(_merit, p, model.bounds, weights)
-            fall = merit(now) - merit(_extrapolated(now, step.move))
+            search = _LineSearch(p, linearise, model, now, step.move, weights)
             size = abs(now.point.value) + float(step.lam.abs() @ model.row_sizes(now))
-            is_near = fall <= tol * size and step.violation <= tol
-            is_short = model.length(now, step.move) <= tol**1.5
-            if is_near and (is_short or fall <= p.eps * size):
-                return Solution(now.point, step.lam.to(x), step.linear_lam.to(x))
-            t = min(1.0, _LONGEST / (model.length(now, step.move) or 1.0))
-            new = _line_search(p, linearise, merit, now, t * step.move, t * fall, 4 * p.eps * size)
-            if new is None and is_near:
-                return Solution(now.point, step.lam.to(x), step.linear_lam.to(x))
-        if step is not None and new is not None:
-            model.learn(now, new, step)
-            now = new
-        elif (resets := resets + 1) > _MAX_RESETS:
+            size += tol * first_scale  # The optimum may be zero.
+            is_near = search.fall <= tol * size and step.violation <= tol
+            if is_near and (search.length <= tol**1.5 or search.fall <= p.eps * size):
+                break
+            new = search.run(_NEAR_TRIALS if is_near else _MAX_TRIALS, 4 * p.eps * size)
+            if new is not None:
+                model.learn(now, new, step)
+                now = new
+            elif is_near:
+                break
+        if new is None:
+            if (resets := resets + 1) > _MAX_RESETS:
+                break
+            model = Subproblem(p, now, first_scales(now.point.x).double(), bounds)
+    return found
+
+
+class _LineSearch:
+    """Backtracks on the objective plus the weighted violations."""
+
+    def __init__(
+        self,
+        p: Problem,
+        linearise: Linearise,
+        model: Subproblem,
+        now: Linearisation,
+        move: Tensor,
+        weights: Tensor,
+    ) -> None:
+        self._p, self._linearise, self._model, self._now, self._move = (
+            p,
+            linearise,
+            model,
+            now,
+            move,
+        )
+        self._weights = model.bounds.costs.where(model.bounds.costs.isfinite(), weights)
+        self._start, self.length = self._merit(now), model.length(now, move)
+        x, value, gradient = now.point
+        end = Point((x + move).to(x), value + float(gradient.double() @ move), gradient)
+        self._linear = Linearisation(end, now.values + now.jacobian.double() @ move, now.jacobian)
+        self.fall = self._start - self._merit(self._linear)  # that the linearisation predicts
+
+    def run(self, trials: int, noise: float) -> Linearisation | None:
+        x, move, fall = self._now.point.x, self._move, self.fall
+        t, bend = min(1.0, _LONGEST / (self.length or 1.0)), torch.zeros_like(move)
+        for trial in range(trials if fall > 0 else 0):
+            if (target := self._p.geometry.project((x + t * move + t * t * bend).to(x))).equal(x):
+                return None
+            if (new := self._linearise(target)) is None:
+                t /= 10
+            elif (rise := self._merit(new) - self._start) <= noise - _ARMIJO * t * fall:
+                return new
+            elif not trial and (correction := self._correction(new, t)) is not None:
+                bend = correction
+            else:
+                t *= max(0.1, t * fall / (2 * (t * fall + rise)))
+        return None
+
+    def _correction(self, trial: Linearisation, t: float) -> Tensor | None:
+        """Return a second-order correction, if the rows' curvature has spoilt this trial."""
+        now, move = self._now, self._move
+        error = trial.values - now.values.double().lerp(self._linear.values, t)
+        if (step := self._model.solve(now._replace(values=now.values + error))) is None:
             return None
-        else:
-            model = Subproblem(p, now, entry_scales(now.point.x, 0.0).double(), bounds)
-    return None
+        bend = (step.move - move) / (t * t)
+        return bend if 0 < t * self._model.length(now, bend) < self.length else None
 
-
-def _merit(p: Problem, bounds: Bounds, weights: Tensor, at: Linearisation) -> float:
-    return p.objective(at.point) + float(weights @ bounds.excess(at.values.double()).abs())
-
-
-def _extrapolated(now: Linearisation, move: Tensor) -> Linearisation:
-    x, value, gradient = now.point
-    point = Point((x + move).to(x), value + float(gradient.double() @ move), gradient)
-    return Linearisation(point, now.values + now.jacobian.double() @ move, now.jacobian)
-
-
-def _line_search(
-    p: Problem,
-    linearise: Linearise,
-    merit: Callable[[Linearisation], float],
-    now: Linearisation,
-    move: Tensor,
-    fall: float,
-    noise: float,
-) -> Linearisation | None:
-    """Backtrack along a move, over which the linearised merit function falls by so much."""
-    x, start, t = now.point.x, merit(now), 1.0
-    for _ in range(_MAX_TRIALS if fall > 0 else 0):
-        if (target := p.geometry.project((x + t * move).to(x))).equal(x):
-            return None
-        if (new := linearise(target)) is None:
-            t /= 10
-        elif (rise := merit(new) - start) <= noise - _ARMIJO * t * fall:
-            return new
-        else:
-            t *= max(0.1, t * fall / (2 * (t * fall + rise)))
-    return None
+    def _merit(self, at: Linearisation) -> float:
+        excess = self._model.bounds.excess(at.values.double())
+        return self._p.objective(at.point) + float(self._weights @ excess.abs())

@@ -34,6 +34,7 @@ class Rows(NamedTuple):
     values: Tensor | None = None  # at the parameters, or their running mean on mini-batches
     rho: Tensor | None = None  # the penalty parameters, once they have been chosen
     sizes: Tensor | None = None  # on a fixed loss, how far the values change if x doubles
+    raised: Tensor | None = None  # on a fixed loss, the factor by which ρ has been raised
     averages: Averages | None = None  # on mini-batches
 
     @property
@@ -43,9 +44,9 @@ class Rows(NamedTuple):
             return self.lam
         return self.pull(self.values)
 
-    @property
-    def violation(self) -> Tensor | None:
-        return None if self.values is None else self.bounds.violation(self.values)
+    def without_penalties(self) -> Rows:
+        """Forget those for a fixed loss. Those for mini-batches adapt by themselves."""
+        return self if self.averages is not None else Rows(*self[:4])
 
     def pull(self, values: Tensor) -> Tensor:
         """Return the derivative of `term` by the values."""
@@ -76,7 +77,10 @@ class Updates(NamedTuple):
     least_scale: float = 0.0  # Smaller entries of x steps as this large.
     k_check: int = 0  # the next step that asks whether an update is due
     objective: float = math.inf  # the augmented one, at the last such step
-    k_newton: int = 0  # the next step that may try sequential quadratic programming
+    loss_scale: float = 0.0  # how far the loss changes if x doubles
+    k_start: int = 0  # the step at which the penalties were first chosen
+    k_sqp: int = 0  # the next step that may try sequential quadratic programming
+    sqp_objective: float = math.inf  # where that last ended
 
 
 class NonlinearState(NamedTuple):

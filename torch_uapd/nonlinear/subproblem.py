@@ -19,15 +19,18 @@ from ..projection.choice import choose_projector
 from ..projection.geometry import Geometry
 from ..projection.problem import Problem
 from .objective import Linearisation
+from .scales import entry_scales
 
 _ELASTIC = 1e6  # the cost of violating a row by its own size, relative to the loss's scale
 _DAMPING = 0.2  # Powell's: the curvature along a step falls to no less than this fraction.
+_LEAST_SHRINK = 0.5
 
 
 class Step(NamedTuple):
     move: Tensor
     lam: Tensor
     linear_lam: Tensor
+    residual: float  # the norm of the Lagrangian's gradient at the start, in the entries' sizes
     violation: float  # the largest at the start, relative to its row's size
     is_elastic: bool  # whether the linearised rows had to give way
 
@@ -51,8 +54,8 @@ class Subproblem:
         self._rows = torch.cat([linear, eye[is_bounded], eye[has_kink]])
         box, kinks = Bounds(lb[is_bounded], ub[is_bounded], None), center[has_kink]
         self._fixed = Bounds.joined([system, box, Bounds(kinks, kinks, l1[has_kink])])
-        self._scale = self._slope(now) or abs(now.point.value) or 1.0
-        self._hessian, self._has_learned = eye * self._scale, False
+        self.scale = self._slope(now) or abs(now.point.value) or 1.0
+        self._hessian = eye * self.scale
         self._guess = unit.new_zeros(len(bounds.lb) + len(self._rows))
         self._lam = torch.zeros_like(self.bounds.lb)
 
@@ -69,7 +72,7 @@ class Subproblem:
         if failed:
             return None
         violation, sizes = self.bounds.violation(values).abs(), self.row_sizes(now)
-        cap = _ELASTIC * max(self._slope(now), self._scale) / (sizes + violation)
+        cap = _ELASTIC * max(self._slope(now), self.scale) / (sizes + violation)
         own = replace(self.bounds, penalty=self.bounds.costs.minimum(cap.nan_to_num(posinf=0.0)))
         every, image = Bounds.joined([own, self._fixed]), torch.cat([values, self._rows @ x])
         rows = torch.cat(
@@ -81,15 +84,16 @@ class Subproblem:
             every.lb - image, every.ub - image, every.penalty, Dense(rows[:-1]), spans, eps
         )
         projector, zero = choose_projector(system, Geometry([])), torch.zeros_like(x)
-        if not (
-            found := projector.project(-rows[-1], system.admissible(self._guess), 1.0, zero)
-        ).solved:
+        # A degenerate program may be solved only roughly. The line search tests the step anyway.
+        found = projector.project(-rows[-1], system.admissible(self._guess), 1.0, zero)
+        if not (found.v.sum() + found.lam.sum()).isfinite():
             return None
         self._guess, lam = found.lam, found.lam[:m]
         move = torch.linalg.solve_triangular(lower.T, found.v[:, None], upper=True)[:, 0] * unit
         is_elastic = bool(((lam.abs() >= 0.99 * cap) & (cap < self.bounds.costs)).any())
+        residual = float((lower @ found.v * entry_scales(x, 0.0) / unit).norm())
         worst = float((violation / sizes).nan_to_num(0.0).max())
-        return Step(move, lam, found.lam[m : m + self._p.system.rows], worst, is_elastic)
+        return Step(move, lam, found.lam[m : m + self._p.system.rows], residual, worst, is_elastic)
 
     def learn(self, old: Linearisation, new: Linearisation, step: Step) -> None:
         """Make a BFGS update. The multipliers of an elastic step say nothing about the true ones."""
@@ -101,6 +105,9 @@ class Subproblem:
         expected = float(move @ (image := self._hessian @ move))
         if not expected > 0:
             return
+        # A model that is too stiff along the step is likely to be so elsewhere too.
+        shrink = min(1.0, max(curvature / expected, _LEAST_SHRINK))
+        self._hessian, image, expected = self._hessian * shrink, image * shrink, expected * shrink
         if curvature < _DAMPING * expected:
             change = image.lerp(change, (1 - _DAMPING) * expected / (expected - curvature))
             curvature = _DAMPING * expected

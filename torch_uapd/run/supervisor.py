@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ..evaluation.closure import Closure
-from ..nonlinear.search_step import allowed_gap, has_failed
+from ..nonlinear import penalties
+from ..nonlinear.search_step import is_review_due
 from ..report import Stats
 from ..solver import restarts
 from ..solver.line_search.secant import differs
@@ -59,7 +60,9 @@ class Supervisor:
         if not self._tol:
             return None
         self._monitor.observe(p, s, f)
-        is_due = self._monitor.is_check_due(p, s) or has_failed(run.lagrangian.state.updates)
+        is_due = self._monitor.is_check_due(p, s) or is_review_due(
+            run.lagrangian.state.updates, s, p.eps
+        )
         is_due = self._ranks.as_first(is_due)
         verdict = self._aside(self._check) if is_due else None
         if verdict and verdict.residuals:
@@ -85,13 +88,13 @@ class Supervisor:
         p = self._run.problem
         return is_feasible(p, self._run.state.shown, self._tol or default_tolerance(p.eps))
 
-    def unmet_rows(self) -> list[str]:
-        """Name the non-linear rows that are violated."""
+    def unmet_rows(self, accuracy: float = 1.0) -> list[str]:
+        """Name the non-linear rows that are violated by more than this fraction of the tolerance."""
         eps, named = self._run.problem.eps, []
         for name, rows in self._run.lagrangian.state.rows.items():
-            if rows.sizes is not None and (violation := rows.violation) is not None:
-                is_unmet = violation.abs() > allowed_gap(
-                    rows, self._tol or default_tolerance(eps), eps
+            if rows.sizes is not None:
+                is_unmet = penalties.unmet(
+                    rows, accuracy * (self._tol or default_tolerance(eps)), eps
                 )
                 named += [f"row {row} of {name!r}" for row in is_unmet.nonzero()[:, 0].tolist()]
         return named
@@ -100,7 +103,11 @@ class Supervisor:
         run, least = self._run, math.inf if self._least is None else self._least[0]
         if run.state.phase.is_stochastic:
             self._least = None
-        elif run.stats.objective < least and not self.unmet_rows() and self._is_feasible():
+        elif (
+            run.stats.objective < least
+            and not self.unmet_rows(penalties.ACCURACY)
+            and self._is_feasible()
+        ):
             self._least = run.stats.objective, run.state.x
 
     def _return_to_least(self) -> None:
