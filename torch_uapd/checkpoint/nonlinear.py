@@ -10,10 +10,11 @@ from torch import Tensor
 from ..constraints.bounds import Bounds
 from ..inputs.setup import Setup
 from ..nonlinear.lagrangian import Lagrangian
-from ..nonlinear.state import Averages, NonlinearState, Rows, Updates
+from ..nonlinear.state import Averages, NonlinearState, Rows, RowScales, Updates
 from .validation import require_same, require_sound
 
 Entries = dict[str, Any]
+_PARTS = {"scales": RowScales, "averages": Averages}
 
 
 def encode(lagrangian: Lagrangian) -> Entries:
@@ -53,22 +54,18 @@ def decode(part: Entries | None, setup: Setup) -> Lagrangian:
 
 def _encoded(rows: Rows) -> Entries:
     bounds = {name: getattr(rows.bounds, name) for name in ("lb", "ub", "penalty")}
-    return rows._asdict() | {
-        "bounds": bounds,
-        "averages": rows.averages and rows.averages._asdict(),
-    }
+    parts = {name: part._asdict() for name in _PARTS if (part := getattr(rows, name))}
+    return rows._asdict() | parts | {"bounds": bounds}
 
 
 def _decoded(entries: Entries) -> Rows:
-    averages, shape = entries["averages"], tuple(entries["shape"])
-    for name, value in (entries | (averages or {})).items():
-        if isinstance(value, Tensor) and name != "values":  # Those may be from outside c's domain.
-            require_sound(name, value, [math.prod(shape)])
-    parts = {
-        "bounds": Bounds(**entries["bounds"]),
-        "averages": averages and _whole(Averages, averages),
-    }
-    return _whole(Rows, entries | parts | {"shape": shape})
+    shape, parts = tuple(entries["shape"]), [name for name in _PARTS if entries[name]]
+    for fields in (entries, *(entries[name] for name in parts)):
+        for name, value in fields.items():
+            if isinstance(value, Tensor) and name != "values":  # A first value may be NaN.
+                require_sound(name, value, [math.prod(shape)])
+    records = {name: _whole(_PARTS[name], entries[name]) for name in parts}
+    return _whole(Rows, entries | records | {"bounds": Bounds(**entries["bounds"]), "shape": shape})
 
 
 def _whole(kind: Any, fields: Entries) -> Any:

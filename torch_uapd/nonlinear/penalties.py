@@ -2,30 +2,42 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from .state import Rows
+from .state import Rows, RowScales
 
-_WEIGHT = 30  # A violation of a row's own size first costs this multiple of the loss's scale ...
-_OF_MULTIPLIER = 3  # ... and pulls with this multiple of |λ|.
+_WEIGHT = 60  # A violation of a row's own size first costs this multiple of the loss's scale ...
+_OF_MULTIPLIER = 10  # ... and pulls with this multiple of |λ|.
 RAISE = 10
-# Where they can, rows are met to this fraction of `tol`. None is asked to beat so many roundings.
+# Where updates still help, rows are met to this fraction of `tol`. None is asked to beat so many roundings.
 ACCURACY, _ROUNDINGS = 0.01, 16
 
 ByName = Mapping[str, Rows]
 
 
-def with_penalties(rows: Rows, loss_scale: float) -> Rows:
-    """Choose ρ from the rows' sizes, and from how often it has been raised."""
-    assert rows.values is not None and rows.sizes is not None
-    reach = rows.sizes + rows.bounds.excess(rows.values).abs()
-    reach = reach.where(reach > 0, 1.0)
-    raised = torch.ones_like(reach) if rows.raised is None else rows.raised
-    rho = raised * (_WEIGHT * loss_scale / reach).maximum(_OF_MULTIPLIER * rows.lam.abs() / raised)
-    return rows._replace(rho=rho / reach, raised=raised)
+def with_sizes(rows: Rows, sizes: Tensor) -> Rows:
+    assert rows.values is not None
+    # A row whose gradient vanishes has no size, but is still at some distance from its bounds.
+    distance = (rows.values - rows.bounds.lb).abs().minimum((rows.values - rows.bounds.ub).abs())
+    reach = sizes + distance.nan_to_num_(posinf=0.0)
+    raised = torch.ones_like(reach) if rows.scales is None else rows.scales.raised
+    return rows._replace(scales=RowScales(sizes, reach.where(reach > 0, 1.0), raised))
+
+
+def raised(rows: Rows, where: Tensor | bool) -> Rows:
+    scales = _scales(rows)
+    return rows._replace(scales=scales._replace(raised=scales.raised * (1 + (RAISE - 1) * where)))
+
+
+def with_rho(rows: Rows, loss_scale: float, entries: int) -> Rows:
+    _, reach, factor = _scales(rows)
+    slope = (factor * _WEIGHT * loss_scale / reach).maximum(_OF_MULTIPLIER * rows.lam.abs())
+    # The scales are norms over the entries, but the penalty competes with the curvature of one.
+    return rows._replace(rho=slope / (reach * math.sqrt(entries)))
 
 
 def gaps(rows: Rows) -> Tensor:
@@ -35,8 +47,7 @@ def gaps(rows: Rows) -> Tensor:
 
 
 def relative_gaps(rows: Rows) -> Tensor:
-    assert rows.sizes is not None
-    return gaps(rows) / rows.sizes.where(rows.sizes > 0, 1.0)
+    return gaps(rows) / _scales(rows).reach
 
 
 def largest_gap(rows: ByName) -> float:
@@ -54,14 +65,24 @@ def unmet(rows: Rows, tol: float, eps: float) -> Tensor:
     return rows.bounds.violation(rows.values).abs() > _allowed(rows, tol, eps)
 
 
-def hold(rows: ByName, tol: float, eps: float, accuracy: float = ACCURACY) -> bool:
+def is_beyond(rows: Rows, tol: float, eps: float) -> Tensor:
+    """Return which rows have a gap of more than this fraction of their size."""
+    return gaps(rows) > _allowed(rows, tol, eps)
+
+
+def hold(rows: ByName, tol: float, eps: float, accuracy: float) -> bool:
     """Whether the rows are met, and only those at a bound have a multiplier."""
     return not any(
-        (unmet(part, accuracy * tol, eps) | (gaps(part) > _allowed(part, tol, eps))).any()
+        (unmet(part, accuracy * tol, eps) | is_beyond(part, tol, eps)).any()
         for part in rows.values()
     )
 
 
 def _allowed(rows: Rows, tol: float, eps: float) -> Tensor:
-    assert rows.sizes is not None and rows.values is not None
-    return max(tol, _ROUNDINGS * eps) * rows.sizes + 4 * eps * rows.values.abs()
+    assert rows.values is not None
+    return max(tol, _ROUNDINGS * eps) * _scales(rows).sizes + _ROUNDINGS * eps * rows.values.abs()
+
+
+def _scales(rows: Rows) -> RowScales:
+    assert rows.scales is not None
+    return rows.scales

@@ -71,7 +71,7 @@ class SearchStep:
             return inner if status is Status.infeasible else None
         if status is Status.converged:  # Sizes from far away could be far too large.
             rows = self._with_present_sizes(rows)
-        hold, is_over = penalties.hold(rows, self._tol, eps), has_failed(self._updates, eps)
+        hold, is_over = self._hold(rows), has_failed(self._updates, eps)
         verdict = decide_outer(inner, hold, is_over)
         if status is Status.unbounded and verdict is None:
             self._go_back()
@@ -85,7 +85,11 @@ class SearchStep:
 
     def _needs_penalties(self) -> bool:
         rows = self._lagrangian.state.rows.values()
-        return self._updates.k < 0 or any(r.sizes is None and r.values is not None for r in rows)
+        return self._updates.k < 0 or any(r.scales is None and r.values is not None for r in rows)
+
+    def _hold(self, rows: ByName) -> bool:
+        accuracy = 1.0 if self._updates.failures else penalties.ACCURACY
+        return penalties.hold(rows, self._tol, self._p.eps, accuracy)
 
     def _step_on_a_batch(self) -> None:
         p, h, s, lagrangian = self._p, self._h, self._s, self._lagrangian
@@ -127,7 +131,7 @@ class SearchStep:
     def _update_if_due(self) -> None:
         s, updates, eps = self._s, self._updates, self._p.eps
         rows = self._objective.store_values(self._h, s.x)
-        if has_failed(updates, eps) or penalties.hold(rows, self._tol, eps):
+        if has_failed(updates, eps) or self._hold(rows):
             return
         if penalties.largest_gap(rows) > _RUNAWAY * max(updates.gap, 1.0):
             self._go_back()
@@ -148,7 +152,9 @@ class SearchStep:
             is_slow = (gap > _ENOUGH * updates.gap) & (
                 penalties.relative_gaps(part) > gap * _ENOUGH**2
             )
-            new[name] = _raised(part, is_slow)._replace(lam=part.dual)
+            # Within the tolerance a higher ρ would only magnify the rounding of the values in λ.
+            is_slow &= penalties.is_beyond(part, self._tol, self._p.eps)
+            new[name] = penalties.raised(part, is_slow)._replace(lam=part.dual)
         if gap <= updates.least_gap / 2:
             self._lagrangian.schedule(least_gap=gap, failures=0)
         else:
@@ -162,7 +168,7 @@ class SearchStep:
         rows = self._objective.store_values(self._h, updates.x)
         self._lagrangian.schedule(failures=updates.failures + 1)
         restarts.forget_curvature(s)
-        new = {name: _raised(part, True) for name, part in rows.items()}
+        new = {name: penalties.raised(part, True) for name, part in rows.items()}
         self._continue(updates.x, 0 * s.iterate.lam, new, updates.gap)
 
     def _jump_by_sqp(self, x: Tensor, rows: ByName) -> sqp.Solution | None:
@@ -195,7 +201,7 @@ class SearchStep:
         """
         p, tol, earlier = self._p, self._tol, self._updates.sqp_objective
         if earlier < math.inf and not hold:  # The solver has left a point that met the rows.
-            rows = {name: _raised(part, True) for name, part in rows.items()}
+            rows = {name: penalties.raised(part, True) for name, part in rows.items()}
         if (found := self._jump_by_sqp(self._s.x, rows)) is None:
             return None
         objective, scale = self._updates.sqp_objective, self._updates.loss_scale
@@ -230,12 +236,12 @@ class SearchStep:
         """Return the rows with their sizes around a point of the loss alone."""
         found = scales.measure(self._objective, self._p, self._h, point, self._updates.least_scale)
         self._lagrangian.schedule(x_sizes=point.x, loss_scale=found.loss)
-        return {name: part._replace(sizes=found.rows[name]) for name, part in rows.items()}
+        return {name: penalties.with_sizes(part, found.rows[name]) for name, part in rows.items()}
 
     def _continue(self, x: Tensor, lam: Tensor, rows: ByName, gap: float | None = None) -> None:
         """Let the solver go on from x and the linear rows' λ, with these rows' new penalties."""
         s, scale = self._s, self._updates.loss_scale
-        rows = {name: penalties.with_penalties(part, scale) for name, part in rows.items()}
+        rows = {name: penalties.with_rho(part, scale, len(x)) for name, part in rows.items()}
         self._lagrangian.update(rows)
         gap = penalties.largest_gap(rows) if gap is None else gap
         self._lagrangian.schedule(k=s.k, x=x, gap=gap, k_check=s.k + 1, objective=math.inf)
@@ -253,8 +259,3 @@ def is_review_due(updates: Updates, s: State, eps: float) -> bool:
 
 def _is_unexplained(verdict: Verdict | None) -> bool:
     return verdict is not None and verdict.status is Status.stalled and not verdict.reason
-
-
-def _raised(rows: Rows, where: Tensor | bool) -> Rows:
-    assert rows.raised is not None
-    return rows._replace(raised=rows.raised * (1 + (penalties.RAISE - 1) * where))

@@ -17,12 +17,23 @@ class Averages(NamedTuple):
     steps: int  # the steps that had values
     gradient_norm: float  # in the first of them
     last: Tensor  # the values of the last one
+    filtered: Tensor  # the values, with their noise smoothed out
     squared_distance: Tensor  # the running mean of (value − target)²
     squared_change: Tensor  # the running mean of (value − last)²
+    pull: Tensor  # the multipliers for the next step's gradient
+    mean_pull: Tensor  # their running mean
+    # These change only every few steps.
     target: Tensor  # the bound that each row is at or nearest to
     margin: Tensor  # how far within its bounds each row aims
-    lookahead: Tensor  # the steps by which the pull extrapolates the values
-    pull: Tensor  # the multipliers for the next step's gradient
+    correlation: Tensor  # of successive values: 0 for noise, and 1 for a steady drift
+
+
+class RowScales(NamedTuple):
+    """What the penalties and the tolerances of one constraint follow from, on a fixed loss."""
+
+    sizes: Tensor  # how far the values change if each entry of x moves by its own size
+    reach: Tensor  # that, plus the distance to the nearest bound where it was measured
+    raised: Tensor  # the factor by which ρ has been raised
 
 
 class Rows(NamedTuple):
@@ -33,16 +44,15 @@ class Rows(NamedTuple):
     lam: Tensor
     values: Tensor | None = None  # at the parameters, or their running mean on mini-batches
     rho: Tensor | None = None  # the penalty parameters, once they have been chosen
-    sizes: Tensor | None = None  # on a fixed loss, how far the values change if x doubles
-    raised: Tensor | None = None  # on a fixed loss, the factor by which ρ has been raised
+    scales: RowScales | None = None  # on a fixed loss
     averages: Averages | None = None  # on mini-batches
 
     @property
     def dual(self) -> Tensor:
         """The best estimate of the multipliers."""
-        if self.averages is not None or self.values is None:
-            return self.lam
-        return self.pull(self.values)
+        if self.averages is not None:
+            return self.averages.mean_pull
+        return self.lam if self.values is None else self.pull(self.values)
 
     def without_penalties(self) -> Rows:
         """Forget those for a fixed loss. Those for mini-batches adapt by themselves."""

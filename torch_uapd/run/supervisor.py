@@ -88,14 +88,12 @@ class Supervisor:
         p = self._run.problem
         return is_feasible(p, self._run.state.shown, self._tol or default_tolerance(p.eps))
 
-    def unmet_rows(self, accuracy: float = 1.0) -> list[str]:
-        """Name the non-linear rows that are violated by more than this fraction of the tolerance."""
+    def unmet_rows(self) -> list[str]:
+        """Name the non-linear rows that are violated by more than the tolerance."""
         eps, named = self._run.problem.eps, []
         for name, rows in self._run.lagrangian.state.rows.items():
-            if rows.sizes is not None:
-                is_unmet = penalties.unmet(
-                    rows, accuracy * (self._tol or default_tolerance(eps)), eps
-                )
+            if rows.scales is not None:
+                is_unmet = penalties.unmet(rows, self._tol or default_tolerance(eps), eps)
                 named += [f"row {row} of {name!r}" for row in is_unmet.nonzero()[:, 0].tolist()]
         return named
 
@@ -103,11 +101,7 @@ class Supervisor:
         run, least = self._run, math.inf if self._least is None else self._least[0]
         if run.state.phase.is_stochastic:
             self._least = None
-        elif (
-            run.stats.objective < least
-            and not self.unmet_rows(penalties.ACCURACY)
-            and self._is_feasible()
-        ):
+        elif run.stats.objective < least and not self.unmet_rows() and self._is_feasible():
             self._least = run.stats.objective, run.state.x
 
     def _return_to_least(self) -> None:
