@@ -15,6 +15,7 @@ import torch._dynamo  # which every optimizer imports
 import torch.distributed as dist
 from fully_sharded import fully_sharded_scenes
 from helpers.training import Fit, backward_closure, data, flat, network, run
+from nonlinear_rows import nonlinear_scenes
 from torch import nn
 from torch.distributed.fsdp import FullyShardedDataParallel
 from torch.distributed.optim import ZeroRedundancyOptimizer
@@ -66,6 +67,7 @@ def scenes(rank, directory):
 
     yield "plain loop", train(sharded(ddp=True), 300)
     yield from awkward_scenes(rank)
+    yield from nonlinear_scenes(rank)
 
     fit, screen = sharded(), io.StringIO()
     with TensorBoardLogger(fit.opt, directory / f"log{rank}"), contextlib.redirect_stderr(screen):

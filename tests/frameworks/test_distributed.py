@@ -151,6 +151,18 @@ def test_a_line_search_refuses_sharded_parameters(seen):
     assert all("does not support DTensor" in message for message in seen["search on shards"])
 
 
+@pytest.mark.parametrize(("how", "error"), [("ddp", 1e-9), ("fsdp", 1e-9), ("solve", 1e-4)])
+def test_non_linear_rows_are_averaged_over_the_ranks(seen, how, error):
+    (first, alone), (second, _) = seen[f"non-linear {how}"]
+    assert first.equal(second)
+    assert alone[-3:].max() > 0
+    torch.testing.assert_close(first, alone, atol=error, rtol=0)
+
+
+def test_one_rank_may_skip_a_non_linear_constraint(seen):
+    assert identical(*seen["non-linear skips"])
+
+
 def test_the_example(seen):
     first, second = seen["example"]
     assert (first.split(":")[0], second) == ("converged", "")

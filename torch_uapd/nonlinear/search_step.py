@@ -34,6 +34,7 @@ _ENOUGH = 0.25  # The penalties are raised unless an update has cut the gap to t
 # An update is due once the last steps have gained less than this fraction of what it would add.
 _SETTLED, _LEAST_STEPS = 0.03, 3
 _RUNAWAY = 100  # The loss is running away at a gap of so many sizes, and so many times the last.
+_MAX_FAILURES = 9  # updates in a row that do not halve the gap
 _LEAST_SCALE = 1e-4  # of the first x, for the entries of one that tends to zero
 _NEARBY = 0.3  # The scales are measured again once an entry has moved by this fraction.
 _FIRST_RETRY = 30  # SQP is tried again after so many steps, and then as the run doubles.
@@ -63,15 +64,15 @@ class SearchStep:
 
     def review(self, inner: Verdict | None) -> Verdict | None:
         """Return the verdict on the whole problem, given that on the augmented Lagrangian."""
-        s, status, eps = self._s, inner and inner.status, self._p.eps
-        if inner is None and not is_review_due(self._updates, s, eps):
+        s, status = self._s, inner and inner.status
+        if inner is None and not is_review_due(self._updates, s):
             return None
         rows: ByName = self._objective.store_values(self._h, s.x)
         if self._needs_penalties():  # as on mini-batches
             return inner if status is Status.infeasible else None
         if status is Status.converged:  # Sizes from far away could be far too large.
             rows = self._with_present_sizes(rows)
-        hold, is_over = self._hold(rows), has_failed(self._updates, eps)
+        hold, is_over = self._hold(rows), has_failed(self._updates)
         verdict = decide_outer(inner, hold, is_over)
         if status is Status.unbounded and verdict is None:
             self._go_back()
@@ -109,7 +110,7 @@ class SearchStep:
     def _start(self, is_solving: bool) -> None:
         """Choose the penalties, at the nearest point that meets the linear rows."""
         p, h, s, lagrangian = self._p, self._h, self._s, self._lagrangian
-        is_kept, old = not has_failed(self._updates, p.eps), lagrangian.state.rows  # or λ diverged
+        is_kept, old = not has_failed(self._updates), lagrangian.state.rows  # or λ diverged
         lagrangian.update({n: Rows(r.shape, r.bounds, r.lam * is_kept) for n, r in old.items()})
         with self._objective.loss_alone():
             exact = p.variant(s.metric.T, restarts.may_be_exact(p, s))
@@ -129,21 +130,31 @@ class SearchStep:
         lagrangian.schedule(least_scale=least_scale or _LEAST_SCALE)
 
     def _update_if_due(self) -> None:
-        s, updates, eps = self._s, self._updates, self._p.eps
+        s, updates = self._s, self._updates
         rows = self._objective.store_values(self._h, s.x)
-        if has_failed(updates, eps) or self._hold(rows):
+        if has_failed(updates):
             return
         if penalties.largest_gap(rows) > _RUNAWAY * max(updates.gap, 1.0):
             self._go_back()
         elif s.k >= updates.k_check:
             objective, steps = self._p.objective(s.iterate.point), s.k - updates.k
+            self._lagrangian.schedule(
+                objective=objective, k_check=s.k + max(_LEAST_STEPS, steps // 4)
+            )
             # A bundle can improve its model for a long time without moving x.
             is_working = s.phase.tangents is not None and not s.phase.has_stalled(s)
-            if updates.objective - objective <= _SETTLED * penalties.gain(rows) and not is_working:
+            if self._hold(rows):
+                self._lower_penalties(rows)
+            elif (
+                updates.objective - objective <= _SETTLED * penalties.gain(rows) and not is_working
+            ):
                 self._update(rows)
-            else:
-                k_check = s.k + max(_LEAST_STEPS, steps // 4)
-                self._lagrangian.schedule(objective=objective, k_check=k_check)
+
+    def _lower_penalties(self, rows: ByName) -> None:
+        """Penalties that were chosen for a far steeper loss would cut short every step near a bound."""
+        s, rows = self._s, self._with_present_sizes(rows)
+        if any(penalties.is_too_high(r, self._updates.loss_scale, len(s.x)) for r in rows.values()):
+            self._continue(s.x, s.iterate.lam_mean, rows, self._updates.gap)
 
     def _update(self, rows: ByName) -> None:
         rows = self._with_present_sizes(rows)
@@ -248,13 +259,12 @@ class SearchStep:
         restarts.reset(s, x, lam)
 
 
-def has_failed(updates: Updates, eps: float) -> bool:
-    """Whether the penalties may have grown so far in vain that the loss is lost to rounding."""
-    return penalties.RAISE**updates.failures * eps > 1
+def has_failed(updates: Updates) -> bool:
+    return updates.failures >= _MAX_FAILURES
 
 
-def is_review_due(updates: Updates, s: State, eps: float) -> bool:
-    return updates.k >= 0 and (has_failed(updates, eps) or s.k >= updates.k_sqp)
+def is_review_due(updates: Updates, s: State) -> bool:
+    return updates.k >= 0 and (has_failed(updates) or s.k >= updates.k_sqp)
 
 
 def _is_unexplained(verdict: Verdict | None) -> bool:

@@ -24,6 +24,7 @@ from .subproblem import Subproblem
 
 _MAX_SIZE = 400  # entries of x, and rows
 _MAX_ITERATIONS, _MAX_TRIALS, _MAX_RESETS = 200, 10, 2
+_MAX_ELASTIC = 15  # steps whose linearised rows conflict
 _NEAR_TRIALS = 2  # Near a solution, rounding is the likely cause of a failure.
 _ARMIJO = 0.1
 _LONGEST = 2  # A first trial moves no entry by more than this multiple of its size.
@@ -53,10 +54,13 @@ def minimise(
         return None
     model, resets, found = Subproblem(p, now, first_scales(x).double(), bounds), 0, None
     weights, first_scale = torch.zeros_like(model.bounds.lb), model.scale
+    elastic = 0
     for _ in range(_MAX_ITERATIONS):
         deadline.check()
         new = None
         if (step := model.solve(now)) is not None:
+            if (elastic := elastic + step.is_elastic) > _MAX_ELASTIC:
+                return None
             is_usable = step.violation <= tol**0.5 and not step.is_elastic
             found = (
                 Solution(now.point, step.lam.to(x), step.linear_lam.to(x), step.residual)

@@ -235,7 +235,7 @@ class Run:
     @contextlib.contextmanager
     def undone_if_not_affine(self) -> Iterator[None]:
         """Put back the parameters and the state, if a function turns out not to be affine."""
-        if not self.setup.assembly.functions:
+        if not self.setup.assembly.functions or self.setup.layout.is_sharded:  # It is refused.
             yield
             return
         before, x = (self.setup, self.engine, self.stats), self.setup.layout.read()

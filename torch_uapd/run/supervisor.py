@@ -60,9 +60,7 @@ class Supervisor:
         if not self._tol:
             return None
         self._monitor.observe(p, s, f)
-        is_due = self._monitor.is_check_due(p, s) or is_review_due(
-            run.lagrangian.state.updates, s, p.eps
-        )
+        is_due = self._monitor.is_check_due(p, s) or is_review_due(run.lagrangian.state.updates, s)
         is_due = self._ranks.as_first(is_due)
         verdict = self._aside(self._check) if is_due else None
         if verdict and verdict.residuals:
