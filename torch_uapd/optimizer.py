@@ -254,7 +254,7 @@ class UAPD(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, without the profiling that would slow down each trial."""
-        self._run.lagrangian.drop_gradients()
+        self._run.lagrangian.terms.drop_gradients()
         if not set_to_none:
             return super().zero_grad(set_to_none)
         for param in self._held():

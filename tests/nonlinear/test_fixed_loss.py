@@ -202,8 +202,7 @@ def test_linear_rows_that_conflict_are_still_infeasible():
 def test_a_run_that_is_cut_short_leaves_the_best_point_that_meets_the_rows(monkeypatch):
     monkeypatch.setattr(sqp, "_MAX_SIZE", 0)
     (x, rows, opt, _), seen = ball(0.1), []
-    result = opt.solve(lambda: (x - TARGET / 4).pow(4).sum(), max_steps=10, callback=seen.append)
-    print([(s.feasibility, s.objective) for s in seen])
+    result = opt.solve(lambda: (x - TARGET / 4).square().sum(), max_steps=10, callback=seen.append)
     assert seen[-1].feasibility > 1e-4
     assert result.feasibility == rows().item() == 0
     assert result.objective == min(stats.objective for stats in seen if not stats.feasibility)

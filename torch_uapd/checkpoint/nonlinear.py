@@ -5,8 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from ..common.devices import on_host
 from ..constraints.bounds import Bounds
 from ..inputs.setup import Setup
 from ..nonlinear.lagrangian import Lagrangian
@@ -14,6 +17,7 @@ from ..nonlinear.state import Averages, NonlinearState, Rows, RowScales, Updates
 from .validation import require_same, require_sound
 
 Entries = dict[str, Any]
+_NOT_FINITE = ("values", "lower", "upper")  # the fields that may have such entries
 _PARTS = {"scales": RowScales, "averages": Averages}
 
 
@@ -55,6 +59,9 @@ def decode(part: Entries | None, setup: Setup) -> Lagrangian:
 def _encoded(rows: Rows) -> Entries:
     bounds = {name: getattr(rows.bounds, name) for name in ("lb", "ub", "penalty")}
     parts = {name: part._asdict() for name in _PARTS if (part := getattr(rows, name))}
+    for name, value in parts.get("averages", {}).items():
+        if isinstance(value, np.ndarray):
+            parts["averages"][name] = torch.from_numpy(value)
     return rows._asdict() | parts | {"bounds": bounds}
 
 
@@ -62,9 +69,12 @@ def _decoded(entries: Entries) -> Rows:
     shape, parts = tuple(entries["shape"]), [name for name in _PARTS if entries[name]]
     for fields in (entries, *(entries[name] for name in parts)):
         for name, value in fields.items():
-            if isinstance(value, Tensor) and name != "values":  # A first value may be NaN.
+            if isinstance(value, Tensor) and name not in _NOT_FINITE:
                 require_sound(name, value, [math.prod(shape)])
     records = {name: _whole(_PARTS[name], entries[name]) for name in parts}
+    if averages := records.get("averages"):
+        arrays = (on_host(value) if isinstance(value, Tensor) else value for value in averages)
+        records["averages"] = Averages._make(arrays)
     return _whole(Rows, entries | records | {"bounds": Bounds(**entries["bounds"]), "shape": shape})
 
 

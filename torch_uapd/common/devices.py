@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import functools
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+Array = NDArray[np.float64]
 
 
 @functools.cache
@@ -42,3 +46,16 @@ def like(tensor: Tensor, other: Tensor) -> Tensor:
 
 def is_autocast_enabled(device: torch.device) -> bool:
     return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def on_host(tensor: Tensor) -> Array:
+    """Return a copy as a flat NumPy vector in float64."""
+    return tensor.cpu().double().numpy(force=True).flatten()
+
+
+def from_host(array: Array, other: Tensor) -> Tensor:
+    """Return a copy with the other's dtype, which is float32 or float64, and on its device."""
+    tensor = torch.from_numpy(
+        array.astype(np.float64 if other.dtype is torch.float64 else np.float32)
+    )
+    return tensor if other.is_cpu else tensor.to(other.device)

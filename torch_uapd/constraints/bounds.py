@@ -5,9 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ..common.devices import Array, on_host
+
+
+class Arrays(NamedTuple):
+    lb: Array
+    ub: Array
+    penalty: Array | None
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,11 @@ class Bounds:
     def costs(self) -> Tensor:
         """The penalty of each row, which is inf for a hard one."""
         return torch.full_like(self.lb, torch.inf) if self.penalty is None else self.penalty
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        penalty = None if self.penalty is None else on_host(self.penalty)
+        return Arrays(on_host(self.lb), on_host(self.ub), penalty)
 
     def equal(self, other: Bounds) -> bool:
         return self.lb.equal(other.lb) and self.ub.equal(other.ub) and self.costs.equal(other.costs)

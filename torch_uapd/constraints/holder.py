@@ -47,7 +47,8 @@ class Holder(nn.Module):
             self._place(name, getattr(self, name, None))
 
     def _data(self) -> list[Tensor]:
-        return [data for name in NAMES if (data := getattr(self, name)) is not None]
+        own, buffers = self.__dict__, self._buffers  # This runs in every step, and getattr is slow.
+        return [data for name in NAMES if (data := own.get(name, buffers[name])) is not None]
 
     def _match_precision(self, params: Sequence[Tensor]) -> None:
         """Keep Python's numbers from adding float64 to a model that has none."""

@@ -59,6 +59,9 @@ class Addition(Protocol):
 
     def close(self, x: Tensor, loss: float, gradient: Tensor) -> tuple[float, Tensor]: ...
 
+    def check(self) -> None:
+        """Raise if the last call, which began with no gradients, has misused it."""
+
 
 class Evaluator:
     """Calls the closure at points of the optimizer's choice, within one step at a time."""
@@ -141,7 +144,10 @@ class Evaluator:
         if self._inherited:
             return self._check_inherited(x)
         self._clear_gradients()
-        return self._evaluate(x)
+        point = self._evaluate(x)
+        if self._addition:
+            self._addition.check()
+        return point
 
     def _is_outside_domain(self, x: Tensor, error: Exception) -> bool:
         """Whether x is outside h's domain: the closure fails there again, but not elsewhere."""

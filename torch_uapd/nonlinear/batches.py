@@ -2,6 +2,9 @@
 
 λ integrates the violation, and the pull on the gradient is λ + ρ·violation. The penalty ρ follows
 |λ| over the typical distance to the bound, so it has no units of its own to tune.
+
+This takes dozens of operations on short vectors in every step, so it runs in NumPy, whose calls are
+several times cheaper than PyTorch's.
 """
 
 from __future__ import annotations
@@ -9,10 +12,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from ..constraints.bounds import Bounds
+from ..common.devices import Array, on_host
+from ..constraints.bounds import Arrays
 from .state import Averages, Rows
 
 _MEMORY = 50  # steps, for the running means
@@ -31,91 +34,107 @@ _RATE, _RATE_STEPS, _RATE_POWER = 0.02, 100, 0.25
 _LOOKAHEAD = 1.5  # steps, to make up for a pull that acts only on the next batch
 # An inequality aims within its bound by this many standard errors of the mean of its values,
 # because the parameters go on jittering around their aim.
-_MARGIN = 8
+_MARGIN = 9
 # Over the first steps, ρ·distance² rises from the first to the last multiple of ‖gradient‖·‖x‖.
 # The distance counts as at least what this many steps would add.
 _WARM_UP, _FIRST_WEIGHT, _LAST_WEIGHT, _STEPS_AHEAD = 10, 1e-3, 3, 7
 _ADAPT_EVERY = 4  # steps, after the warm-up
 
 
-def observed(rows: Rows, values: Tensor, norms: Callable[[], tuple[float, float]]) -> Rows:
+@np.errstate(divide="ignore", invalid="ignore")  # Bounds may be infinite, and distances zero.
+def observed(rows: Rows, values: Array, norms: Callable[[], tuple[float, float]]) -> Rows:
     """Return the rows after one more step's values. `norms` gives the gradient's and that of x."""
-    if (old := rows.averages) is None:
-        return _first(rows, values, norms()[0] or 1.0)
-    assert rows.values is not None and rows.rho is not None
-    steps, change = old.steps + 1, values - old.last
-    weight, rho = 1 / min(steps, _MEMORY), rows.rho
-    new = old._replace(
-        steps=steps,
-        last=values,
-        squared_distance=old.squared_distance.lerp((values - old.target).square_(), weight),
-        squared_change=old.squared_change.lerp(change * change, weight),
-    )
+    bounds = rows.bounds.arrays
+    if rows.averages is None:
+        new = _first(bounds, on_host(rows.dual), values, norms()[0] or 1.0)
+    else:
+        new = _next(bounds, rows.averages, values, norms)
+    return Rows(rows.shape, rows.bounds, rows.lam, averages=new)
+
+
+def _first(bounds: Arrays, lam: Array, values: Array, gradient_norm: float) -> Averages:
+    zero = np.zeros_like(values)
+    aims = _aims(bounds, lam, values, zero, zero, zero)
+    signals = values, values, values, np.square(values - aims[0]), zero
+    return Averages(1, gradient_norm, *signals, lam, lam, lam, *aims, rho=zero)
+
+
+def _next(
+    bounds: Arrays, old: Averages, values: Array, norms: Callable[[], tuple[float, float]]
+) -> Averages:
+    steps, change, lam = old.steps + 1, values - old.last, old.lam
+    weight = 1 / min(steps, _MEMORY)
+    squared_distance = _towards(old.squared_distance, np.square(values - old.target), weight)
+    squared_change = _towards(old.squared_change, change * change, weight)
+    target, lower, upper, correlation, rho = old[-5:]
     if steps <= _WARM_UP or steps % _ADAPT_EVERY == 0:
-        new = _with_aims(rows, new)
-        rho = _first_rho(new, norms()[1]) if steps <= _WARM_UP else _next_rho(rows, new)
-    filtered = old.filtered.lerp(values, new.correlation)
-    # The pull and the new λ are two ascents from λ. They are stacked, which halves the calls.
-    rate = _RATE * (1 + steps / _RATE_STEPS) ** -_RATE_POWER
-    both = torch.stack([filtered.addcmul(new.correlation, change, value=_LOOKAHEAD), values])
-    pull, lam = _ascended(rows.bounds, rows.lam, both, torch.stack([rho, rho * rate]), new.margin)
-    new = new._replace(filtered=filtered, pull=pull, mean_pull=old.mean_pull.lerp(pull, weight))
-    return Rows(rows.shape, rows.bounds, lam, rows.values.lerp(values, weight), rho, averages=new)
+        error = np.sqrt(squared_change / (2 * steps))
+        target, lower, upper, correlation = _aims(
+            bounds, lam, values, error, squared_change, squared_distance
+        )
+        if steps <= _WARM_UP:
+            size = old.gradient_norm * (norms()[1] or 1.0)
+            rho = _first_rho(steps, size, squared_distance, squared_change)
+        else:
+            rho = _next_rho(old, correlation, squared_distance, squared_change)
 
+    def ascended(values: Array, length: Array) -> Array:
+        """Do what `Bounds.ascend` does. 0·inf is NaN, which `fmax` and `fmin` pass over."""
+        above = np.fmax(lam + length * (values - upper), 0)
+        total = above + np.fmin(lam + length * (values - lower), 0)
+        return total if bounds.penalty is None else total.clip(-bounds.penalty, bounds.penalty)
 
-def _first(rows: Rows, values: Tensor, gradient_norm: float) -> Rows:
-    lam, zero = rows.dual, torch.zeros_like(values)
-    target = _target(rows.bounds, lam, values, zero)
-    distance = (values - target).square()
-    first = Averages(1, gradient_norm, values, values, distance, zero, lam, lam, target, zero, zero)
-    return Rows(rows.shape, rows.bounds, lam, values, zero, averages=first)
-
-
-def _ascended(bounds: Bounds, lam: Tensor, values: Tensor, rho: Tensor, margin: Tensor) -> Tensor:
-    """Do what `Bounds.ascend` does, within bounds that are narrower by the margin."""
-    # With ρ = 0 and an infinite bound the product is NaN, and the row has no multiplier there.
-    above = torch.addcmul(lam, rho, values - bounds.ub + margin).nan_to_num_(0.0).clamp_(min=0)
-    below = torch.addcmul(lam, rho, values - bounds.lb - margin).nan_to_num_(0.0).clamp_(max=0)
-    return bounds.capped(above.add_(below))
-
-
-def _with_aims(rows: Rows, now: Averages) -> Averages:
-    """Update the margin, the target and the correlation."""
-    bounds, variance = rows.bounds, now.squared_change / 2
-    margin = variance.mul(_MARGIN**2 / now.steps).sqrt_().minimum((bounds.ub - bounds.lb) / 2)
-    if bounds.penalty is not None:  # A soft row's bound is a part of the objective.
-        margin = margin * bounds.penalty.isinf()
-    correlation = (
-        (1 - variance / now.squared_distance).nan_to_num_(0.0).clamp_(_LEAST_CORRELATION, 1)
+    filtered = _towards(old.filtered, values, correlation)
+    pull = ascended(filtered + _LOOKAHEAD * correlation * change, rho)
+    lam = ascended(values, rho * (_RATE * (1 + steps / _RATE_STEPS) ** -_RATE_POWER))
+    signals = values, _towards(old.mean, values, weight), filtered, squared_distance, squared_change
+    pulls = lam, pull, _towards(old.mean_pull, pull, weight)
+    return Averages(
+        steps, old.gradient_norm, *signals, *pulls, target, lower, upper, correlation, rho
     )
-    target = _target(bounds, rows.lam, now.last, margin)
-    return now._replace(target=target, margin=margin, correlation=correlation)
 
 
-def _target(bounds: Bounds, lam: Tensor, values: Tensor, margin: Tensor) -> Tensor:
-    is_upper = torch.where(lam == 0, bounds.ub - values < values - bounds.lb, lam > 0)
-    target = torch.where(is_upper, bounds.ub - margin, bounds.lb + margin)
-    return target.where(target.isfinite(), values)  # A row may have no bound at all.
+def _towards(old: Array, new: Array, weight: Array | float) -> Array:
+    return old + weight * (new - old)
 
 
-def _first_rho(now: Averages, norm: float) -> Tensor:
-    fraction = _LAST_WEIGHT * (_FIRST_WEIGHT / _LAST_WEIGHT) ** (1 - now.steps / _WARM_UP)
-    weight = fraction * now.gradient_norm * (norm or 1.0) / max(len(now.last), 1)
-    squares = now.squared_distance.add(now.squared_change, alpha=_STEPS_AHEAD**2)
-    return (weight / squares).nan_to_num_(0.0, 0.0)
+def _aims(
+    bounds: Arrays,
+    lam: Array,
+    values: Array,
+    standard_error: Array,
+    squared_change: Array,
+    squared_distance: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """Return the target, the bounds less their margin, and the autocorrelation of the values."""
+    lb, ub, penalty = bounds
+    margin = np.minimum(_MARGIN * standard_error, (ub - lb) / 2)
+    if penalty is not None:  # A soft row's bound is a part of the objective.
+        margin *= np.isinf(penalty)
+    lower, upper = lb + margin, ub - margin
+    target = np.where(np.where(lam == 0, ub - values < values - lb, lam > 0), upper, lower)
+    correlation = np.fmax(1 - squared_change / (2 * squared_distance), _LEAST_CORRELATION)
+    return np.where(np.isfinite(target), target, values), lower, upper, correlation
 
 
-def _next_rho(rows: Rows, now: Averages) -> Tensor:
-    assert rows.rho is not None
-    rho, correlation, distance = rows.rho, now.correlation, now.squared_distance.sqrt()
+def _first_rho(steps: int, size: float, squared_distance: Array, squared_change: Array) -> Array:
+    weight = size * _LAST_WEIGHT * (_FIRST_WEIGHT / _LAST_WEIGHT) ** (1 - steps / _WARM_UP)
+    squares = (squared_distance + _STEPS_AHEAD**2 * squared_change) * len(squared_change)
+    return np.where(squares > 0, weight / squares, 0.0)
+
+
+def _next_rho(
+    old: Averages, correlation: Array, squared_distance: Array, squared_change: Array
+) -> Array:
+    rho = old.rho
+    if not rho.all():  # A row that stood still on its bound during the warm-up has none yet.
+        first = _first_rho(_WARM_UP // 2, old.gradient_norm, squared_distance, squared_change)
+        rho = np.where(rho > 0, rho, first)
     # This has the units of the loss, so that rows can be compared.
-    work = rows.lam.abs().where(rows.lam != 0, now.mean_pull.abs()) * distance
-    work = work.hypot(work.norm() * math.sqrt(_POOLING / max(len(work), 1)))
-    gain = correlation.pow(_POWER).mul_(_DRIFTING_GAIN - _NOISY_GAIN).add_(_NOISY_GAIN)
-    wanted = (gain * work).clamp_(max=_MOST_WEIGHT * now.gradient_norm) / now.squared_distance
-    least = rho.where(correlation > _DRIFTING, rho * _FALL**_ADAPT_EVERY)
-    # A row that stood still on its bound during the warm-up has no ρ yet.
-    first = _first_rho(now._replace(steps=_WARM_UP // 2), 1.0)
-    limited = wanted.clamp(least, rho * _RISE**_ADAPT_EVERY)
-    limited = limited.where(work > _INACTIVE * rho * now.squared_distance, rho)
-    return limited.where(rho > 0, first)
+    work = np.abs(np.where(old.lam == 0, old.mean_pull, old.lam)) * np.sqrt(squared_distance)
+    work = np.hypot(work, math.sqrt(_POOLING * (work @ work) / max(len(work), 1)))
+    gain = _NOISY_GAIN + (_DRIFTING_GAIN - _NOISY_GAIN) * correlation**_POWER
+    wanted = np.minimum(gain * work, _MOST_WEIGHT * old.gradient_norm) / squared_distance
+    least = np.where(correlation > _DRIFTING, rho, rho * _FALL**_ADAPT_EVERY)
+    limited = np.minimum(np.fmax(wanted, least), rho * _RISE**_ADAPT_EVERY)
+    return np.where(work > _INACTIVE * rho * squared_distance, limited, rho)

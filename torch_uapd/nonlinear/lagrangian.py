@@ -17,12 +17,7 @@ from ..constraints.holder import data_versions
 from ..inputs.setup import Setup
 from ..report import Stats
 from .state import NonlinearState, Rows
-
-_NOT_ADDED = (
-    "The term that enforce returned for {!r} was not part of the loss, so the constraint had no "
-    "effect. Write loss = loss + constraint.enforce(values), before backward(). To only look at "
-    "the values, call it under torch.no_grad()."
-)
+from .terms import Terms
 
 
 class Lagrangian:
@@ -34,10 +29,9 @@ class Lagrangian:
         self.state = _cast(state or NonlinearState({}, {}), self.like)
         # Turns the values that `enforce` is given into its term. A search has its own.
         self.receiver: Callable[[str, Tensor], Tensor] = self._from_a_batch
-        self._terms = {name: partial(self._enforce, name) for name in self.bindings}
+        self._links = {name: partial(self._enforce, name) for name in self.bindings}
         self._versions: dict[str, list[Any]] = {}
-        self._used: dict[str, list[Tensor]] = {}  # the values whose terms have been differentiated
-        self._offered: set[str] = set()  # the constraints that have returned a term
+        self.terms = Terms()
 
     def __bool__(self) -> bool:
         return bool(self.bindings)
@@ -45,7 +39,7 @@ class Lagrangian:
     def restarted(self, setup: Setup) -> Lagrangian:
         """Return one for a problem that has been read again, with the same multipliers."""
         new = Lagrangian(setup, self.state)
-        new._used, new._offered = self._used, self._offered
+        new.terms = self.terms
         new.schedule(k=-1)
         new.update({name: rows.without_penalties() for name, rows in new.state.rows.items()})
         new.refresh()
@@ -54,7 +48,7 @@ class Lagrangian:
     def link(self) -> None:
         """Let the constraints' `enforce` use these multipliers."""
         for name, (constraint, _) in self.bindings.items():
-            constraint.__dict__["_term"] = self._terms[name]
+            constraint.__dict__["_term"] = self._links[name]
 
     def update(self, rows: Mapping[str, Rows]) -> None:
         self.state = self.state._replace(rows={**self.state.rows, **rows})
@@ -113,17 +107,6 @@ class Lagrangian:
             )
         return rows
 
-    def flattened(self, name: str, values: Tensor) -> Tensor:
-        """Check values from the user's code, and return them as a vector with its graph."""
-        if not values.requires_grad:
-            raise ValueError(
-                f"The values of {name!r} have no gradient. Compute them from the parameters with "
-                "torch operations, and without .detach(), .item() or a comparison such as p > 0.5."
-            )
-        if values.is_complex():
-            raise ValueError(f"The values of {name!r} are complex. Use torch.view_as_real.")
-        return devices.like(shards.whole(values).reshape(-1), self.like)
-
     def functions(self) -> Iterator[tuple[str, Tensor]]:
         """Call each constraint that has a function."""
         for name, (constraint, params) in self.bindings.items():
@@ -138,33 +121,8 @@ class Lagrangian:
             if constraint._function is not None and name not in self.state.rows:
                 with torch.inference_mode(False), torch.enable_grad():
                     values = constraint._call(params)
-                    flat = self.flattened(name, values).detach().clone()
+                    flat = devices.like(checked(name, values).detach().flatten(), self.like).clone()
                     self.update({name: self.rows(name, values.shape)._replace(values=flat)})
-
-    def note_term(self, name: str, values: Tensor, term: Tensor) -> None:
-        """Record the values once a backward pass goes through their term."""
-
-        def record(_: Tensor) -> None:
-            self._used.setdefault(name, []).append(values)
-
-        self._offered.add(name)
-        term.register_hook(record)
-
-    def collect(self) -> dict[str, list[Tensor]]:
-        """Return and forget the values whose terms are in the gradient."""
-        used, offered = self._used, self._offered
-        self.forget_terms()
-        if unused := offered - used.keys():
-            raise RuntimeError(_NOT_ADDED.format(min(unused)))
-        return used
-
-    def forget_terms(self) -> None:
-        self._used, self._offered = {}, set()
-
-    def drop_gradients(self) -> None:
-        """Forget the values of gradients that are being discarded."""
-        self._offered -= self._used.keys()
-        self._used = {}
 
     def duals(self) -> dict[str, Tensor]:
         rows, first = self.state.rows, self.state.first
@@ -177,7 +135,7 @@ class Lagrangian:
 
     def describe(self, stats: Stats, has_searched: bool) -> Stats:
         """Turn an engine's stats, which may be those of the augmented loss, into the user's."""
-        rows = [(r.bounds, r.values) for r in self.state.rows.values() if r.values is not None]
+        rows = [(r.bounds, c) for r in self.state.rows.values() if (c := r.reported) is not None]
         worst = [float(bounds.violation(c).abs().max()) for bounds, c in rows if len(c)]
         loss = self.state.loss if has_searched else stats.loss
         others = stats.objective - stats.loss + sum(bounds.cost(c) for bounds, c in rows)
@@ -189,23 +147,27 @@ class Lagrangian:
 
     def _from_a_batch(self, name: str, values: Tensor) -> Tensor:
         """The pull comes from earlier batches, so that this waits for no other rank."""
-        flat, rows = self.flattened(name, values), self.rows(name, values.shape)
-        require_finite(name, plain := flat.detach())
-        term = (flat - plain).mul(batch_pull(rows)).sum()
-        self.note_term(name, plain.view(rows.shape).clone(), term)
-        return term
+        values, rows = checked(name, values), self.rows(name, values.shape)
+        if not math.isfinite((record := devices.on_host(values)).sum()):
+            raise FloatingPointError(
+                f"A value of {name!r} is NaN or infinite, so nothing has changed. If the batch "
+                "lacks the samples for it, skip the constraint in that batch."
+            )
+        pull = devices.on_host(rows.dual) if rows.averages is None else rows.averages.pull
+        pull_like_values = devices.from_host(pull.reshape(rows.shape), self.like)
+        return self.terms.of_a_batch(name, values, pull_like_values, record.reshape(rows.shape))
 
 
-def batch_pull(rows: Rows) -> Tensor:
-    return rows.dual if rows.averages is None else rows.averages.pull
-
-
-def require_finite(name: str, values: Tensor) -> None:
-    if not math.isfinite(values.sum().item()):
-        raise FloatingPointError(
-            f"A value of {name!r} is NaN or infinite, so nothing has changed. If the batch lacks "
-            "the samples for it, skip the constraint in that batch."
+def checked(name: str, values: Tensor) -> Tensor:
+    """Check values from the user's code, and return them whole."""
+    if not values.requires_grad:
+        raise ValueError(
+            f"The values of {name!r} have no gradient. Compute them from the parameters with "
+            "torch operations, and without .detach(), .item() or a comparison such as p > 0.5."
         )
+    if values.is_complex():
+        raise ValueError(f"The values of {name!r} are complex. Use torch.view_as_real.")
+    return shards.whole(values)
 
 
 def _cast(item: Any, like: Tensor) -> Any:

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from ..common import devices
 from ..common.layout import Layout
 from ..common.oracle import Oracle, Point
 from ..evaluation.ranks import Ranks
-from .lagrangian import Lagrangian
+from .lagrangian import Lagrangian, checked
 from .state import Rows
 
 Values = dict[str, Tensor]  # by constraint
@@ -47,15 +48,15 @@ class Objective:
 
     def __exit__(self, *_: object) -> None:
         self.lagrangian.receiver = self._receiver
+        self.lagrangian.terms.forget()
 
     def open(self) -> None:
         """Begin a call of the closure."""
         self._values = {}
-        self.lagrangian.forget_terms()
+        self.lagrangian.terms.forget()
 
     def close(self, x: Tensor, loss: float, gradient: Tensor) -> tuple[float, Tensor]:
         """Return the closure's loss and gradient, with the rows' part added."""
-        self.lagrangian.collect()
         with torch.enable_grad():
             terms = [self._term(name, values) for name, values in self.lagrangian.functions()]
         if terms:
@@ -68,6 +69,9 @@ class Objective:
             loss += sum(self.lagrangian.state.rows[name].term(c) for name, c in values.items())
         return loss, gradient
 
+    def check(self) -> None:
+        self.lagrangian.terms.collect()
+
     def values_at(self, h: Oracle, x: Tensor) -> Values:
         """Return the rows' values at x. The closure is called only if they are not known."""
         if x not in self._known:
@@ -77,7 +81,7 @@ class Objective:
     def note_values(self, x: Tensor) -> None:
         """Take the values in the state for those at x, as they are after a step on a fixed loss."""
         rows = self.lagrangian.state.rows
-        known = {n: r.values for n, r in rows.items() if r.values is not None and not r.averages}
+        known = {n: r.values for n, r in rows.items() if r.values is not None}
         self._known[x] = self.lagrangian.state.loss, known
 
     def store_values(self, h: Oracle, x: Tensor) -> dict[str, Rows]:
@@ -118,15 +122,13 @@ class Objective:
                 f"The closure calls enforce twice for {name!r}. A line search needs one call, with "
                 "all of its values. To accumulate over batches, call step() without a closure."
             )
-        term = self._term(name, values)
-        self.lagrangian.note_term(name, self._values[name], term)
-        term.register_hook(torch.ones_like)  # The gradient must fit the value that `close` adds.
-        return term
+        return self._term(name, values)
 
     def _term(self, name: str, values: Tensor) -> Tensor:
         """Record the values, and return a zero whose gradient is that of the rows' term."""
         lagrangian, ranks = self.lagrangian, self._ranks
-        flat, rows = lagrangian.flattened(name, values), lagrangian.rows(name, values.shape)
+        flat = devices.like(checked(name, values).flatten(), lagrangian.like)
+        rows = lagrangian.rows(name, values.shape)
         if name not in lagrangian.state.rows:
             lagrangian.update({name: rows})
         plain = flat.detach()
@@ -138,7 +140,7 @@ class Objective:
             # Reentrant checkpoints and compiled graphs refuse a second backward pass.
             with contextlib.suppress(RuntimeError):
                 self._jacobians[name] = self._jacobian(flat)
-        return (flat - plain).mul(pull).sum()
+        return lagrangian.terms.of_a_closure(name, flat, pull)
 
     def _jacobian(self, values: Tensor) -> Tensor:
         layout, units = self._layout, torch.diag(torch.ones_like(values))

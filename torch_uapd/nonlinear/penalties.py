@@ -40,12 +40,6 @@ def with_rho(rows: Rows, loss_scale: float, entries: int) -> Rows:
     return rows._replace(rho=slope / (reach * math.sqrt(entries)))
 
 
-def is_too_high(rows: Rows, loss_scale: float, entries: int) -> bool:
-    new = with_rho(rows, loss_scale, entries)
-    assert new.rho is not None and rows.rho is not None
-    return bool((RAISE * new.rho < rows.rho).any())
-
-
 def gaps(rows: Rows) -> Tensor:
     """Return each row's violation, or its slack if it has a multiplier that it should not have."""
     assert rows.rho is not None

@@ -6,10 +6,12 @@ import contextlib
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..common import shards
+from ..common.devices import Array, from_host, on_host
 from ..common.layout import Layout
 from ..evaluation.ranks import Ranks
 from . import batches
@@ -38,8 +40,8 @@ def with_functions(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> Iter
 def next_rows(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> dict[str, Rows]:
     """Return the rows of the constraints that have had values since the last step."""
     means = {
-        name: torch.stack(parts).mean(0) if parts[1:] else parts[0]
-        for name, parts in lagrangian.collect().items()
+        name: np.mean(parts, 0) if parts[1:] else parts[0]
+        for name, parts in lagrangian.terms.collect().items()
     }
     if ranks.size > 1:
         means = _over_ranks(lagrangian, means, ranks)
@@ -49,7 +51,7 @@ def next_rows(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> dict[str,
         return _norm(gradients), _norm(layout.params)
 
     return {
-        name: batches.observed(lagrangian.rows(name, values.shape), values.view(-1), norms)
+        name: batches.observed(lagrangian.rows(name, values.shape), values.ravel(), norms)
         for name, values in means.items()
     }
 
@@ -74,8 +76,8 @@ def _sum(first: Tensor, second: Tensor) -> Tensor:
 
 
 def _over_ranks(
-    lagrangian: Lagrangian, means: Mapping[str, Tensor], ranks: Ranks
-) -> dict[str, Tensor]:
+    lagrangian: Lagrangian, means: Mapping[str, Array], ranks: Ranks
+) -> dict[str, Array]:
     """Average each constraint's values over the ranks that have any, in one exchange."""
     shapes = {name: rows.shape for name, rows in lagrangian.state.rows.items()}
     if len(shapes) < len(lagrangian.bindings):
@@ -83,15 +85,12 @@ def _over_ranks(
             shapes = theirs | shapes
     names, like = [name for name in lagrangian.bindings if name in shapes], lagrangian.like
     sizes = [math.prod(shapes[name]) for name in names]
-    parts = [
-        means[name].view(size) if name in means else like.new_zeros(size)
-        for name, size in zip(names, sizes, strict=True)
-    ]
-    present = like.new_tensor([name in means for name in names])
-    *sums, counts = ranks.average(torch.cat([*parts, present])).split([*sizes, len(names)])
+    parts = [np.ravel(means.get(n, np.zeros(size))) for n, size in zip(names, sizes, strict=True)]
+    own = from_host(np.concatenate([*parts, [name in means for name in names]]), like)
+    *sums, counts = np.split(on_host(ranks.average(own)), np.cumsum(sizes, dtype=int))
     return {
-        name: (total / count).view(shapes[name])
-        for name, total, count in zip(names, sums, counts.tolist(), strict=True)
+        name: (total / count).reshape(shapes[name])
+        for name, total, count in zip(names, sums, counts, strict=True)
         if count
     }
 

@@ -12,6 +12,7 @@ from functools import partial
 
 from torch import Tensor
 
+from ..common.devices import on_host
 from ..common.oracle import Oracle, Point
 from ..constraints.bounds import Bounds
 from ..projection.problem import Problem
@@ -86,7 +87,8 @@ class SearchStep:
 
     def _needs_penalties(self) -> bool:
         rows = self._lagrangian.state.rows.values()
-        return self._updates.k < 0 or any(r.scales is None and r.values is not None for r in rows)
+        is_new = (r.averages or (r.scales is None and r.values is not None) for r in rows)
+        return self._updates.k < 0 or any(is_new)
 
     def _hold(self, rows: ByName) -> bool:
         accuracy = 1.0 if self._updates.failures else penalties.ACCURACY
@@ -105,13 +107,20 @@ class SearchStep:
         # The next term is zero at x, so the solver still notices if the batches come to an end.
         loss = point.value - sum(rows[name].term(c) for name, c in values.items())
         s.iterate.move_to(point._replace(value=loss))
-        lagrangian.update({n: batches.observed(rows[n], c, norms) for n, c in values.items()})
+        lagrangian.update(
+            {n: batches.observed(rows[n], on_host(c), norms) for n, c in values.items()}
+        )
 
     def _start(self, is_solving: bool) -> None:
         """Choose the penalties, at the nearest point that meets the linear rows."""
         p, h, s, lagrangian = self._p, self._h, self._s, self._lagrangian
         is_kept, old = not has_failed(self._updates), lagrangian.state.rows  # or λ diverged
-        lagrangian.update({n: Rows(r.shape, r.bounds, r.lam * is_kept) for n, r in old.items()})
+        lagrangian.update(
+            {
+                n: Rows(r.shape, r.bounds, r.without_penalties().dual * is_kept)
+                for n, r in old.items()
+            }
+        )
         with self._objective.loss_alone():
             exact = p.variant(s.metric.T, restarts.may_be_exact(p, s))
             point = entry.find(exact, h, s.x) or entry.find(p.variant(s.metric.T, False), h, s.x)
@@ -132,7 +141,7 @@ class SearchStep:
     def _update_if_due(self) -> None:
         s, updates = self._s, self._updates
         rows = self._objective.store_values(self._h, s.x)
-        if has_failed(updates):
+        if has_failed(updates) or self._hold(rows):
             return
         if penalties.largest_gap(rows) > _RUNAWAY * max(updates.gap, 1.0):
             self._go_back()
@@ -143,18 +152,8 @@ class SearchStep:
             )
             # A bundle can improve its model for a long time without moving x.
             is_working = s.phase.tangents is not None and not s.phase.has_stalled(s)
-            if self._hold(rows):
-                self._lower_penalties(rows)
-            elif (
-                updates.objective - objective <= _SETTLED * penalties.gain(rows) and not is_working
-            ):
+            if updates.objective - objective <= _SETTLED * penalties.gain(rows) and not is_working:
                 self._update(rows)
-
-    def _lower_penalties(self, rows: ByName) -> None:
-        """Penalties that were chosen for a far steeper loss would cut short every step near a bound."""
-        s, rows = self._s, self._with_present_sizes(rows)
-        if any(penalties.is_too_high(r, self._updates.loss_scale, len(s.x)) for r in rows.values()):
-            self._continue(s.x, s.iterate.lam_mean, rows, self._updates.gap)
 
     def _update(self, rows: ByName) -> None:
         rows = self._with_present_sizes(rows)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.devices import Array, from_host
 from ..constraints.bounds import Bounds
 
 
@@ -16,16 +17,20 @@ class Averages(NamedTuple):
 
     steps: int  # the steps that had values
     gradient_norm: float  # in the first of them
-    last: Tensor  # the values of the last one
-    filtered: Tensor  # the values, with their noise smoothed out
-    squared_distance: Tensor  # the running mean of (value − target)²
-    squared_change: Tensor  # the running mean of (value − last)²
-    pull: Tensor  # the multipliers for the next step's gradient
-    mean_pull: Tensor  # their running mean
+    last: Array  # the values of the last one
+    mean: Array  # their running mean
+    filtered: Array  # the values, with their noise smoothed out
+    squared_distance: Array  # the running mean of (value − target)²
+    squared_change: Array  # the running mean of (value − last)²
+    lam: Array  # the integral of the violation
+    pull: Array  # the multipliers for the next step's gradient
+    mean_pull: Array  # their running mean
     # These change only every few steps.
-    target: Tensor  # the bound that each row is at or nearest to
-    margin: Tensor  # how far within its bounds each row aims
-    correlation: Tensor  # of successive values: 0 for noise, and 1 for a steady drift
+    target: Array  # the one of the next two that each row is at or nearest to
+    lower: Array  # the bounds that the rows aim for, which are within the user's
+    upper: Array
+    correlation: Array  # of successive values: near 0 for noise, and 1 for a steady drift
+    rho: Array
 
 
 class RowScales(NamedTuple):
@@ -41,9 +46,9 @@ class Rows(NamedTuple):
 
     shape: tuple[int, ...]  # of the user's values
     bounds: Bounds
-    lam: Tensor
-    values: Tensor | None = None  # at the parameters, or their running mean on mini-batches
-    rho: Tensor | None = None  # the penalty parameters, once they have been chosen
+    lam: Tensor  # On mini-batches the averages have the newer ones.
+    values: Tensor | None = None  # on a fixed loss, those at the parameters
+    rho: Tensor | None = None  # on a fixed loss, the penalty parameters
     scales: RowScales | None = None  # on a fixed loss
     averages: Averages | None = None  # on mini-batches
 
@@ -51,24 +56,29 @@ class Rows(NamedTuple):
     def dual(self) -> Tensor:
         """The best estimate of the multipliers."""
         if self.averages is not None:
-            return self.averages.mean_pull
-        return self.lam if self.values is None else self.pull(self.values)
+            return from_host(self.averages.mean_pull, self.lam)
+        return self.lam if self.values is None or self.rho is None else self.pull(self.values)
+
+    @property
+    def reported(self) -> Tensor | None:
+        """The values at the parameters, or their running mean on mini-batches."""
+        return self.values if self.averages is None else from_host(self.averages.mean, self.lam)
 
     def without_penalties(self) -> Rows:
         """Forget those for a fixed loss. Those for mini-batches adapt by themselves."""
-        return self if self.averages is not None else Rows(*self[:4])
+        return self._replace(rho=None, scales=None)
 
     def pull(self, values: Tensor) -> Tensor:
         """Return the derivative of `term` by the values."""
         if self.averages is not None:
-            return self.averages.pull
+            return from_host(self.averages.pull, self.lam)
         return self.lam if self.rho is None else self.bounds.ascend(self.lam, values, self.rho)
 
     def term(self, values: Tensor) -> float:
         """Return what the rows add to the loss, where they have these values."""
         pull = self.pull(values)
         if self.averages is not None:
-            return float(pull @ (values - self.averages.last))
+            return float(pull @ (values - from_host(self.averages.last, values)))
         bound = torch.where(pull > 0, self.bounds.ub, self.bounds.lb.where(pull < 0, values))
         linear = pull @ (values - bound)
         change = pull - self.lam

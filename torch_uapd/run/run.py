@@ -127,7 +127,7 @@ class Run:
         excess = system.excess(image)
         parts = {name: excess[own] for name, own in assembly.rows.items()}
         return parts | {
-            n: r.bounds.excess(r.values) for n, r in rows.items() if r.values is not None
+            n: r.bounds.excess(c) for n, r in rows.items() if (c := r.reported) is not None
         }
 
     @property
