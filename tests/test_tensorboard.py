@@ -25,7 +25,8 @@ def test_each_field_of_the_stats_is_logged(tmp_path):
     with TensorBoardLogger(fit.opt, tmp_path):
         fit.opt.solve(fit.loss, max_steps=6, callback=history.append)
     fit.run(1)
-    assert read(tmp_path) == {
+    fields = {tag: found for tag, found in read(tmp_path).items() if tag.count("/") == 1}
+    assert fields == {
         f"uapd/{name}": pytest.approx({stats.step: getattr(stats, name) for stats in history})
         for name in vars(fit.opt.stats)
     }

@@ -1,4 +1,4 @@
-"""A PyTorch optimizer for linear constraints that needs no learning rate."""
+"""A PyTorch optimizer for constrained problems that needs no learning rate."""
 
 from . import prox
 from .constraints.linear import LinearConstraint

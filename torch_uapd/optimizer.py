@@ -33,7 +33,7 @@ _CALLER = 5  # the user's frame, seen from `step` through PyTorch's wrappers
 
 
 class UAPD(torch.optim.Optimizer):
-    """Minimises a loss plus prox terms under linear constraints, with no learning rate.
+    """Minimises a loss plus prox terms under constraints, with no learning rate.
 
     This is the method of Hao Luo, "A universal accelerated primal-dual method for convex
     optimization problems". Use `step` in a training loop, or `solve` for a fixed loss.
@@ -42,7 +42,8 @@ class UAPD(torch.optim.Optimizer):
         params: Parameters or parameter groups. x is the trainable ones, flattened, in order.
         A: With `b`, the constraint ``A x = b``, in any form that `LinearConstraint` takes.
         b: The right side of that constraint.
-        constraints: A `LinearConstraint`, a list or dict of them, or a module that holds some.
+        constraints: A `LinearConstraint` or a `NonlinearConstraint`, a list or dict of them, or a
+            module that holds some.
         prox: A penalty or a set from `prox`, for each tensor. A group may have its own.
         method: "adaptive", or "paper" for the printed algorithm with nothing added.
         mu: A lower bound on the loss's curvature, if you know one.
@@ -264,7 +265,7 @@ class UAPD(torch.optim.Optimizer):
         """Add a constraint, before or during a run. The other multipliers are kept.
 
         Args:
-            constraint: A `LinearConstraint`, ours or SciPy's.
+            constraint: A `LinearConstraint`, ours or SciPy's, or a `NonlinearConstraint`.
             name: Its key in `duals`: by default "constraint" and its position.
 
         Raises:

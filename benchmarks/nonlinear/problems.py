@@ -41,13 +41,13 @@ class Problem(ABC):
         return x, UAPD([x], constraints=constraints, prox=term)
 
     def error(self, x: np.ndarray, best: float) -> float:
-        """Return the relative error in the objective or in a non-linear row, whichever is larger."""
+        """Return the largest relative error, in the objective or in a non-linear row."""
         violation = self.rows(torch.tensor(x)).numpy() / self.ub - 1
         return max(abs(self.loss(torch.tensor(x)).item() / best - 1), violation.max())
 
 
 class Portfolio(Problem):
-    """The highest return under caps on volatility and tracking error, sector ranges and a budget."""
+    """The highest return under caps on risk and tracking error, sector ranges and a budget."""
 
     is_non_negative = True
 

@@ -12,7 +12,7 @@ from helpers.training import Fit, distance, identical
 
 from torch_uapd.checkpoint import schema
 
-NOT_IN_FORMAT_1 = ("plain loop", "soft rows")
+FIRST_FORMAT = {"plain loop": 2, "soft rows": 2, "non-linear": 3, "non-linear plain loop": 3}
 
 
 def in_each_format(names):
@@ -20,7 +20,7 @@ def in_each_format(names):
         pytest.param(folder, name, id=f"{folder.name}-{name}")
         for folder in sorted(HERE.glob("format_*"))
         for name in names
-        if folder.name != "format_1" or name not in NOT_IN_FORMAT_1
+        if int(folder.name.removeprefix("format_")) >= FIRST_FORMAT.get(name, 1)
     ]
     return pytest.mark.parametrize(("folder", "name"), cases)
 
@@ -49,6 +49,8 @@ def answer(name):
         "exact steps": [DIFFERENCES @ w >= 0, DIFFERENCES @ w <= 0.3, w >= -1, w <= 0.8],
         "dual steps": [cp.norm2(w) <= 1],
         "entropy": [w >= 0],
+        "non-linear": [cp.norm2(w) <= 1],
+        "non-linear plain loop": [cp.norm2(w) <= 1],
     }.get(name, [])
     cp.Problem(cp.Minimize(loss + penalty), [cp.sum(w) == 1, *rows]).solve(cp.CLARABEL)
     return w.value

@@ -7,7 +7,15 @@ from pathlib import Path
 import pytest
 
 import torch_uapd
-from torch_uapd import UAPD, LinearConstraint, Result, Stats, Status, TensorBoardLogger
+from torch_uapd import (
+    UAPD,
+    LinearConstraint,
+    NonlinearConstraint,
+    Result,
+    Stats,
+    Status,
+    TensorBoardLogger,
+)
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,7 +55,15 @@ def public_names():
     yield from torch_uapd.__all__ + torch_uapd.prox.__all__
     yield from (name for name in vars(UAPD) if not name.startswith("_") and name != "zero_grad")
     yield from Status.__members__
-    for function in (UAPD, UAPD.solve, LinearConstraint, TensorBoardLogger, Result, Stats):
+    for function in (
+        UAPD,
+        UAPD.solve,
+        LinearConstraint,
+        NonlinearConstraint,
+        TensorBoardLogger,
+        Result,
+        Stats,
+    ):
         yield from inspect.signature(function).parameters.keys() - {"self"}
 
 

@@ -98,6 +98,23 @@ def test_portfolio(run):
     assert -e.opt.duals["return"].item() == pytest.approx(rows[1].dual_value, rel=1e-3)
 
 
+def test_risk_cap(run):
+    e = run("risk_cap")
+    w, root = cp.Variable(60, nonneg=True), np.linalg.cholesky(e.covariance).T
+    for cap, result, slope in zip(e.caps, e.results, e.slopes, strict=True):
+        rows = [cp.norm2(root @ w) <= cap, cp.sum(w) == 1, w <= 0.1]
+        assert_optimal(result, -e.returns @ w, rows)
+        assert slope == pytest.approx(rows[0].dual_value, abs=1e-3)
+
+
+def test_equal_rates(run):
+    e = run("equal_rates")
+    (free_gap, free_accuracy), (gap, accuracy) = e.free[-5:].mean(0), e.fair[-5:].mean(0)
+    assert free_gap > 0.15
+    assert 0.02 < gap < 0.065
+    assert accuracy > free_accuracy - 0.05
+
+
 def test_optimal_transport(run):
     e = run("optimal_transport")
     plan = cp.Variable(e.cost.shape, nonneg=True)

@@ -25,7 +25,8 @@ from ..inputs.arguments import GroupOptions, group_options
 from ..inputs.setup import Setup
 from ..nonlinear.lagrangian import Lagrangian
 from ..report import Stats
-from ..run.run import Run, dual
+from ..run.reporting import dual
+from ..run.run import Run
 from ..solver import restarts
 from ..solver.state import State
 from ..training.trainer import Trainer

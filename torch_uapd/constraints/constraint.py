@@ -87,15 +87,16 @@ class Constraint(Holder):
             return data.detach().broadcast_to(tuple(shape)).reshape(-1)
         except RuntimeError:
             raise ValueError(
-                f"{name} has shape {tuple(data.shape)} but {self._subject} has {math.prod(shape)} rows "
-                f"(shape {tuple(shape)}). Give one value for each row, or a scalar."
+                f"{name} has shape {tuple(data.shape)} but {self._subject} has {math.prod(shape)} "
+                f"rows (shape {tuple(shape)}). Give one value for each row, or a scalar."
             ) from None
 
     def _check(self) -> None:
         """Validate the data as they are now: users may change them between solves."""
         if self.b is None and self.lb is None and self.ub is None:
             raise ValueError(
-                f"{self._subject} was given without b. Pass b for equalities, or lb and ub for ranges."
+                f"{self._subject} was given without b. Pass b for equalities, or lb and ub "
+                "for ranges."
             )
         if self.b is not None and (self.lb is not None or self.ub is not None):
             raise ValueError("Pass either b or lb and ub. A row with lb == ub is an equality.")

@@ -33,7 +33,8 @@ def named(constraints: Any) -> Iterator[tuple[str | None, Any]]:
         if not found:
             raise ValueError(
                 f"The {type(constraints).__name__} passed as constraints has no LinearConstraint "
-                "or NonlinearConstraint among its submodules. Assign one as an attribute, or pass it directly."
+                "or NonlinearConstraint among its submodules. Assign one as an attribute, or pass "
+                "it directly."
             )
         yield from found
     elif isinstance(constraints, Mapping):
@@ -83,7 +84,8 @@ def _accepted(constraint: Any) -> Constraint:
         raise TypeError(
             "UAPD does not take SciPy's constraint dicts, whose functions have no gradient in "
             "PyTorch. Write fun with torch operations. Then type 'eq' is LinearConstraint(fun, 0), "
-            "and 'ineq' is LinearConstraint(fun, lb=0), or NonlinearConstraint if fun is not affine."
+            "and 'ineq' is LinearConstraint(fun, lb=0). Use NonlinearConstraint if fun is not "
+            "affine."
         )
     if not isinstance(constraint, Constraint):
         raise TypeError(

@@ -32,6 +32,7 @@ class Lagrangian:
         self._links = {name: partial(self._enforce, name) for name in self.bindings}
         self._versions: dict[str, list[Any]] = {}
         self.terms = Terms()
+        self.has_functions = any(c._function is not None for c, _ in self.bindings.values())
 
     def __bool__(self) -> bool:
         return bool(self.bindings)
@@ -139,7 +140,8 @@ class Lagrangian:
         worst = [float(bounds.violation(c).abs().max()) for bounds, c in rows if len(c)]
         loss = self.state.loss if has_searched else stats.loss
         others = stats.objective - stats.loss + sum(bounds.cost(c) for bounds, c in rows)
-        feasibility = max([stats.feasibility, *worst])
+        is_known = len(rows) == len(self.bindings)  # A constraint may have had no values yet.
+        feasibility = max([stats.feasibility, *worst]) if is_known else math.nan
         return replace(stats, loss=loss, objective=loss + others, feasibility=feasibility)
 
     def _enforce(self, name: str, values: Tensor) -> Tensor:

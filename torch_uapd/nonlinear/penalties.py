@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .state import Rows, RowScales
 
-_WEIGHT = 60  # A violation of a row's own size first costs this multiple of the loss's scale ...
-_OF_MULTIPLIER = 10  # ... and pulls with this multiple of |λ|.
+# A violation of a row's own reach first pulls with the first multiple of the loss's slope, and at
+# least the second of |λ|. Both are over the root of the number of entries.
+_WEIGHT, _OF_MULTIPLIER = 60, 10
 RAISE = 10
 # Where updates still help, rows are met to this fraction of `tol`. None is asked to beat so many roundings.
 ACCURACY, _ROUNDINGS = 0.01, 16

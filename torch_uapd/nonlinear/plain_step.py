@@ -18,15 +18,20 @@ from . import batches
 from .lagrangian import Lagrangian
 from .state import Rows
 
+_NOTHING = contextlib.nullcontext()
+
+
+def with_functions(
+    lagrangian: Lagrangian, layout: Layout, ranks: Ranks
+) -> contextlib.AbstractContextManager[None]:
+    """Let `.grad` include the pull of the constraints' functions, for the length of a step."""
+    return _pulled(lagrangian, layout, ranks) if lagrangian.has_functions else _NOTHING
+
 
 @contextlib.contextmanager
-def with_functions(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> Iterator[None]:
-    """Let `.grad` include the pull of the constraints' functions, for the length of a step."""
+def _pulled(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> Iterator[None]:
     with torch.enable_grad():
         terms = [lagrangian.receiver(name, values) for name, values in lagrangian.functions()]
-    if not terms:
-        yield
-        return
     params, before = layout.params, [p.grad for p in layout.params]
     try:
         for param, own, pull in zip(params, before, _gradients(terms, layout, ranks), strict=True):

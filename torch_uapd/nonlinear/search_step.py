@@ -207,7 +207,7 @@ class SearchStep:
     def _second_opinion(self, rows: ByName, hold: bool) -> Verdict | None:
         """Run SQP again, and judge its point by the KKT residual if the solver has found no better.
 
-        The solver may never prove a degenerate point optimal, as the penalties make it ill-conditioned.
+        The penalties make a degenerate problem ill-conditioned, so the solver may never prove it.
         """
         p, tol, earlier = self._p, self._tol, self._updates.sqp_objective
         if earlier < math.inf and not hold:  # The solver has left a point that met the rows.

@@ -96,7 +96,7 @@ class Subproblem:
         return Step(move, lam, found.lam[m : m + self._p.system.rows], residual, worst, is_elastic)
 
     def learn(self, old: Linearisation, new: Linearisation, step: Step) -> None:
-        """Make a BFGS update. The multipliers of an elastic step say nothing about the true ones."""
+        """Make a BFGS update. An elastic step's multipliers say nothing about the true ones."""
         self._lam = self._lam if step.is_elastic else step.lam
         move = (new.point.x.double() - old.point.x) / self._unit
         change = self._lam @ (new.jacobian.double() - old.jacobian)

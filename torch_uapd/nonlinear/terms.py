@@ -25,7 +25,7 @@ class Terms:
         self._used: dict[str, list[Array]] = {}  # the values whose terms are in the gradient
 
     def of_a_batch(self, name: str, values: Tensor, pull: Tensor, record: Array) -> Tensor:
-        """Return a zero whose gradient by the values is the pull, in whatever scale the loss has."""
+        """Return a zero whose gradient by the values is the pull, scaled as the loss is."""
 
         def backward(weight: Tensor) -> Tensor:
             self._used.setdefault(name, []).append(record)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -32,17 +31,16 @@ from ..solver import driver, restarts
 from ..solver.state import State
 from ..solver.state.counts import Counts
 from ..solver.stopping.decision import default_tolerance
-from ..solver.stopping.stationarity import last_stationarity
 from ..training import description
 from ..training.block_step import Multipliers, Write
 from ..training.interrupts import deferred_interrupts
 from ..training.state import States
 from ..training.trainer import Progress, Trainer
+from . import reporting
 
 Answer = TypeVar("Answer")
 # The check reads from the device, so it comes in odd steps, in which the trainer measures nothing.
 _FIRST_CHECK, _CHECK_EVERY = 24, 100
-_POSTPONED = "in the limit for now, because no point was found that meets them and has a loss"
 
 
 class Run:
@@ -101,59 +99,25 @@ class Run:
 
     @property
     def dual(self) -> Tensor:
-        if isinstance(self.engine, Trainer):
-            return self.engine.multipliers.mean
-        return dual(self.setup, self.engine)
+        return reporting.dual(self.setup, self.engine)
 
     @property
     def duals(self) -> dict[str, Tensor]:
-        """Copies of each constraint's multipliers, in the order of registration."""
-        assembly, parts = self.setup.assembly, self.lagrangian.duals()
-        parts |= {name: self.dual[rows].clone() for name, rows in assembly.rows.items()}
-        for name in assembly.complex_names:
-            parts[name] = torch.view_as_complex(parts[name].view(-1, 2))
-        return {name: parts[name] for name in self.setup.bindings}
+        return reporting.duals(self.setup, self.engine, self.lagrangian)
 
     @property
     def violations(self) -> dict[str, Tensor]:
-        """How far each constraint's rows are outside their bounds, whether hard or soft."""
-        assembly, system, rows = (
-            self.setup.assembly,
-            self.setup.assembly.system,
-            self.lagrangian.state.rows,
-        )
-        with torch.no_grad(), without_autocast(system.lb.device):
-            image = description.image(self.setup) if self._image is None else self._image
-        excess = system.excess(image)
-        parts = {name: excess[own] for name, own in assembly.rows.items()}
-        return parts | {
-            n: r.bounds.excess(c) for n, r in rows.items() if (c := r.reported) is not None
-        }
+        return reporting.violations(self.setup, self.lagrangian, self._image)
 
     @property
     def enforcement(self) -> str:
-        """Say whether the rows hold after every step, or why not."""
-        engine, k = self.engine, self.progress.k
-        if isinstance(engine, State):
-            has_failed = engine.has_started and not engine.schedule.exact
-            parts = [(self.setup.problem, has_failed and k <= engine.schedule.k_exact)]
-        else:
-            parts = engine.projections() if k else [(self.setup.problem, False)]
-        for p, is_postponed in parts:
-            if p.plan.why_no_projection:
-                return f"in the limit, because {p.plan.why_no_projection}"
-            if k < p.plan.steps_before_exact:
-                first = f"exactly from step {math.ceil(p.plan.steps_before_exact) + 1}"
-                return f"in the limit, and {first}, because factoring them is costly"
-            if is_postponed:
-                return _POSTPONED
-        return "exactly, after every step"
+        return reporting.enforcement(self.setup, self.engine, self.progress.k)
 
     @property
     def stats(self) -> Stats:
         """Describe the last step. Nothing is computed for a run that nobody looks at."""
         if self._stats is None:
-            self._stats = self._describe(self.setup, self.engine)
+            self._stats = reporting.stats(self.setup, self.engine, self.lagrangian)
         return self._stats
 
     def begin(self, setup: Setup, lam: Tensor) -> None:
@@ -179,7 +143,7 @@ class Run:
         if stats is None and setup.layout.is_sharded:
             # These gather tensors, and one rank alone may ask later.
             self._image = description.image(setup)
-            stats = self._describe(setup, engine)
+            stats = reporting.stats(setup, engine, self.lagrangian)
         if isinstance(engine, Trainer):
             self._states, self._v_in_states = engine.states, None
         self.setup, self.engine, self._stats = setup, engine, stats
@@ -337,44 +301,3 @@ class Run:
                 if rows:
                     self.lagrangian.update(rows)
                 self.resume(self.setup, trainer, None)
-
-    def _describe(self, setup: Setup, engine: Trainer | State) -> Stats:
-        stats = describe(setup, engine)
-        return (
-            self.lagrangian.describe(stats, isinstance(engine, State)) if self.lagrangian else stats
-        )
-
-
-def dual(setup: Setup, s: State) -> Tensor:
-    return s.iterate.lam_mean if setup.options.adaptive else s.iterate.lam
-
-
-def describe(setup: Setup, s: Trainer | State) -> Stats:
-    with torch.no_grad(), without_autocast(setup.layout.device):
-        if isinstance(s, Trainer):
-            return description.describe(setup, s.progress)
-        return _describe(s.view(setup.problem), s, setup.decay.value(s.x))
-
-
-def _describe(p: Problem, s: State, decay: float) -> Stats:
-    step_sizes, counts = s.step_sizes, s.counts
-    violation = p.system.violation(p.system.apply(s.x))
-    feasibility = float(violation.abs().max()) if p.system.rows else 0.0
-    if s.k == 0:
-        return Stats(M=step_sizes.M or math.nan, feasibility=feasibility)
-    value = s.iterate.value  # A line search sees the decay as a part of h.
-    return Stats(
-        step=s.k,
-        loss=value - decay,
-        objective=value + p.penalty(s.x),
-        M=step_sizes.M,
-        beta=step_sizes.beta / step_sizes.beta_start,
-        gamma=step_sizes.gamma,
-        alpha=step_sizes.alpha,
-        delta=step_sizes.delta,
-        trials=counts.trials,
-        closure_calls=counts.calls,
-        restarts=counts.restarts,
-        feasibility=feasibility,
-        stationarity=min(1.0, last_stationarity(p, s)),
-    )

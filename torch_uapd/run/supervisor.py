@@ -21,7 +21,8 @@ from ..solver.scaling.norms import MEASURE_EVERY, measure
 from ..solver.state import State
 from ..solver.stopping.decision import Verdict, default_tolerance
 from ..solver.stopping.feasibility import is_feasible
-from .run import Run, describe
+from . import reporting
+from .run import Run
 
 Answer = TypeVar("Answer")
 _FAR = 100  # A few dual steps do not mend a violation of this many times the tolerance.
@@ -144,7 +145,7 @@ class Supervisor:
         best.show(True)
         there.iterate.move_to(point)
         measure(p, there)
-        stats = describe(self._run.setup, there)
+        stats = reporting.stats(self._run.setup, there, self._run.lagrangian)
         return stats if may_call else replace(stats, stationarity=math.nan)
 
     def _check(self, s: State) -> Verdict | None:
