@@ -80,7 +80,7 @@ def full_problems() -> None:
         ("Portfolio, 50 assets", Portfolio(50)),
         ("Portfolio, 1,000 assets", Portfolio(1000)),
         ("Neyman-Pearson, 500 by 20", NeymanPearson(500, 20)),
-        ("Neyman-Pearson, 3,000 by 500", NeymanPearson(3000, 500)),
+        ("Neyman-Pearson, 2,000 by 100", NeymanPearson(2000, 100)),
     ):
         best = problem.loss(torch.tensor(cvxpy("CLARABEL", **tight)(problem))).item()
         ours = seconds(problem, best, uapd)

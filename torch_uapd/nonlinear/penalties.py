@@ -14,7 +14,8 @@ from .state import Rows, RowScales
 # least the second of |λ|. Both are over the root of the number of entries.
 _WEIGHT, _OF_MULTIPLIER = 60, 10
 RAISE = 10
-# Where updates still help, rows are met to this fraction of `tol`. None is asked to beat so many roundings.
+# Where updates still help, rows are met to this fraction of `tol`. None is asked to beat so many
+# roundings.
 ACCURACY, _ROUNDINGS = 0.01, 16
 
 ByName = Mapping[str, Rows]
