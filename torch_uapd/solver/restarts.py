@@ -149,6 +149,10 @@ def _enter_at(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
     """Project x. If that fails, or h is not finite there, take dual steps for now."""
     exact = may_be_exact(p, s)
     point = entry.find(p.variant(s.metric.T, exact), h, x)
+    if point is not None and exact and p.system.rows and s.k == 0 and metric.looks_badly_scaled(x):
+        # The nearest point may have moved a small entry by far more than its own size.
+        other = entry.find(p.unscaled.in_metric(metric.of_sizes(p, x)), h, x)
+        point = other if other is not None and p.objective(other) < p.objective(point) else point
     if point is None and exact and p.system.rows and s.metric.T is None:
         # Columns in very different units can defeat the projection, so try it with them scaled.
         T = metric.of_columns(p, x)

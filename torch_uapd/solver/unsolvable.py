@@ -149,11 +149,19 @@ def _ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
         )
 
     end = geometry.project(s.x + move / length * distance)
-    if is_promising(end) and not keeps_to_rows(p, s, end):
+    if is_promising(end) and not keeps_to_rows(p, s, end) and _is_straight(s, earlier, move):
         # Moves of the size of the search's own error are really zero.
         move = (_least_violation(p, end, steps) - s.x).to(s.x)
         end = s.x + _without_small_entries(geometry, move, _SEARCH_ERROR)
     return end if is_promising(end) and keeps_to_rows(p, s, end) else None
+
+
+def _is_straight(s: State, earlier: Iterate, move: Tensor) -> bool:
+    """Whether h's slope along the move has not faded, as it does on the way to a minimum."""
+    if earlier.gradient is None:
+        return True
+    before, now = float(earlier.gradient @ move), float(s.iterate.point.gradient @ move)
+    return now - before <= abs(before) / 2
 
 
 def _without_small_entries(geometry: Geometry, move: Tensor, fraction: float) -> Tensor:

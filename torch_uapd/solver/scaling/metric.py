@@ -109,6 +109,12 @@ def of_columns(p: Problem, x: Tensor) -> Tensor:
     return p.geometry.even_out(_column_scales(p, x)).reciprocal_()
 
 
+def of_sizes(p: Problem, x: Tensor) -> Tensor:
+    """Return a metric in which a projection moves each entry in proportion to its size."""
+    sizes = x.abs() / typical(x.abs())
+    return p.geometry.even_out(sizes.where(sizes > 0, 1.0).clamp_(1 / _MILD, _MILD))
+
+
 def of_slopes(p: Problem, slopes: Tensor) -> Tensor | None:
     """Return a metric in which these gradients have entries of one size, if it is a new one."""
     squares = p.geometry.even_out(slopes.square().mean(0).to(p.system.lb))

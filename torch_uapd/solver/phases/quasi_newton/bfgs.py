@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ....projection.problem import Problem
+from ....projection.projector import ProxResult
 from ...state import State
 from . import active_set
 
@@ -36,6 +37,7 @@ class Proposal(NamedTuple):
     lam: Tensor
     gain: float  # the decrease that the linearised objective promises, at least
     curvature: float  # ⟨v − x, B (v − x)⟩
+    step: ProxResult | None = None  # the v step that gave it, unless the feasible set is a plane
 
     @property
     def reach(self) -> float:
@@ -102,7 +104,9 @@ def _in_general(p: Problem, s: State) -> Search:
     if s.history.moves is None or s.history.changes is None or not step.solved:
         gain = tau * residual * residual if step.solved else 0.0
         return Search(
-            Proposal(step.v.to(s.x), step.lam.to(s.x), gain, gain), residual, step.took_barrier
+            Proposal(step.v.to(s.x), step.lam.to(s.x), gain, gain, step),
+            residual,
+            step.took_barrier,
         )
 
     F, K = _compact_form(p, s.history.moves, s.history.changes, s.step_sizes.M)
@@ -114,7 +118,7 @@ def _in_general(p: Problem, s: State) -> Search:
         image, length = F @ move, s.step_sizes.M * geometry.norm(move) ** 2
         wanted = torch.linalg.lu_solve(*K_factor, image[:, None])[:, 0]
         gain, curvature = length - float(a.dot(image)), length - float(wanted.dot(image))
-        proposals.append(Proposal(step.v.to(s.x), step.lam.to(s.x), gain, curvature))
+        proposals.append(Proposal(step.v.to(s.x), step.lam.to(s.x), gain, curvature, step))
         settled = len(proposals) > 1 and abs(gain - curvature) <= 0.1 * curvature
         barrier_solves += step.took_barrier
         effort = len(proposals) + (_BARRIER_COST - 1) * barrier_solves

@@ -85,7 +85,7 @@ def backtrack(
                 s.history.forget()  # The pairs' curvature shortened the step, but h has none here.
             fell_short = not trial and line.slope_change < t * proposal.gain / 2
             decay = _COSTLY_DECAY if barrier_solves and not s.metric.kinks else _DECAY
-            _update_model(p, s, line, _DECAY * t if trial else decay, fell_short)
+            _update_model(p, s, line, proposal, _DECAY * t if trial else decay, fell_short)
             return True
         t *= max(0.01, min(0.5 ** max(1, trial), _best_fraction(line, t * proposal.gain, noise)))
     return False
@@ -125,7 +125,9 @@ def _best_fraction(line: Secant, gain: float, noise: float) -> float:
     return min(cubic, (cubic + parabola) / 2)
 
 
-def _update_model(p: Problem, s: State, line: Secant, decay: float, fell_short: bool) -> None:
+def _update_model(
+    p: Problem, s: State, line: Secant, proposal: bfgs.Proposal, decay: float, fell_short: bool
+) -> None:
     """Add the step to the history, and set M to the curvature that it met."""
     floor = min(s.step_sizes.M, least_M(p, s))
     if _is_linear(p, line):
@@ -138,16 +140,27 @@ def _update_model(p: Problem, s: State, line: Secant, decay: float, fell_short: 
     move, change = line.move * scale, (line.end.gradient - line.start.gradient).mul_(scale)
     if p.is_plane:
         change = p.plane.tangent(change)[0]
-    # Leave out the entries that a prox term kept fixed: they will not move in the next step either.
-    on_free_entries = change * (move != 0) if p.geometry.terms else change
     length = p.geometry.norm(move)
     s.metric.note_step(curvature := 1 / length / length)
     # An entry that leaves a bound has no pairs yet, so M alone sets its step. Use the lower
     # estimate.
     is_held_back = fell_short and not p.is_plane
-    s.step_sizes.assume(
-        M=max(curvature if is_held_back else p.geometry.dual_norm(on_free_entries) / length, floor)
-    )
+    M = curvature if is_held_back else _free_norm(p, s, proposal, move, change) / length
+    s.step_sizes.assume(M=max(M, floor))
     if -line.rise > 8 * p.eps * abs(line.start.value):
         s.metric.note_descent(curvature, length / scale / (s.norms.R or math.inf))
     s.history.remember(move, change, bfgs.capacity(p, move))
+
+
+def _free_norm(
+    p: Problem, s: State, proposal: bfgs.Proposal, move: Tensor, change: Tensor
+) -> float:
+    """Return the norm of the part of the gradient's change that could move x in the next step.
+
+    That leaves out the entries that a prox term kept fixed, and what the active rows absorb.
+    """
+    norm = p.geometry.dual_norm(change * (move != 0) if p.geometry.terms else change)
+    if proposal.step is None or not p.has_exact_rows:
+        return norm
+    square = float(p.v_step.sensitivity(proposal.step, 1 / s.step_sizes.M, change.double()[None]))
+    return min(norm, max(math.sqrt(max(square, 0.0)), 1 / p.geometry.norm(move)))
