@@ -71,6 +71,10 @@ def _estimate_metric(p: Problem, h: Oracle, s: State) -> None:
     found = metric.estimate_curvature(p, h, s, near_solution=False)
     if found.lower_point:  # One of its probes was far lower than x.
         restarts.from_lower_point(p, s, found.lower_point)
+    elif not found.L and s.metric.convex and s.history.changes is not None:
+        # The probes have met no curvature, but longer steps have. So h is piecewise linear.
+        s.metric.assume_kinks()
+        restarts.with_metric(p, s, metric.between_kinks(p, s, found.T), 0.0)
     else:
         restarts.with_metric(p, s, found.T, found.L)
 

@@ -124,6 +124,20 @@ def of_slopes(p: Problem, slopes: Tensor) -> Tensor | None:
     return None if _is_alike(T, p.geometry.T) else T
 
 
+def between_kinks(p: Problem, s: State, T: Tensor | None) -> Tensor | None:
+    """Return a metric from the jumps of the gradient, if they show very mixed units, or else T."""
+    assert s.history.changes is not None
+    slopes = torch.cat([s.history.changes, s.iterate.point.gradient[None]])
+    found = (
+        None
+        if p.geometry.is_bregman
+        else of_slopes(p, torch.nn.functional.normalize(slopes, eps=p.tiny))
+    )
+    if found is None or not looks_badly_scaled(p.geometry.lowered(found).sqrt()):
+        return T
+    return found
+
+
 def with_longer_steps(p: Problem, s: State, residual: Tensor) -> Tensor:
     """Return a metric in which the residual's non-zero entries count as much as typical ones."""
     T = p.geometry.raised(torch.ones_like(residual))

@@ -41,6 +41,9 @@ class Metric(Record):
     def note_kink(self) -> None:
         self.kinks = min(self.kinks + 1, 3 * _KINKS)
 
+    def assume_kinks(self) -> None:
+        self.kinks = max(self.kinks, _KINKS)
+
     def note_parabola(self) -> None:
         self.kinks = max(self.kinks - 1, 0)
 
