@@ -58,7 +58,7 @@ RECORDS: Table = {
             "float": "L mu least_curvature travelled",
             "int": "kinks",
             "int?": "k_probed",
-            "bool": "convex",
+            "bool": "convex are_kinks_assumed",
         },
     ),
     "norms": (Norms, {"float": "residual G R R_max"}),
@@ -103,7 +103,7 @@ PHASES: Table = {
         {"n": "x_start", "n?": "variance", "float": "noise radius", "bool": "repeatable"},
     ),
 }
-ADDED = frozenset({("metric", "kinks"), ("schedule", "k_bundle")})
+ADDED = frozenset({("metric", "kinks"), ("metric", "are_kinks_assumed"), ("schedule", "k_bundle")})
 
 _NUMBERS: Mapping[str, tuple[type, ...]] = {"float": (float, int), "int": (int,), "bool": (bool,)}
 Fields = dict[str, dict[str, Any]]  # by record, with the phase under its own name

@@ -38,6 +38,11 @@ _MESSAGES = {
     Status.unbounded: "The objective falls without end along a feasible direction. Add a bound "
     "or a penalty, or check the loss's sign.",
 }
+_UNFINISHED = (Status.max_steps, Status.max_seconds, Status.stopped, Status.stalled)
+_KINKS = (
+    " The loss has kinks. If it sums abs, relu or max over many linear terms, write those as soft "
+    "rows, with LinearConstraint(..., penalty=...). That is far faster."
+)
 _RANDOM_LOSS = " The loss is random (dropout or mini-batches), so convergence is not tested."
 
 
@@ -114,6 +119,8 @@ def solve(
     message = detail or _MESSAGES[status]
     if run.state.phase.is_stochastic and status in (Status.max_steps, Status.max_seconds):
         message += _RANDOM_LOSS
+    if status in _UNFINISHED and run.state.metric.has_kinks:
+        message += _KINKS
     if status not in (Status.converged, Status.infeasible) and not supervisor.shows_feasible():
         message += f" The rows do not hold yet. They are met {run.enforcement}."
     if status is not Status.converged and (unmet := supervisor.unmet_rows()):

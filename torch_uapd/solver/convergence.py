@@ -19,7 +19,7 @@ from ..report import Status
 from . import restarts
 from .refinement import hessian, lower_points
 from .refinement.zeros import VanishingEntries, polished_residuals
-from .scaling import metric
+from .scaling import metric, probes
 from .scaling.metric import CurvatureEstimate
 from .state import State
 from .state.tangents import Tangents
@@ -89,6 +89,9 @@ class ConvergenceCheck:
         measured = nonsmooth.measure(p.euclidean, h, s, tangents, self._tol, self._first_objective)
         if measured is None or not measured[0].stationarity <= self._tol:
             return None
+        # A smooth loss can be linear far away, as softplus is. Its own test is the stricter one.
+        if s.metric.are_kinks_assumed and probes.looks_smooth(p.euclidean, h, s.iterate.point):
+            return Finding(restart=restarts.as_smooth)
         residuals, unbalanced = measured
         if not residuals.are_within(self._tol):  # The steps of some entries have been too short.
             if p.geometry.is_bregman:

@@ -46,6 +46,13 @@ def as_nonconvex(p: Problem, s: State) -> None:
     restart(p, s)
 
 
+def as_smooth(p: Problem, s: State) -> None:
+    """Restart without bundle steps, which were chosen for kinks that h does not have here."""
+    s.metric.forget_kinks()
+    s.schedule.allow_quasi_newton(s.k)
+    restart(p, s)
+
+
 def with_metric(p: Problem, s: State, T: Tensor | None, L: float) -> None:
     """Record h's curvature L in the metric T, and restart if that metric is new."""
     s.norms.measure(p, s.iterate.point)

@@ -168,3 +168,29 @@ def test_dependent_equalities_beside_bounds_converge_in_float32(seed):
     )
     assert result.converged
     assert result.objective == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize("start", [300, 3000])
+def test_a_smooth_loss_that_is_linear_far_away_gets_the_smooth_test(start):
+    shifts, weights = torch.tensor([-1.0, 0.5, 2.0]), torch.tensor([1.0, 3.0, 0.5])
+
+    def loss(x):
+        return 1e4 + weights @ torch.logaddexp(x - shifts, shifts - x) + 0.1 * x.sum()
+
+    result, x = minimise(start * torch.tensor([1.0, -0.02, 0.001 + 50 / start]), loss)
+    assert result.converged
+    assert (x - shifts - torch.atanh(-0.1 / weights)).abs().max() < 2e-3
+
+
+def test_a_badly_scaled_start_is_projected_in_proportion():
+    rng = np.random.default_rng(0)
+    sizes = torch.tensor(rng.gamma(0.3, 10, 120) + 0.001)
+    totals = LinearConstraint(lambda x: x.view(4, 30).sum(1), 20 * sizes.view(4, 30).sum(1))
+    _, x = minimise(
+        sizes,
+        lambda x: (x / sizes).diff().square().sum(),
+        1,
+        constraints=totals,
+        prox=prox.NonNegative(),
+    )
+    assert (x / sizes).tolist() == pytest.approx([20] * 120)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...common.oracle import Oracle
+from ...common.oracle import Oracle, Point
 from ...common.randomness import draws
 from ...projection import feasible_points
 from ...projection.problem import Problem
@@ -65,6 +65,15 @@ def probe(p: Problem, h: Oracle, s: State, has_no_scale: Tensor) -> Iterator[Res
             yield sums.response(start.gradient)
         if len(sums) == _ALL:
             return
+
+
+def looks_smooth(p: Problem, h: Oracle, start: Point) -> bool:
+    """Whether the gradient changes in proportion to a short move, as it does not at a kink."""
+    x = start.x
+    if (far := feasible_points.nearby(p, x, x * draws(x, 1, seed=0)[0] * (REACH / 4))) is None:
+        return False
+    long, short = (h(end).gradient - start.gradient for end in (far, x.lerp(far, 1 / 8)))
+    return p.geometry.dual_norm(long - 8 * short) < p.geometry.dual_norm(long) / 2
 
 
 def typical(values: Tensor) -> float:

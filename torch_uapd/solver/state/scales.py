@@ -28,6 +28,7 @@ class Metric(Record):
     travelled: float = 0.0  # ... and the way since that step, relative to ‖x‖
     convex: bool = True  # until h is seen to be concave along some move
     kinks: int = 0  # trials that met one, less those on which h was a parabola
+    are_kinks_assumed: bool = False  # because h was linear around an earlier point
 
     @property
     def has_kinks(self) -> bool:
@@ -42,7 +43,12 @@ class Metric(Record):
         self.kinks = min(self.kinks + 1, 3 * _KINKS)
 
     def assume_kinks(self) -> None:
-        self.kinks = max(self.kinks, _KINKS)
+        if not self.has_kinks:
+            self.kinks, self.are_kinks_assumed = _KINKS, True
+
+    def forget_kinks(self) -> None:
+        self.kinks, self.are_kinks_assumed = 0, False
+        self.expire()
 
     def note_parabola(self) -> None:
         self.kinks = max(self.kinks - 1, 0)
