@@ -120,7 +120,7 @@ def test_errors_of_registration():
     x, frozen = zeros(6), torch.zeros(6)
     with pytest.raises(ValueError, match="registered already"):
         UAPD([x], A=A, b=B, constraints={"A": LinearConstraint(A, B)})
-    with pytest.raises(ValueError, match="no LinearConstraint among"):
+    with pytest.raises(ValueError, match="no LinearConstraint or"):
         UAPD([x], constraints=nn.Linear(1, 1))
     with pytest.raises(ValueError, match="frozen"):
         UAPD([x, frozen], constraints=LinearConstraint(A, B, params=frozen))

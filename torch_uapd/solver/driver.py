@@ -71,12 +71,18 @@ def _estimate_metric(p: Problem, h: Oracle, s: State) -> None:
     found = metric.estimate_curvature(p, h, s, near_solution=False)
     if found.lower_point:  # One of its probes was far lower than x.
         restarts.from_lower_point(p, s, found.lower_point)
-    elif not found.L and s.metric.convex and s.history.changes is not None:
-        # The probes have met no curvature, but longer steps have. So h is piecewise linear.
+    elif _looks_piecewise_linear(p, s, found.L):
         s.metric.assume_kinks()
         restarts.with_metric(p, s, metric.between_kinks(p, s, found.T), 0.0)
     else:
         restarts.with_metric(p, s, found.T, found.L)
+
+
+def _looks_piecewise_linear(p: Problem, s: State, L: float) -> bool:
+    """Whether probes have met no curvature L, although longer steps have."""
+    # The probes are relative to x, so they show nothing once it has shrunk to nearly zero.
+    is_probed = s.norms.R > p.eps**0.5 * s.norms.R_max
+    return is_probed and not L and s.metric.convex and s.history.changes is not None
 
 
 def _recover(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
