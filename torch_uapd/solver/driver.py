@@ -13,6 +13,8 @@ is picked. The accelerated phase always steps or raises in the end, so that loop
 
 from __future__ import annotations
 
+import torch
+
 from ..common.oracle import Oracle
 from ..projection.problem import Problem
 from . import changes, restarts, support, transitions
@@ -73,7 +75,9 @@ def _estimate_metric(p: Problem, h: Oracle, s: State) -> None:
         restarts.from_lower_point(p, s, found.lower_point)
     elif _looks_piecewise_linear(p, s, found.L):
         s.metric.assume_kinks()
-        restarts.with_metric(p, s, metric.between_kinks(p, s, found.T), 0.0)
+        assert s.history.changes is not None
+        T = metric.of_few_slopes(p, torch.cat([s.history.changes, s.iterate.point.gradient[None]]))
+        restarts.with_metric(p, s, found.T if T is None else T, 0.0)
     else:
         restarts.with_metric(p, s, found.T, found.L)
 
@@ -81,7 +85,7 @@ def _estimate_metric(p: Problem, h: Oracle, s: State) -> None:
 def _looks_piecewise_linear(p: Problem, s: State, L: float) -> bool:
     """Whether probes have met no curvature L, although longer steps have."""
     # The probes are relative to x, so they show nothing once it has shrunk to nearly zero.
-    is_probed = s.norms.R > p.eps**0.5 * s.norms.R_max
+    is_probed = p.eps**0.5 * s.norms.R_max < s.norms.R
     return is_probed and not L and s.metric.convex and s.history.changes is not None
 
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ...common.oracle import Oracle, Point
 from ...projection import feasible_points
@@ -124,18 +125,10 @@ def of_slopes(p: Problem, slopes: Tensor) -> Tensor | None:
     return None if _is_alike(T, p.geometry.T) else T
 
 
-def between_kinks(p: Problem, s: State, T: Tensor | None) -> Tensor | None:
-    """Return a metric from the jumps of the gradient, if they show very mixed units, or else T."""
-    assert s.history.changes is not None
-    slopes = torch.cat([s.history.changes, s.iterate.point.gradient[None]])
-    found = (
-        None
-        if p.geometry.is_bregman
-        else of_slopes(p, torch.nn.functional.normalize(slopes, eps=p.tiny))
-    )
-    if found is None or not looks_badly_scaled(p.geometry.lowered(found).sqrt()):
-        return T
-    return found
+def of_few_slopes(p: Problem, slopes: Tensor) -> Tensor | None:
+    """Do what `of_slopes` does, but only if the units differ by far more than chance explains."""
+    T = None if p.geometry.is_bregman else of_slopes(p, normalize(slopes, eps=p.tiny))
+    return T if T is not None and looks_badly_scaled(p.geometry.lowered(T).sqrt()) else None
 
 
 def with_longer_steps(p: Problem, s: State, residual: Tensor) -> Tensor:

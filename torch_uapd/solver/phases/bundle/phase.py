@@ -32,6 +32,7 @@ _STREAK = 3  # M changes after this many steps in a row of one kind.
 # Short steps give a weak bound, so M decays while the gap is this multiple of the predicted
 # decrease.
 _GAP_RATIO, _DECAY = 100, 0.97
+_FEW = 8  # The first tangents, by which a metric that is far off is replaced.
 _FIRST_REACH = 1e-2  # of ‖x‖
 _PATIENCE = 60  # steps for halving the gap, and two more for each tangent that fits
 
@@ -132,7 +133,9 @@ class Bundle(Phase):
 
     def better_metric(self, p: Problem, s: State) -> Tensor | None:
         """Probes cannot find the units of a piecewise linear loss, but its slopes show them."""
-        # A restart discards the tangents, so wait until the last step before `has_stalled`.
+        if len(self.slopes) == _FEW and self.idle.max() < _FEW:
+            return metric.of_few_slopes(p, self.slopes)
+        # A restart discards the tangents, so otherwise wait until just before `has_stalled`.
         if s.k - self.k_progress != self._patience // 2 - 1 or p.geometry.is_bregman:
             return None
         return metric.of_slopes(p, self.slopes)
