@@ -33,6 +33,7 @@ _SCATTER = 1.7
 # halve it.
 _STEEP = 1e8
 _MILD = 1e6
+_QUARTILES = 5  # The quartiles of log T are this far apart if the units are mixed.
 _FADED = 0.1  # An entry is saturated if its response falls this far, relative to a typical entry's.
 # With exact steps, an entry where h is linear gets ε to this power times the others' curvature:
 # 1e-6 in float64. With less, its long steps would swamp the other entries in rounding.
@@ -128,7 +129,11 @@ def of_slopes(p: Problem, slopes: Tensor) -> Tensor | None:
 def of_few_slopes(p: Problem, slopes: Tensor) -> Tensor | None:
     """Do what `of_slopes` does, but only if the units differ by far more than chance explains."""
     T = None if p.geometry.is_bregman else of_slopes(p, normalize(slopes, eps=p.tiny))
-    return T if T is not None and looks_badly_scaled(p.geometry.lowered(T).sqrt()) else None
+    if T is None:
+        return None
+    # Quartiles ignore the few entries that a maximum happens to have picked.
+    logs = p.geometry.lowered(T).log().sort().values
+    return T if logs[3 * len(T) // 4] - logs[len(T) // 4] > _QUARTILES else None
 
 
 def with_longer_steps(p: Problem, s: State, residual: Tensor) -> Tensor:
