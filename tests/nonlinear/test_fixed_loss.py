@@ -193,6 +193,13 @@ def test_a_ray_of_the_augmented_lagrangian_is_no_proof():
     assert opt.solve(lambda: x[0], max_steps=1000).status == "stalled"
 
 
+def test_going_far_away_does_not_buy_feasibility():
+    x = torch.ones(2, dtype=torch.float64, requires_grad=True)
+    rows = NonlinearConstraint(lambda x: (x[0] ** 2 - x[1] ** 2).repeat(2), [0, 1])
+    result = UAPD([x], constraints=rows).solve(lambda: (x - 1e3).square().sum(), max_steps=70)
+    assert not result.converged
+
+
 def test_linear_rows_that_conflict_are_still_infeasible():
     *_, opt, loss = ball()
     opt.register_constraint(LinearConstraint([[1, 0, 0], [1, 0, 0]], [0, 1]))

@@ -17,7 +17,7 @@ from ..nonlinear.state import Averages, NonlinearState, Rows, RowScales, Updates
 from .validation import require_same, require_sound
 
 Entries = dict[str, Any]
-_NOT_FINITE = ("values", "lower", "upper")  # the fields that may have such entries
+_NOT_FINITE = ("values", "lower", "upper", "first_reach")  # the fields that may have such entries
 _PARTS = {"scales": RowScales, "averages": Averages}
 
 

@@ -21,13 +21,18 @@ ACCURACY, _ROUNDINGS = 0.01, 16
 ByName = Mapping[str, Rows]
 
 
-def with_sizes(rows: Rows, sizes: Tensor) -> Rows:
+def with_sizes(rows: Rows, sizes: Tensor, is_origin: bool) -> Rows:
+    """Take sizes that were measured at the rows' values. At x = 0 their unit is only a guess."""
     assert rows.values is not None
     # A row whose gradient vanishes has no size, but is still at some distance from its bounds.
     distance = (rows.values - rows.bounds.lb).abs().minimum((rows.values - rows.bounds.ub).abs())
     reach = sizes + distance.nan_to_num_(posinf=0.0)
-    raised = torch.ones_like(reach) if rows.scales is None else rows.scales.raised
-    return rows._replace(scales=RowScales(sizes, reach.where(reach > 0, 1.0), raised))
+    if rows.scales is None:
+        is_unknown = (reach == 0) | (distance == 0) & is_origin
+        raised, first = torch.ones_like(reach), reach.masked_fill(is_unknown, torch.inf)
+    else:
+        *_, raised, first = rows.scales
+    return rows._replace(scales=RowScales(sizes, reach.where(reach > 0, 1.0), raised, first))
 
 
 def raised(rows: Rows, where: Tensor | bool) -> Rows:
@@ -36,7 +41,7 @@ def raised(rows: Rows, where: Tensor | bool) -> Rows:
 
 
 def with_rho(rows: Rows, loss_scale: float, entries: int) -> Rows:
-    _, reach, factor = _scales(rows)
+    _, reach, factor, _ = _scales(rows)
     slope = (factor * _WEIGHT * loss_scale / reach).maximum(_OF_MULTIPLIER * rows.lam.abs())
     # The scales are norms over the entries, but the penalty competes with the curvature of one.
     return rows._replace(rho=slope / (reach * math.sqrt(entries)))
@@ -82,7 +87,10 @@ def hold(rows: ByName, tol: float, eps: float, accuracy: float) -> bool:
 
 def _allowed(rows: Rows, tol: float, eps: float) -> Tensor:
     assert rows.values is not None
-    return max(tol, _ROUNDINGS * eps) * _scales(rows).sizes + _ROUNDINGS * eps * rows.values.abs()
+    scales = _scales(rows)
+    allowed = max(tol, _ROUNDINGS * eps) * scales.sizes + _ROUNDINGS * eps * rows.values.abs()
+    # The sizes grow with x, but going far away must not buy feasibility.
+    return allowed.minimum(tol**0.5 * scales.first_reach)
 
 
 def _scales(rows: Rows) -> RowScales:

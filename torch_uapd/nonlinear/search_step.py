@@ -134,8 +134,9 @@ class SearchStep:
             )
         least_scale = _LEAST_SCALE * typical(point.x.abs())
         lagrangian.schedule(**Updates(k_start=s.k, least_scale=least_scale)._asdict())
-        if not (is_solving and self._jump_by_sqp(point.x, rows)):
-            self._continue(point.x, s.iterate.lam, self._measured(point, rows))
+        measured = self._measured(point, rows)
+        if not (is_solving and self._jump_by_sqp(point.x, measured)):
+            self._continue(point.x, s.iterate.lam, measured)
         lagrangian.schedule(least_scale=least_scale or _LEAST_SCALE)
 
     def _update_if_due(self) -> None:
@@ -246,7 +247,10 @@ class SearchStep:
         """Return the rows with their sizes around a point of the loss alone."""
         found = scales.measure(self._objective, self._p, self._h, point, self._updates.least_scale)
         self._lagrangian.schedule(x_sizes=point.x, loss_scale=found.loss)
-        return {name: penalties.with_sizes(part, found.rows[name]) for name, part in rows.items()}
+        return {
+            name: penalties.with_sizes(part, found.rows[name], not point.x.any())
+            for name, part in rows.items()
+        }
 
     def _continue(self, x: Tensor, lam: Tensor, rows: ByName, gap: float | None = None) -> None:
         """Let the solver go on from x and the linear rows' λ, with these rows' new penalties."""

@@ -39,6 +39,7 @@ class RowScales(NamedTuple):
     sizes: Tensor  # how far the values change if each entry of x moves by its own size
     reach: Tensor  # that, plus the distance to the nearest bound where it was measured
     raised: Tensor  # the factor by which ρ has been raised
+    first_reach: Tensor  # at the start of the run; inf if that showed no scale
 
 
 class Rows(NamedTuple):
