@@ -116,6 +116,19 @@ def test_the_term_is_zero_and_a_batch_may_skip_it():
     assert fit.opt.dual.equal(before)
 
 
+@pytest.mark.parametrize("how", ["frozen", "held"])
+def test_a_function_of_tensors_that_cannot_move_waits_for_them(how):
+    x, other = (torch.ones(3, requires_grad=True) for _ in range(2))
+    rows = NonlinearConstraint(squared_norm, ub=1, params=x)
+    opt = UAPD([{"params": [x]}, {"params": [other]}], constraints=rows)
+    x.requires_grad_(how == "held")
+    opt.param_groups[0]["step_scale"] = float(how == "frozen")
+    other.grad = torch.ones(3)
+    opt.step()
+    assert (x.tolist(), opt.stats.feasibility) == ([1, 1, 1], 2)
+    assert other.max() < 1
+
+
 def test_a_function_leaves_the_users_gradients_as_they_were():
     fit = Fit(has_fun=True).train_for(50)
     fit.x.grad = gradient = torch.ones(3)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..common import devices, shards
+from ..common.devices import Array
 from ..constraints.bounds import Bounds
 from ..constraints.holder import data_versions
 from ..inputs.setup import Setup
@@ -32,7 +33,7 @@ class Lagrangian:
         self._links = {name: partial(self._enforce, name) for name in self.bindings}
         self._versions: dict[str, list[Any]] = {}
         self.terms = Terms()
-        self.has_functions = any(c._function is not None for c, _ in self.bindings.values())
+        self.with_fun = [n for n, (c, _) in self.bindings.items() if c._function is not None]
 
     def __bool__(self) -> bool:
         return bool(self.bindings)
@@ -109,21 +110,27 @@ class Lagrangian:
         return rows
 
     def functions(self) -> Iterator[tuple[str, Tensor]]:
-        """Call each constraint that has a function."""
-        for name, (constraint, params) in self.bindings.items():
-            if constraint._function is not None:
+        """Call each constraint that has a function, unless all of its tensors are frozen."""
+        for name in self.with_fun:
+            constraint, params = self.bindings[name]
+            if any(param.requires_grad for param in params):
                 with torch.enable_grad():
                     values = constraint._call(params)
                 yield name, values
 
     def meet_functions(self) -> None:
         """Learn the shape and the values of the functions that are new."""
-        for name, (constraint, params) in self.bindings.items():
-            if constraint._function is not None and name not in self.state.rows:
+        for name in self.with_fun:
+            constraint, params = self.bindings[name]
+            if name not in self.state.rows:
                 with torch.inference_mode(False), torch.enable_grad():
                     values = constraint._call(params)
                     flat = devices.like(checked(name, values).detach().flatten(), self.like).clone()
                     self.update({name: self.rows(name, values.shape)._replace(values=flat)})
+
+    def collect(self) -> dict[str, list[Array]]:
+        """Return and forget the batches' values. A function may reach no tensor that can move."""
+        return self.terms.collect(optional=self.with_fun)
 
     def duals(self) -> dict[str, Tensor]:
         rows, first = self.state.rows, self.state.first

@@ -70,7 +70,7 @@ class Objective:
         return loss, gradient
 
     def check(self) -> None:
-        self.lagrangian.terms.collect()
+        self.lagrangian.collect()
 
     def values_at(self, h: Oracle, x: Tensor) -> Values:
         """Return the rows' values at x. The closure is called only if they are not known."""

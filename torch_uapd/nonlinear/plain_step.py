@@ -25,7 +25,7 @@ def with_functions(
     lagrangian: Lagrangian, layout: Layout, ranks: Ranks
 ) -> contextlib.AbstractContextManager[None]:
     """Let `.grad` include the pull of the constraints' functions, for the length of a step."""
-    return _pulled(lagrangian, layout, ranks) if lagrangian.has_functions else _NOTHING
+    return _pulled(lagrangian, layout, ranks) if lagrangian.with_fun else _NOTHING
 
 
 @contextlib.contextmanager
@@ -46,7 +46,7 @@ def next_rows(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> dict[str,
     """Return the rows of the constraints that have had values since the last step."""
     means = {
         name: np.mean(parts, 0) if parts[1:] else parts[0]
-        for name, parts in lagrangian.terms.collect().items()
+        for name, parts in lagrangian.collect().items()
     }
     if ranks.size > 1:
         means = _over_ranks(lagrangian, means, ranks)
@@ -63,6 +63,8 @@ def next_rows(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> dict[str,
 
 def _gradients(terms: Sequence[Tensor], layout: Layout, ranks: Ranks) -> Sequence[Tensor | None]:
     params = layout.params
+    if not terms:
+        return [None] * len(params)
     if layout.is_sharded:  # FSDP2 reduces gradients only into `.grad`.
         for param in params:
             param.grad = None

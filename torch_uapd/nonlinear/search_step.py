@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from ..common.devices import on_host
@@ -100,10 +101,11 @@ class SearchStep:
         lagrangian.update({name: part.without_penalties() for name, part in rows.items()})
         driver.step(p, h, s)
         point, values = s.iterate.point, self._objective.values_at(h, s.x)
-        rows, norms = (
-            lagrangian.state.rows,
-            lambda: (float(point.gradient.norm()), float(s.x.norm())),
-        )
+        rows = lagrangian.state.rows
+
+        def norms() -> tuple[float, float]:
+            return float(point.gradient.norm()), float(s.x.norm())
+
         # The next term is zero at x, so the solver still notices if the batches come to an end.
         loss = point.value - sum(rows[name].term(c) for name, c in values.items())
         s.iterate.move_to(point._replace(value=loss))
@@ -114,13 +116,10 @@ class SearchStep:
     def _start(self, is_solving: bool) -> None:
         """Choose the penalties, at the nearest point that meets the linear rows."""
         p, h, s, lagrangian = self._p, self._h, self._s, self._lagrangian
-        is_kept, old = not has_failed(self._updates), lagrangian.state.rows  # or λ diverged
-        lagrangian.update(
-            {
-                n: Rows(r.shape, r.bounds, r.without_penalties().dual * is_kept)
-                for n, r in old.items()
-            }
-        )
+        has_diverged = has_failed(self._updates)
+        for name, part in lagrangian.state.rows.items():
+            lam = torch.zeros_like(part.lam) if has_diverged else part.without_penalties().dual
+            lagrangian.update({name: Rows(part.shape, part.bounds, lam)})
         with self._objective.loss_alone():
             exact = p.variant(s.metric.T, restarts.may_be_exact(p, s))
             point = entry.find(exact, h, s.x) or entry.find(p.variant(s.metric.T, False), h, s.x)
@@ -160,9 +159,8 @@ class SearchStep:
         rows = self._with_present_sizes(rows)
         updates, gap, new = self._updates, penalties.largest_gap(rows), {}
         for name, part in rows.items():
-            is_slow = (gap > _ENOUGH * updates.gap) & (
-                penalties.relative_gaps(part) > gap * _ENOUGH**2
-            )
+            is_lagging = penalties.relative_gaps(part) > gap * _ENOUGH**2
+            is_slow = is_lagging & (gap > _ENOUGH * updates.gap)
             # Within the tolerance a higher ρ would only magnify the rounding of the values in λ.
             is_slow &= penalties.is_beyond(part, self._tol, self._p.eps)
             new[name] = penalties.raised(part, is_slow)._replace(lam=part.dual)
@@ -232,9 +230,8 @@ class SearchStep:
         """Measure the scales again if x has moved. The earlier gaps are converted to them."""
         x, updates = self._s.x, self._updates
         assert updates.x_sizes is not None
-        if not (
-            (x - updates.x_sizes).abs() > _NEARBY * scales.entry_scales(x, updates.least_scale)
-        ).any():
+        moves = (x - updates.x_sizes).abs() / scales.entry_scales(x, updates.least_scale)
+        if moves.max() <= _NEARBY:
             return rows
         with self._objective.loss_alone():
             new = self._measured(self._h(x), rows)

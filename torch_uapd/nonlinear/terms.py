@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
@@ -47,11 +47,14 @@ class Terms:
         self._offered.add(name)
         return _Zero.apply(values, backward)
 
-    def collect(self) -> dict[str, list[Array]]:
-        """Return and forget the values whose terms are in the gradient."""
+    def collect(self, optional: Collection[str]) -> dict[str, list[Array]]:
+        """Return and forget the values whose terms are in the gradient.
+
+        Raise if a term is missing from it, unless its constraint is optional.
+        """
         used, offered = self._used, self._offered
         self.forget()
-        if unused := offered - used.keys():
+        if unused := offered.difference(used, optional):
             raise RuntimeError(_NOT_ADDED.format(min(unused)))
         return used
 
