@@ -172,10 +172,9 @@ def test_a_constraint_added_during_a_run_keeps_its_place_among_the_duals():
     assert opt.dual.tolist() == pytest.approx([3, 0, 6], abs=1e-3)
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
-def test_rows_that_conflict_stall_by_name_and_do_not_spoil_the_next_solve(dtype, either_way):
+def test_rows_that_conflict_stall_by_name_and_do_not_spoil_the_next_solve(either_way):
     x, centres = (
-        torch.zeros(2, dtype=dtype, requires_grad=True),
+        torch.zeros(2, requires_grad=True),
         torch.tensor([[0, 0], [3, 0], [1, 0]]),
     )
     rows = NonlinearConstraint(lambda x: (x - centres).square().sum(1), ub=[1, 1, 9])

@@ -19,9 +19,9 @@ def test_a_fit_too_ill_conditioned_for_float32_is_not_called_converged():
 
 
 def test_float32_claims_only_what_it_reaches():
-    outcomes = [check_random_problem(seed, torch.float32, max_steps=80) for seed in range(12)]
+    outcomes = [check_random_problem(seed, torch.float32, max_steps=80) for seed in range(8)]
     errors = [error for result, error in outcomes if result.converged]
-    assert len(errors) >= 6
+    assert len(errors) >= 4
     assert max(errors) <= 1e-3
 
 

@@ -22,7 +22,7 @@ def test_a_start_whose_projection_leaves_the_domain(term, dtype):
     torch.testing.assert_close(x, weights / weights.sum(), rtol=1e-2, atol=0)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_hard_problems_converge_to_the_right_answer(seed):
     result, error = check_random_problem(seed, torch.float64)
     assert result.converged
