@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..common.layout import Layout, consecutive
 from ..common.precision import full_precision
+from .bounds import none_if_all_hard
 from .function import term_sizes
 from .reading import Reading, flat_values, operators
 from .registry import Binding
@@ -67,7 +68,7 @@ def assemble(bindings: Mapping[str, Binding], layout: Layout) -> Assembly:
         ub=torch.cat([part.ub for part in parts.values()]),
         spans=spans,
         eps=min(max(part.eps for part in parts.values()), torch.finfo(torch.float32).eps),
-        penalty=penalty if penalty.isfinite().any() else None,
+        penalty=none_if_all_hard(penalty),
     )
     rows = dict(zip(parts, consecutive(len(part.lb) for part in parts.values()), strict=True))
     complex_names = frozenset(name for name, part in parts.items() if part.is_complex)

@@ -13,6 +13,11 @@ from torch import Tensor
 from ..common.devices import Array, on_host
 
 
+def none_if_all_hard(penalty: Tensor) -> Tensor | None:
+    """Return the penalties as `Bounds` keeps them: None unless a row is soft."""
+    return penalty if penalty.isfinite().any() else None
+
+
 class Arrays(NamedTuple):
     lb: Array
     ub: Array

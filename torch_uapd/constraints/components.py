@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..common import devices
 from ..common.layout import consecutive, index_of
+from .bounds import none_if_all_hard
 from .operators import Dense, Matrix, Operator, coordinates, matrix
 from .stacking import BlockDiagonal, stack
 from .system import System
@@ -126,6 +127,5 @@ def _submatrix(
 
 
 def _restricted(system: System, A: Operator, rows: Tensor, spans: tuple[slice, ...]) -> System:
-    penalty = None if system.penalty is None else system.penalty[rows]
-    penalty = penalty if penalty is not None and penalty.isfinite().any() else None
+    penalty = None if system.penalty is None else none_if_all_hard(system.penalty[rows])
     return System(system.lb[rows], system.ub[rows], penalty, A, spans, system.eps)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..common import devices, shards
 from ..common.devices import Array
-from ..constraints.bounds import Bounds
+from ..constraints.bounds import Bounds, none_if_all_hard
 from ..constraints.holder import data_versions
 from ..inputs.setup import Setup
 from ..report import Stats
@@ -88,7 +88,7 @@ class Lagrangian:
         constraint._check()
         parts = *constraint._bounds(shape), constraint._penalties(shape)
         lb, ub, penalty = (devices.like(part, self.like).clone() for part in parts)
-        return Bounds(lb, ub, penalty if penalty.isfinite().any() else None)
+        return Bounds(lb, ub, none_if_all_hard(penalty))
 
     def rows(self, name: str, shape: Sequence[int]) -> Rows:
         """Return a constraint's rows, or new ones if these are its first values."""

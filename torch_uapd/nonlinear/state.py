@@ -94,8 +94,8 @@ class Updates(NamedTuple):
     x_sizes: Tensor | None = None  # where the rows' sizes were measured
     gap: float = math.inf  # the largest at x, relative to its row's size
     least_gap: float = math.inf
-    failures: int = 0  # how often the penalties have been raised since the least gap was halved
-    least_scale: float = 0.0  # Smaller entries of x steps as this large.
+    failures: int = 0  # the number of updates since the least gap was halved
+    least_scale: float = 0.0  # Smaller entries of x count as this large.
     k_check: int = 0  # the next step that asks whether an update is due
     objective: float = math.inf  # the augmented one, at the last such step
     loss_scale: float = 0.0  # how far the loss changes if x doubles
