@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
 Found = TypeVar("Found")
+Trial = tuple[float, float]  # t, and the slope there
 _MAX_SEARCHES = 30
 
 
@@ -14,18 +16,31 @@ def search(at: Callable[[float], tuple[float, Found]], first_slope: float) -> tu
 
     `at` returns the slope at t, and whatever else the caller needs. `first_slope` is that at 0.
     """
-    t, low, high, slope_low, slope_high = 1.0, 0.0, 1.0, first_slope, 0.0
+    t, rising, falling = 1.0, [(0.0, first_slope)], list[Trial]()
     for attempt in range(_MAX_SEARCHES):
         slope, found = at(t)
         is_near = slope >= -0.1 * first_slope and (t == 1 or slope <= 0.3 * first_slope)
         if is_near or attempt == _MAX_SEARCHES - 1:
             break
-        if slope > 0:
-            low, slope_low = t, slope
-        else:
-            high, slope_high = t, slope
-        # The secant method is slow if the slope changes abruptly, so bisect in every other
-        # iteration.
-        secant = low + (high - low) * slope_low / (slope_low - slope_high)
-        t = (low * high) ** 0.5 if low and attempt % 2 else secant
+        (rising if slope > 0 else falling).append((t, slope))
+        t = _next_trial(rising, falling, attempt)
     return t, found
+
+
+def _next_trial(rising: list[Trial], falling: list[Trial], attempt: int) -> float:
+    """Return a t between the last trials on the two sides of the maximum.
+
+    The slope is piecewise linear, and often nearly flat up to a kink. So two trials on one side
+    usually give its root, while a secant across the kink gains almost nothing.
+    """
+    low, high = rising[-1][0], falling[-1][0]
+    for side in (falling, rising):
+        if len(side) > 1 and low < (t := _root(*side[-2:])) < high:
+            return t
+    return math.sqrt(low * high) or min(_root(falling[-1], rising[0]), high / 2**attempt)
+
+
+def _root(a: Trial, b: Trial) -> float:
+    """Return where the line through two trials' slopes is zero."""
+    (s, slope_s), (t, slope_t) = a, b
+    return t + (s - t) * slope_t / (slope_t - slope_s) if slope_s != slope_t else math.nan

@@ -17,7 +17,7 @@ from ..common import devices
 from ..constraints.factors.base import LEAST_DAMPING, Factor
 from ..constraints.operators import Matrix
 from ..constraints.system import System
-from . import ascent
+from . import ascent, pivoting
 from .geometry import Geometry
 from .projector import Projector, ProxResult
 
@@ -34,7 +34,7 @@ MAX_FACTORS = 8  # for one Newton direction, or without progress
 class DualNewton(Projector):
     """Works in float64. A subclass supplies the derivative of the prox, and factors with it."""
 
-    _max_iterations = 40
+    _max_iterations, _first_damping = 40, LEAST_DAMPING
 
     def __init__(self, system: System, geometry: Geometry) -> None:
         self._given, self._terms, wide = system, geometry.terms, system.consistent
@@ -76,6 +76,10 @@ class DualNewton(Projector):
         """Return J Aᵀu: how far back these multipliers move v, to first order."""
 
     @abstractmethod
+    def _gram(self, jacobian: Tensor) -> Tensor:
+        """Return A J Aᵀ as a dense matrix."""
+
+    @abstractmethod
     def _factor(self, jacobian: Tensor, rows: Tensor, damping: float) -> Factor:
         """Factor A J Aᵀ on the rows of this mask, plus `damping` times their squared norms."""
 
@@ -83,11 +87,11 @@ class DualNewton(Projector):
         system, guess = self._for_step(guess, tau, near)
         return self._ascend(system, z, guess, tau)[1]
 
-    def _least_damping(self, error: float, z: Tensor) -> float:
+    def _damping(self, level: float, error: float, z: Tensor) -> float:
         # Rounding makes dependent equalities slightly independent. Damp those directions out, or
         # they would act as further constraints.
         rounding = 100 * self._given.eps if self._given.dependencies.exist else 0.0
-        return max(LEAST_DAMPING, min(rounding, _MOST_ROUNDING) ** 2)
+        return max(level, min(rounding, _MOST_ROUNDING) ** 2)
 
     def _should_give_up(self, wasted_factors: int, excess: Tensor, size: float) -> bool:
         """Whether to stop early, for a subclass that has another method to turn to."""
@@ -97,7 +101,7 @@ class DualNewton(Projector):
         """Run Newton's method from u. Return the least violation, and the point that has it."""
         geometry, (z, u) = self.geometry, self._shifted(z, u)
         v = geometry.prox(z, tau)
-        damping, least, best = LEAST_DAMPING, math.inf, ProxResult(v, u, z, False)
+        level, least, best = self._first_damping, math.inf, ProxResult(v, u, z, False)
         wasted = factors = 0
         for remaining in reversed(range(self._max_iterations + 1)):
             Av = self.A.apply(v)
@@ -113,35 +117,61 @@ class DualNewton(Projector):
             is_over = not remaining or (is_stuck and best.solved)
             if is_over or self._should_give_up(wasted, excess, size):
                 break
-            used = max(damping, self._least_damping(error, z))
-            direction, factors = self._direction(system, jacobian, u, excess, used)
-            slope = float(direction.dot(excess))
+            damping = self._damping(level, error, z)
+            direction, slope, factors = self._direction(system, jacobian, u, Av, excess, damping)
             if not slope > 0:
-                damping = used * 1e4
+                level = max(level, damping) * 1e4
                 continue
             t, z, v = self._search(z, v, tau, direction, slope)
             u = self._stepped(system, u, direction * t)
             # Levenberg and Marquardt's rule: a step cut to t needed 1/t times the damping.
-            damping = min(1.0, max(LEAST_DAMPING, damping / 30 if t > 0.5 else damping / t))
+            level = min(1.0, max(LEAST_DAMPING, level / 30 if t > 0.5 else level / t))
         return least, best
 
     def _direction(
-        self, system: System, jacobian: Tensor, u: Tensor, excess: Tensor, damping: float
-    ) -> tuple[Tensor, int]:
-        """Return a Newton step that keeps u within its limits, and the factorisations it took."""
+        self,
+        system: System,
+        jacobian: Tensor,
+        u: Tensor,
+        Av: Tensor,
+        excess: Tensor,
+        damping: float,
+    ) -> tuple[Tensor, float, int]:
+        """Return a Newton step for u, the dual's slope along it, and the factorisations it took.
+
+        If the step takes multipliers past their limits, the model is solved exactly for a few rows.
+        For many, those multipliers are fixed at their limits and the step is found again.
+        """
         if system.is_affine:
-            return self._factor(jacobian, self._equality, damping).solve(excess), 1
+            direction = self._factor(jacobian, self._equality, damping).solve(excess)
+            return direction, float(direction.dot(excess)), 1
         low, high = self._limits(system, u, excess)
         active, pinned, remaining = low < high, torch.zeros_like(u), excess
         for factors in range(1, MAX_FACTORS + 1):
             direction = self._factor(jacobian, active, damping).solve(remaining).add_(pinned)
             goal = u + direction
             if not (crossing := ((goal < low) | (goal > high)) & active).any():
-                return direction, factors
+                return direction, float(direction.dot(excess)), factors
+            if pivoting.is_affordable(*self.A.shape):
+                return *self._by_pivoting(system, jacobian, u, Av, damping), factors
             active = active & ~crossing
             pinned = torch.where(crossing, goal.clamp_(low, high) - u, pinned)
             remaining = excess - self.A.apply(self._move(jacobian, pinned))
-        return (u + direction).clamp_(low, high) - u, MAX_FACTORS
+        direction = (u + direction).clamp_(low, high) - u
+        return direction, float(direction.dot(excess)), MAX_FACTORS
+
+    def _by_pivoting(
+        self, system: System, jacobian: Tensor, u: Tensor, Av: Tensor, damping: float
+    ) -> tuple[Tensor, float]:
+        gram = self._gram(jacobian)
+        gram.diagonal().add_(self._row_squares, alpha=damping)
+        arrays = (part.numpy(force=True) for part in (gram, Av, u, self._row_scale))
+        G, values, start, scale = arrays
+        negligible = _ROUNDING * float(abs(values * scale).max())
+        step = pivoting.maximise(G, values, start, system.arrays, 1 / scale, negligible)
+        return devices.from_host(step, u), pivoting.first_order_gain(
+            values, start, step, system.arrays
+        )
 
     def _limits(self, system: System, u: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
         """Return the range of each multiplier within which its row's active bound is the same."""
@@ -167,6 +197,10 @@ class DualNewton(Projector):
 
         t, (z, v) = ascent.search(at, slope)
         return t, z, v
+
+    @cached_property
+    def _dense_rows(self) -> Tensor:
+        return devices.like(self.A.entries.to_dense(), self.system.lb)
 
     @cached_property
     def _unscaled(self) -> DualNewton:

@@ -93,6 +93,9 @@ class EntrywiseNewton(DualNewton):
     def _move(self, jacobian: Tensor, u: Tensor) -> Tensor:
         return jacobian * self.A.adjoint(u)
 
+    def _gram(self, jacobian: Tensor) -> Tensor:
+        return (self._dense_rows * jacobian) @ self._dense_rows.T
+
     def _factor(self, jacobian: Tensor, rows: Tensor, damping: float) -> Factor:
         if self._last_factor is not None:
             old_jacobian, old_rows, old_damping, factor = self._last_factor

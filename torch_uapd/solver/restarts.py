@@ -67,7 +67,10 @@ def with_metric(p: Problem, s: State, T: Tensor | None, L: float) -> None:
     s.norms.change_units(p.geometry.norm(s.x))
     if p.is_plane and p.system.rows:  # Its gradient changes were projected in the old metric.
         s.history.forget()
+    tangents = s.phase.tangents
     _with_new_step_sizes(p, s, L)
+    if tangents is not None:  # They do not depend on the metric.
+        s.phase.adopt(tangents)
 
 
 def afresh(

@@ -150,7 +150,8 @@ def test_huge_multipliers_do_not_hide_the_gradient_on_a_ball():
     p = UAPD([x], constraints=rows, prox=prox.L2Ball(1))._run.problem.variant(None, exact=True)
     point = Point(x.detach(), 0.0, torch.tensor([0.3, -0.3, -1.0]))
     found = subgradient(p, point, Minorant(point.gradient, 0.0), torch.full((2,), 1e7), 0.0)
-    assert found is None or found.norm > 0.05
+    # The minimum is less than 0.1 away, and lower by √(0.82 · 1.18) − 0.98.
+    assert found is None or found.gap(0.1) > 0.0036
 
 
 @pytest.mark.parametrize("seed", range(8))

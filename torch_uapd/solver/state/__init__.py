@@ -63,6 +63,9 @@ class Phase(Record):
         """Return a new metric, if its own steps have shown that the present one does not fit."""
         return None
 
+    def adopt(self, tangents: Tangents) -> None:
+        """Start from these tangents of the same h, if it has a use for them."""
+
     def looks_smooth(self, s: State) -> bool:
         """Whether it has run a cycle of Algorithm 1 and met no kink."""
         return False

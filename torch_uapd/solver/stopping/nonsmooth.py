@@ -90,7 +90,11 @@ def _persists(
     target = feasible_points.admissible(p, point.x - length.where(nonzero, 0.0) * r.sign())
     if target is None or not (other := h(target)).finite:
         return nonzero
-    return (r + other.gradient - slope) * r.sign() > 0
+    keeps_sign = (r + other.gradient - slope) * r.sign() > 0
+    if keeps_sign.equal(nonzero):
+        return nonzero
+    # The other entries' moves may have caused that, so move these alone.
+    return _persists(p, h, point, slope, r * keeps_sign, allowed)
 
 
 def _rise_towards_origin(p: Problem, h: Oracle, point: Point, slope: Tensor) -> float:

@@ -12,7 +12,7 @@ from ...projection.problem import Problem
 from ..line_search.secant import rounding
 from ..scaling.norms import MEASURE_EVERY
 from ..state import State
-from .stationarity import ROUNDINGS, cancelling_fraction, last_stationarity
+from .stationarity import OBJECTIVES, ROUNDINGS, cancelling_fraction, last_stationarity
 
 # The run is idle once the objective has not fallen by more than its rounding for this many steps.
 _IDLE_STEPS = 20
@@ -83,7 +83,7 @@ class Progress:
         is_over = s.k - k_progress >= patience or barrier_solves >= _STALLED_BARRIER_SOLVES
         k_any = max(self._at_all.k, k_progress)
         is_frozen = s.k - k_any >= max(_FROZEN_STEPS, k_any - self._first)
-        is_over |= is_frozen and s.phase.tangents is None
+        is_over |= is_frozen and (s.phase.tangents is None or s.phase.has_stalled(s))
         return is_over and not s.phase.is_stochastic
 
     def _is_due_as_idle(self, s: State) -> bool:
@@ -105,9 +105,12 @@ class Progress:
         if is_superlinear and self._noise < f - self._f <= rounding(p, s):
             self._noise = f - self._f
         self._f = f
-        if s.phase.tangents is not None:  # A bundle measures no curvature, so its gap alone counts.
-            stationarity = 0.0
         objective = max(abs(f), cancelling_fraction(p, s) * norms.G * norms.R)
+        if s.phase.tangents is not None:  # A bundle measures no curvature, so its gap alone counts.
+            stationarity, objective = (
+                0.0,
+                max(objective, min(OBJECTIVES * abs(f), norms.G * norms.R)),
+            )
         negligible = self._tol * objective + _NOISE_MULTIPLE * self._noise
         return (
             stationarity <= (self._tol**1.5 if is_collapsing else self._tol)

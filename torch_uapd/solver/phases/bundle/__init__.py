@@ -1,1 +1,1 @@
-"""The proximal bundle method, and the solvers of its subproblem."""
+"""The proximal bundle method, and the solver of its subproblem."""

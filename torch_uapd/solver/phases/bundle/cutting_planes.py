@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....projection import ascent
+from ....common import devices
+from ....projection import ascent, pivoting
 from ....projection.problem import Problem
 from ....projection.projector import ProxResult
-from .simplex_qp import maximise
 
 _ACCURACY = 0.05  # the duality gap, relative to the predicted decrease
 _MAX_ITERATIONS, _ROUNDING = 30, 1e-15
@@ -73,8 +73,10 @@ def minimise(
         hessian = p.v_step.sensitivity(now.step, tau, spread).mul_(tau)
         scale = (spread * p.geometry.raised(spread)).sum(1).mul_(tau).add_(now.heights.abs())
         hessian.diagonal().add_(scale, alpha=_RIDGE)
-        end = maximise(hessian, now.heights + predicted, now.weights, _ACCURACY * predicted / 10)
-        if not (rise := float((end - now.weights).dot(now.heights + predicted))) > 0:
+        slope, negligible = now.heights + predicted, _ACCURACY * max(predicted, 0.0) / 10
+        gram, gradient, start = (part.numpy(force=True) for part in (hessian, slope, now.weights))
+        end = devices.from_host(pivoting.maximise_on_simplex(gram, gradient, start, negligible), x)
+        if not (rise := float((end - now.weights).dot(slope))) > 0:
             break
         if not (now := along(now, end, rise)).predicted < predicted:
             break

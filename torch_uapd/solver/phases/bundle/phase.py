@@ -95,9 +95,8 @@ class Bundle(Phase):
 
         noise = cutting_planes.rounding(p, x, self.weights @ self.slopes.abs(), tau)
         if predicted <= 2 * p.eps * abs(now.value) + noise or length <= p.eps * s.norms.R:
-            s.step_sizes.assume(
-                M=max(s.step_sizes.M / 10, _least_M(p, s))
-            )  # A trial would change f by less than its rounding, so lengthen the step.
+            # A trial would change f by less than its rounding, so lengthen the step.
+            s.step_sizes.assume(M=max(s.step_sizes.M / 10, _least_M(p, s)))
             s.checks.request_check()  # With no trial, nothing would reveal a new loss.
             return Outcome.STEPPED
         if s.k - self.k_progress > self._patience:
@@ -117,9 +116,8 @@ class Bundle(Phase):
         self._add(line.end)
         self._decide(p, s, line, predicted)
         if self.streak < -_STREAK and mixture.gap > predicted + noise:
-            s.step_sizes.assume(
-                M=10 * s.step_sizes.M
-            )  # The step is too long for the model to be solved.
+            # The step is too long for the model to be solved.
+            s.step_sizes.assume(M=10 * s.step_sizes.M)
             self.streak = 0
         return Outcome.STEPPED
 
@@ -129,16 +127,20 @@ class Bundle(Phase):
             s.best.set_ceiling(p.objective(s.iterate.point))
 
     def wants_new_metric(self, s: State, is_scheduled: bool) -> bool:
-        return False  # The restart would discard the tangents.
+        return False  # Probes measure little at a kink.
 
     def better_metric(self, p: Problem, s: State) -> Tensor | None:
         """Probes cannot find the units of a piecewise linear loss, but its slopes show them."""
         if len(self.slopes) == _FEW and self.idle.max() < _FEW:
             return metric.of_few_slopes(p, self.slopes)
-        # A restart discards the tangents, so otherwise wait until just before `has_stalled`.
+        # Otherwise try a new metric only as a last resort, just before `has_stalled`.
         if s.k - self.k_progress != self._patience // 2 - 1 or p.geometry.is_bregman:
             return None
         return metric.of_slopes(p, self.slopes)
+
+    def adopt(self, tangents: Tangents) -> None:
+        self.origins, self.slopes, self.values, self.weights = tangents
+        self.idle = torch.zeros_like(self.weights)
 
     @property
     def tangents(self) -> Tangents:

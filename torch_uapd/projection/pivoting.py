@@ -1,0 +1,85 @@
+"""Maximises a small, dense, concave quadratic of multipliers, by a primal active-set method.
+
+Each iteration frees one multiplier, or fixes one at a limit. Unlike Newton's method it does not
+cycle when more rows are violated than can be active. It makes many small solves, so it runs on the
+CPU, in NumPy.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..common.devices import Array
+from ..constraints.bounds import Arrays
+
+_CHANGES_PER_ROW = 4
+_MAX_ROWS, _MAX_ENTRIES = 128, 2**14
+
+
+def is_affordable(rows: int, columns: int) -> bool:
+    """Whether it is likely to beat a barrier method, for the multipliers of a matrix this large."""
+    return rows <= _MAX_ROWS and rows * columns <= _MAX_ENTRIES
+
+
+@np.errstate(all="ignore")
+def maximise(
+    gram: Array, values: Array, u: Array, bounds: Arrays, norms: Array | float, negligible: float
+) -> Array:
+    """Return the step from the multipliers u, at which the rows have these values.
+
+    A step lowers the values by gram·step. After it a row is on its upper bound if its multiplier is
+    positive, on its lower one if negative, and beyond either only at its full penalty, or by a
+    negligible fraction of its norm.
+    """
+    from scipy.linalg.lapack import dgesv  # It is slow to import, and often not needed.
+
+    lb, ub, penalty = bounds
+    cap = np.inf if penalty is None else penalty
+    least, zero, most = -cap - u, -u, cap - u  # the steps at which a row's active bound changes
+    is_equality, values, step = lb == ub, values.copy(), np.zeros_like(u)
+    low = np.where(is_equality | (u < 0), least, zero)
+    high = np.where(is_equality | (u > 0), most, zero)
+    goal, is_free = np.where(u > 0, ub, lb), (low < 0) & (high > 0)
+    for _ in range(_CHANGES_PER_ROW * len(u)):
+        if len(free := is_free.nonzero()[0]):
+            rows = gram[free]
+            _, _, move, is_singular = dgesv(rows[:, free], (values - goal)[free])
+            if is_singular or not np.isfinite(move).all():
+                break
+            limit = np.where(move > 0, high[free], low[free])
+            room = np.where(move == 0, np.inf, (limit - step[free]) / move)
+            t = min(1.0, max(0.0, room[first := room.argmin()]))
+            step[free] += t * move
+            values -= t * (move @ rows)
+            if t < 1:
+                step[free[first]], is_free[free[first]] = limit[first], False
+                continue
+        up = np.where(step < most, values - np.where(step < zero, lb, ub), 0.0)
+        down = np.where(step > least, np.where(step > zero, ub, lb) - values, 0.0)
+        violations = np.where(is_free, 0.0, np.maximum(up, down) / norms)
+        if not violations[i := violations.argmax()] > negligible:
+            break
+        is_positive = step[i] > zero[i] or (step[i] == zero[i] and up[i] > down[i])
+        if not is_equality[i]:
+            low[i], high[i] = (zero[i], most[i]) if is_positive else (least[i], zero[i])
+        goal[i], is_free[i] = ub[i] if is_positive else lb[i], True
+    return step
+
+
+def first_order_gain(values: Array, u: Array, step: Array, bounds: Arrays) -> float:
+    """Return what the step would add to the dual if the rows kept these values."""
+    lb, ub, _ = bounds
+    old, new = (np.where(w == 0, 0.0, values - np.where(w > 0, ub, lb)) for w in (u, u + step))
+    return float(step @ new + u @ (new - old))  # The difference of the two duals would cancel.
+
+
+def maximise_on_simplex(gram: Array, slope: Array, weights: Array, negligible: float) -> Array:
+    """Return the best weights that are non-negative and sum to 1, from these and their slope."""
+    k = len(weights)
+    bordered = np.full((k + 1, k + 1), gram.trace() / k)  # The last row keeps their sum.
+    bordered[:k, :k], bordered[k, k] = gram, 0.0
+    values, u, lb, ub = np.zeros((4, k + 1))
+    values[:k], u[:k], lb[:k] = slope, weights, -np.inf
+    step = maximise(bordered, values, u, Arrays(lb, ub, None), 1.0, negligible)
+    found = np.maximum(weights + step[:k], 0.0)
+    return found / found.sum()
