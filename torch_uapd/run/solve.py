@@ -31,7 +31,7 @@ _MESSAGES = {
     Status.max_steps: "The step limit came first. Call solve again to go on, or raise max_steps.",
     Status.max_seconds: "The time limit came first. Call solve again to go on.",
     Status.stopped: "The callback stopped the run.",
-    Status.stalled: "Progress has stopped short of a proof, as it does at a kink or at the "
+    Status.stalled: "Progress has all but stopped short of a proof, as it does at a kink or at the "
     "limit of the dtype. Raise tol, or use float64.",
     Status.infeasible: "No point satisfies the constraints and the prox sets. To let rows give way "
     "at a cost, pass penalty= to their LinearConstraint. Most involved:",

@@ -17,7 +17,7 @@ import torch
 
 from ..common.oracle import Oracle
 from ..projection.problem import Problem
-from . import changes, restarts, support, transitions
+from . import changes, newton, restarts, support, transitions
 from .changes import Change
 from .scaling import metric
 from .state import Outcome, State
@@ -58,6 +58,9 @@ def _prepare(p: Problem, h: Oracle, s: State) -> None:
     # If few entries of x are non-zero, exact steps on those alone may finish the problem.
     if s.phase.is_accelerated and support.is_due(s.view(p), s):
         support.finish(s.view(p), h, s)
+    # If quasi-Newton steps have already cost as much as the whole Hessian would, measure that.
+    if s.phase.is_superlinear and newton.is_due(s.view(p), s):
+        newton.finish(s.view(p), h, s)
 
 
 def _is_metric_due(s: State) -> bool:

@@ -9,6 +9,8 @@ from helpers.stopping import DTYPES, minimise
 
 from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.common.oracle import Point
+from torch_uapd.projection.dual_newton import DualNewton
+from torch_uapd.solver.stopping import progress
 from torch_uapd.solver.stopping.stationarity import Minorant, subgradient
 
 
@@ -141,6 +143,42 @@ def test_the_verdict_is_cvxpys_in_any_units(seed, dtype):
         assert result.status == problem.status.replace("optimal", "converged")
         if result.converged:
             assert result.objective / factor[0] == pytest.approx(best, rel=1e-3, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_kinked_fit_has_cvxpys_answer_in_any_units_and_with_any_exact_penalty(seed):
+    rng = np.random.default_rng(seed)
+    X, y, z = rng.normal(size=(15, 4)), rng.normal(size=15), cp.Variable(4, nonneg=True)
+    best = cp.Problem(cp.Minimize(cp.norm1(X @ z - y)), [cp.sum(z) == 1]).solve("CLARABEL")
+    for spread, weight in (0, 30), (2, 3000):
+        unit, factor = (10 ** (spread * rng.uniform(-1, 1, n)) for n in (4, 1))
+        X_, y_, unit = map(torch.tensor, (X, y, unit))
+
+        def loss(x, X=X_, y=y_, unit=unit, factor=factor[0], weight=weight):
+            return factor * (
+                (X @ (x / unit) - y).abs().sum() + weight * ((x / unit).sum() - 1).abs()
+            )
+
+        result, _ = minimise(0 * unit, loss, prox=prox.NonNegative())
+        assert result.converged
+        assert result.objective / factor[0] == pytest.approx(best, rel=1e-5)
+
+
+def test_a_bundle_whose_steps_are_too_costly_stalls_and_advises_soft_rows(monkeypatch):
+    """Here every projection counts as a costly one that took the barrier method."""
+    project = DualNewton.project
+    monkeypatch.setattr(DualNewton, "project", lambda *a: project(*a)._replace(took_barrier=True))
+    monkeypatch.setattr(progress, "_BUNDLE_WORK", 0)
+    monkeypatch.setattr(progress, "_BUNDLE_SOLVES", 4)
+    load = 40 + 60 * torch.arange(96).double().div(8).sin()
+    result, _ = minimise(
+        0 * load,
+        lambda x: 0.05 * (load + x).relu().sum() + 15 * (load + x).max(),
+        constraints=LinearConstraint(lambda x: x.cumsum(0), lb=-320, ub=400),
+        prox=prox.Box(-50, 50),
+    )
+    assert result.status == "stalled"
+    assert "soft rows" in result.message
 
 
 def test_huge_multipliers_do_not_hide_the_gradient_on_a_ball():

@@ -19,6 +19,9 @@ _IDLE_STEPS = 20
 # It has stalled once nothing has improved for this many steps, and this multiple of those before,
 # or for this many v steps that needed the barrier method.
 _STALLED_STEPS, _STALLED_FACTOR, _STALLED_BARRIER_SOLVES = 2000, 3, 100
+# A bundle needs many v steps for each tangent. If they are costly, it stalls once this many barrier
+# solves, on this much work of factoring, have lowered neither its gap nor f by this fraction.
+_BUNDLE_SOLVES, _BUNDLE_WORK, _BUNDLE_FALL = 30, 1e10, 0.05
 _FROZEN_STEPS = 200  # If f has not fallen at all, this many suffice, or as many as came before.
 _NOISE_MULTIPLE = 16  # A possible decrease below this multiple of f's noise is not waited for.
 
@@ -42,7 +45,8 @@ class Progress:
         self._tol, self._first = tol, s.k
         self._beyond_rounding, self._beyond_tol = _LastFall(s.k), _LastFall(s.k)  # of f
         self._at_all, self._stationarity = _LastFall(s.k), _LastFall(s.k)
-        self._barrier_solves = s.counts.barrier_solves  # at the last progress
+        self._markedly = _LastFall(s.k)
+        self._most_barrier_solves = math.inf  # in all, unless there is progress first
         self._residuals = deque([math.inf], maxlen=4)
         self._f, self._noise = math.inf, 0.0  # the last f, and the most that rounding has raised it
         self._k_test = self._k_idle_test = s.k  # the first steps at which a test may come
@@ -59,8 +63,15 @@ class Progress:
         self._at_all.observe(s.k, f, ROUNDINGS * p.eps * abs(f), p.has_dual_steps)
         self._beyond_tol.observe(s.k, f, noise + self._tol * abs(f), p.has_dual_steps)
         self._stationarity.observe(s.k, stationarity, stationarity / 4)
-        if s.k in (self._beyond_tol.k, self._stationarity.k):
-            self._barrier_solves = s.counts.barrier_solves
+        self._markedly.observe(s.k, f, _BUNDLE_FALL * abs(f))
+        fall, allowed = self._beyond_tol, float(_STALLED_BARRIER_SOLVES)
+        if s.phase.tangents is not None and p.has_exact_rows:
+            fall, allowed = (
+                self._markedly,
+                max(_BUNDLE_SOLVES, _BUNDLE_WORK / (1 + p.system.normal.cost)),
+            )
+        if s.k in (fall.k, self._stationarity.k):
+            self._most_barrier_solves = s.counts.barrier_solves + allowed
 
     def is_test_due(self, s: State, has_shrunk: bool) -> bool:
         """`has_shrunk` says that x has become much smaller, so that the answer may be zero."""
@@ -79,8 +90,8 @@ class Progress:
     def has_stalled(self, s: State) -> bool:
         k_progress = max(self._beyond_tol.k, self._stationarity.k)
         patience = max(_STALLED_STEPS, _STALLED_FACTOR * (k_progress - self._first))
-        barrier_solves = s.counts.barrier_solves - self._barrier_solves
-        is_over = s.k - k_progress >= patience or barrier_solves >= _STALLED_BARRIER_SOLVES
+        is_over = s.k - k_progress >= patience
+        is_over |= s.counts.barrier_solves >= self._most_barrier_solves
         k_any = max(self._at_all.k, k_progress)
         is_frozen = s.k - k_any >= max(_FROZEN_STEPS, k_any - self._first)
         is_over |= is_frozen and (s.phase.tangents is None or s.phase.has_stalled(s))

@@ -47,12 +47,17 @@ def rounding(p: Problem, x: Tensor, slope: Tensor, tau: float) -> float:
 
 def minimise(
     p: Problem, x: Tensor, slopes: Tensor, errors: Tensor, weights: Tensor, lam: Tensor, tau: float
-) -> Mixture:
-    """Step from x, where the tangents lie `errors` below h. The weights and λ are first guesses."""
-    penalty = p.penalty(x)
+) -> tuple[Mixture, int]:
+    """Step from x, where the tangents lie `errors` below h. The weights and λ are first guesses.
+
+    Also return how many v steps needed the barrier method.
+    """
+    penalty, barrier_solves = p.penalty(x), 0
 
     def mixed(weights: Tensor, lam: Tensor) -> Mixture:
+        nonlocal barrier_solves
         step = p.v_step.take(x, weights @ slopes, lam, tau)
+        barrier_solves += step.took_barrier
         heights = torch.addmv(errors, slopes, step.v - x, beta=-1)
         return Mixture(weights, step, heights.add_(p.penalty(step.v) - penalty))
 
@@ -80,4 +85,4 @@ def minimise(
             break
         if not (now := along(now, end, rise)).predicted < predicted:
             break
-    return now
+    return now, barrier_solves

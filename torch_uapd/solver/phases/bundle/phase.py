@@ -83,7 +83,7 @@ class Bundle(Phase):
             return Outcome.SLOW
         s.norms.measure(p, now.point)
         x, errors, tau = now.x.double(), self.tangents.errors(now.point), 1 / s.step_sizes.M
-        mixture = cutting_planes.minimise(
+        mixture, barrier_solves = cutting_planes.minimise(
             p, x, self.slopes, errors.clamp(min=0), self.weights, now.lam.double(), tau
         )
         if not (mixture.step.solved and math.isfinite(predicted := mixture.predicted)):
@@ -91,7 +91,7 @@ class Bundle(Phase):
         self.weights, length = mixture.weights, p.geometry.distance(mixture.step.v, x)
         now.set_multipliers(mixture.step.lam.to(now.lam))
         self._note_gap(p, s, length / tau, max(0.0, predicted - length * length / tau), length)
-        s.counts.add(trials=1, barrier_solves=mixture.step.took_barrier)
+        s.counts.add(trials=1, barrier_solves=barrier_solves)
 
         noise = cutting_planes.rounding(p, x, self.weights @ self.slopes.abs(), tau)
         if predicted <= 2 * p.eps * abs(now.value) + noise or length <= p.eps * s.norms.R:
