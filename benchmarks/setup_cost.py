@@ -140,6 +140,7 @@ def reads_table() -> None:
     for name, shape, arguments in (
         ("Row and column sums", (100, 100), each(lambda W: W.sum(0), lambda W: W.sum(1), b=0)),
         ("Banded equalities", (3000,), each(lambda w: w[:-1] + 3 * w[1:], b=0)),
+        ("Overlapping sums", (3000,), each(lambda w: w.unfold(0, 4, 2).sum(1), b=1)),
         ("Monotone entries", (40,), each(torch.diff, lb=0)),
         ("A ball", (40,), lambda _: {"prox": prox.L2Ball(1)}),
     ):

@@ -12,6 +12,8 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_uapd import UAPD, LinearConstraint, prox
+from torch_uapd.constraints.factors import sparse
+from torch_uapd.projection import barrier
 
 each_kind = pytest.mark.parametrize(
     ("kind", "dtype"),
@@ -304,3 +306,34 @@ def test_one_row_holds_in_any_units(scale):
         x.grad = torch.randn(50)
         opt.step()
         assert row.dot(x).item() == pytest.approx(1, abs=1e-5)
+
+
+def test_sparse_equalities_are_corrected_only_after_an_edit_or_some_drift(monkeypatch):
+    solves, solve = [], sparse._Bordered.solve
+    monkeypatch.setattr(sparse._Bordered, "solve", lambda *a: solves.append(1) or solve(*a))
+    torch.manual_seed(0)
+    w = torch.randn(3000, requires_grad=True)
+    rows = LinearConstraint(lambda w: w.unfold(0, 4, 2).sum(1), 1, params=w)
+    opt, counts = UAPD([w], constraints=rows), []
+    for k in range(50):
+        w.data[7] += k == 45
+        w.grad = w.detach() + torch.randn(3000)
+        solves.clear()
+        opt.step()
+        counts.append(len(solves))
+        assert rows().abs().max() < 1e-5
+    assert min(counts) == 1 < counts[45]
+
+
+def test_many_monotone_tensors_need_no_barrier_method(monkeypatch):
+    torch.manual_seed(0)
+    params = [torch.randn(40, requires_grad=True) for _ in range(50)]
+    opt = UAPD(params, constraints=[LinearConstraint(torch.diff, lb=0, params=p) for p in params])
+    solves, solve = [], barrier.solve
+    monkeypatch.setattr(barrier, "solve", lambda path: solves.append(1) or solve(path))
+    for _ in range(15):
+        for param in params:
+            param.grad = param.detach() + torch.randn(40)
+        opt.step()
+    assert min(param.diff().min() for param in params) > -1e-6
+    assert len(solves) <= 2

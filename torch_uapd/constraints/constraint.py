@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
@@ -27,7 +28,8 @@ class Constraint(Holder):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if name in (*NAMES, "_default_params") and (params := self._params or self._default_params):
+        is_new = value is not None and name in (*NAMES, "_default_params")
+        if is_new and (params := self._params or self._default_params):
             self._match_precision(params)
 
     def extra_repr(self) -> str:
@@ -64,9 +66,10 @@ class Constraint(Holder):
 
     def _bounds(self, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return lb and ub with one entry for each row of an image of this shape."""
-        lb = self._per_row("lb" if self.b is None else "b", shape, -math.inf)
-        ub = self._per_row("ub" if self.b is None else "b", shape, math.inf)
-        if self.b is None and (crossed := (lb.cpu() > ub.cpu()).nonzero()).numel():
+        if self.b is not None:
+            return (b := self._per_row("b", shape, 0.0)), b
+        lb, ub = self._per_row("lb", shape, -math.inf), self._per_row("ub", shape, math.inf)
+        if (crossed := (lb.cpu() > ub.cpu()).nonzero()).numel():
             row = int(crossed[0])
             raise ValueError(
                 f"lb > ub in row {row} ({float(lb[row]):g} > {float(ub[row]):g}), so nothing "
@@ -131,7 +134,7 @@ def _check_entries(name: str, data: Tensor, allowed: float | None) -> None:
         raise ValueError(f"{name} is complex, but complex numbers have no order. Use b.")
     data = data.coalesce() if data.is_sparse else data
     values = data.values() if data.is_sparse else data
-    if values.sum().isfinite():
+    if cmath.isfinite(values.sum().item()):
         return
     bad = ~values.isfinite() if allowed is None else ~values.isfinite() & (values != allowed)
     if bad.any():

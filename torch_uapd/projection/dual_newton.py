@@ -150,12 +150,16 @@ class DualNewton(Projector):
         for factors in range(1, MAX_FACTORS + 1):
             direction = self._factor(jacobian, active, damping).solve(remaining).add_(pinned)
             goal = u + direction
-            if not (crossing := ((goal < low) | (goal > high)) & active).any():
+            changes = crossing = ((goal < low) | (goal > high)) & active
+            if factors > 1:  # Free the fixed multipliers that the model would now move inwards.
+                left = excess - self.A.apply(self._move(jacobian, direction))
+                changes = crossing | (left * pinned < 0)
+            if not changes.any():
                 return direction, float(direction.dot(excess)), factors
             if pivoting.is_affordable(*self.A.shape):
                 return *self._by_pivoting(system, jacobian, u, Av, damping), factors
-            active = active & ~crossing
-            pinned = torch.where(crossing, goal.clamp_(low, high) - u, pinned)
+            active = active ^ changes
+            pinned = torch.where(crossing, goal.clamp_(low, high) - u, pinned * ~active)
             remaining = excess - self.A.apply(self._move(jacobian, pinned))
         direction = (u + direction).clamp_(low, high) - u
         return direction, float(direction.dot(excess)), MAX_FACTORS

@@ -23,6 +23,7 @@ from .tensor_step import TensorStep, end_writing
 Write = Callable[[], None]  # the part of a step that changes things, and cannot fail
 
 _ROUNDINGS = 100  # A point that a projection moves by fewer roundings than this was feasible.
+_DRIFT = 4  # Rows that are off by fewer roundings than this are not worth a copy to the CPU.
 _FAILED = (
     "No point was found that meets the constraints and the prox sets, so nothing has changed. If "
     "you have changed them, check that they agree; solve() names the rows that conflict. To let "
@@ -57,6 +58,21 @@ class BlockStep:
         self._exact_from = max(record.exact_from for record in records)
         self._was_feasible = all(record.was_feasible for record in records)
         self._is_exact = k >= max(self._exact_from, block.problem.plan.steps_before_exact)
+        self.has_drifted = True  # The trainer sets it from `drift`, if there is one.
+
+    def drift(self) -> Tensor | None:
+        """Return 1 for each equality that is off by more than a few roundings, and else 0.
+
+        It is measured only if the correction would wait for a factor on the CPU.
+        """
+        p = self.block.problem
+        if not (
+            p.system.rows and self._is_exact and p.unscaled.is_plane and p.system.normal.is_on_host
+        ):
+            return None
+        y = self._position()
+        excess = p.system.apply(y).sub_(p.system.lb).abs_()
+        return excess.gt_(p.system.row_terms(y).mul_(_DRIFT * p.eps))
 
     @cached_property
     def y(self) -> Tensor:
@@ -135,7 +151,8 @@ class BlockStep:
                 torch._foreach_copy_(momenta, block.split(flat))
             of_move = averaging.weights(count).of_move
             torch._foreach_add_(ys, momenta, alpha=of_move / (1 - of_move))
-            self._end_writing(unscaled.correct(block.join(ys)))  # for rounding errors and edits
+            y = block.join(ys)  # Rounding errors and edits may have taken it off the plane.
+            self._end_writing(unscaled.correct(y) if self.has_drifted else y)
             lam = u / ((1 - of_move) * metric.tau)
             self._write_multipliers(lam, lam)
 

@@ -169,10 +169,15 @@ def _squares(steps: Sequence[TensorStep], tensors: Iterable[Tensor]) -> list[flo
 
 def _find_step_sizes(active: Sequence[TensorStep], blocks: Sequence[BlockStep]) -> None:
     new = [s for s in active if not s.size.steps]
-    tensors = itertools.chain((s.gradient() for s in active), (s.position() for s in new))
-    squares = _squares([*active, *new], tensors)
+    drifts = {block: drift for block in blocks if (drift := block.drift()) is not None}
+    tensors = itertools.chain(
+        (s.gradient() for s in active), (s.position() for s in new), drifts.values()
+    )
+    squares = _squares([*active, *new, *(block.steps[0] for block in drifts)], tensors)
     if not math.isfinite(sum(squares)):
         raise FloatingPointError(_NOT_FINITE)
+    for block in reversed(drifts):  # They share this read, so that they need none of their own.
+        block.has_drifted = squares.pop() > 0
     if new:
         has_signal = {s for s, square in zip(active, squares, strict=False) if square}
         norms = zip(new, squares[len(active) :], strict=True)
