@@ -331,7 +331,7 @@ def test_many_monotone_tensors_need_no_barrier_method(monkeypatch):
     opt = UAPD(params, constraints=[LinearConstraint(torch.diff, lb=0, params=p) for p in params])
     solves, solve = [], barrier.solve
     monkeypatch.setattr(barrier, "solve", lambda path: solves.append(1) or solve(path))
-    for _ in range(15):
+    for _ in range(35):
         for param in params:
             param.grad = param.detach() + torch.randn(40)
         opt.step()

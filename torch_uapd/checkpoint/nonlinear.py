@@ -13,7 +13,7 @@ from ..common.devices import on_host
 from ..constraints.bounds import Bounds
 from ..inputs.setup import Setup
 from ..nonlinear.lagrangian import Lagrangian
-from ..nonlinear.state import Averages, NonlinearState, Rows, RowScales, Updates
+from ..nonlinear.state import Averages, NonlinearState, Rows, RowScales, Updates, scalar_if_single
 from .validation import require_same, require_sound
 
 Entries = dict[str, Any]
@@ -60,8 +60,8 @@ def _encoded(rows: Rows) -> Entries:
     bounds = {name: getattr(rows.bounds, name) for name in ("lb", "ub", "penalty")}
     parts = {name: part._asdict() for name in _PARTS if (part := getattr(rows, name))}
     for name, value in parts.get("averages", {}).items():
-        if isinstance(value, np.ndarray):
-            parts["averages"][name] = torch.from_numpy(value)
+        if isinstance(value, np.ndarray | np.generic):
+            parts["averages"][name] = torch.from_numpy(np.atleast_1d(value))
     return rows._asdict() | parts | {"bounds": bounds}
 
 
@@ -73,7 +73,7 @@ def _decoded(entries: Entries) -> Rows:
                 require_sound(name, value, [math.prod(shape)])
     records = {name: _whole(_PARTS[name], entries[name]) for name in parts}
     if averages := records.get("averages"):
-        arrays = (on_host(value) if isinstance(value, Tensor) else value for value in averages)
+        arrays = (scalar_if_single(on_host(v)) if isinstance(v, Tensor) else v for v in averages)
         records["averages"] = Averages._make(arrays)
     return _whole(Rows, entries | records | {"bounds": Bounds(**entries["bounds"]), "shape": shape})
 

@@ -54,8 +54,7 @@ def on_host(tensor: Tensor) -> Array:
 
 
 def from_host(array: Array, other: Tensor) -> Tensor:
-    """Return a copy with the other's dtype, which is float32 or float64, and on its device."""
-    tensor = torch.from_numpy(
-        array.astype(np.float64 if other.dtype is torch.float64 else np.float32)
-    )
+    """Return a vector with the other's dtype, which is float32 or float64, and on its device."""
+    dtype = np.float64 if other.dtype is torch.float64 else np.float32
+    tensor = torch.from_numpy(np.array(array, dtype, ndmin=1))
     return tensor if other.is_cpu else tensor.to(other.device)

@@ -4,7 +4,7 @@
 |λ| over the typical distance to the bound, so it has no units of its own to tune.
 
 This takes dozens of operations on short vectors in every step, so it runs in NumPy, whose calls are
-several times cheaper than PyTorch's.
+several times cheaper than PyTorch's. A single row is held in NumPy scalars, which are cheaper still.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 
 from ..common.devices import Array, on_host
 from ..constraints.bounds import Arrays
-from .state import Averages, Rows
+from .state import Averages, Rows, scalar_if_single
 
 _MEMORY = 50  # steps, for the running means
 # A typical violation adds this multiple of |λ| to the pull: the first if the values are noise or
@@ -44,9 +44,11 @@ _ADAPT_EVERY = 4  # steps, after the warm-up
 @np.errstate(divide="ignore", invalid="ignore")  # Bounds may be infinite, and distances zero.
 def observed(rows: Rows, values: Array, norms: Callable[[], tuple[float, float]]) -> Rows:
     """Return the rows after one more step's values. `norms` gives the gradient's and that of x."""
-    bounds = rows.bounds.arrays
+    bounds, values = rows.bounds.arrays, scalar_if_single(values)
+    if not values.ndim:
+        bounds = Arrays._make(None if part is None else part[0] for part in bounds)
     if rows.averages is None:
-        new = _first(bounds, on_host(rows.dual), values, norms()[0] or 1.0)
+        new = _first(bounds, scalar_if_single(on_host(rows.dual)), values, norms()[0] or 1.0)
     else:
         new = _next(bounds, rows.averages, values, norms)
     return Rows(rows.shape, rows.bounds, rows.lam, averages=new)
@@ -64,7 +66,7 @@ def _next(
 ) -> Averages:
     steps, change, lam = old.steps + 1, values - old.last, old.lam
     weight = 1 / min(steps, _MEMORY)
-    squared_distance = _towards(old.squared_distance, np.square(values - old.target), weight)
+    squared_distance = _towards(old.squared_distance, (values - old.target) ** 2, weight)
     squared_change = _towards(old.squared_change, change * change, weight)
     target, lower, upper, correlation, rho = old[-5:]
     if steps <= _WARM_UP or steps % _ADAPT_EVERY == 0:
@@ -119,7 +121,7 @@ def _aims(
 
 def _first_rho(steps: int, size: float, squared_distance: Array, squared_change: Array) -> Array:
     weight = size * _LAST_WEIGHT * (_FIRST_WEIGHT / _LAST_WEIGHT) ** (1 - steps / _WARM_UP)
-    squares = (squared_distance + _STEPS_AHEAD**2 * squared_change) * len(squared_change)
+    squares = (squared_distance + _STEPS_AHEAD**2 * squared_change) * squared_change.size
     return np.where(squares > 0, weight / squares, 0.0)
 
 
@@ -132,7 +134,7 @@ def _next_rho(
         rho = np.where(rho > 0, rho, first)
     # This has the units of the loss, so that rows can be compared.
     work = np.abs(np.where(old.lam == 0, old.mean_pull, old.lam)) * np.sqrt(squared_distance)
-    work = np.hypot(work, math.sqrt(_POOLING * (work @ work) / max(len(work), 1)))
+    work = np.hypot(work, math.sqrt(_POOLING * np.dot(work, work) / max(work.size, 1)))
     gain = _NOISY_GAIN + (_DRIFTING_GAIN - _NOISY_GAIN) * correlation**_POWER
     wanted = np.minimum(gain * work, _MOST_WEIGHT * old.gradient_norm) / squared_distance
     least = np.where(correlation > _DRIFTING, rho, rho * _FALL**_ADAPT_EVERY)

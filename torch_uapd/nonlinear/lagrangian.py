@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -157,14 +158,19 @@ class Lagrangian:
     def _from_a_batch(self, name: str, values: Tensor) -> Tensor:
         """The pull comes from earlier batches, so that this waits for no other rank."""
         values, rows = checked(name, values), self.rows(name, values.shape)
-        if not math.isfinite((record := devices.on_host(values)).sum()):
+        # A scalar is the usual case, and Python's numbers are far cheaper than tensors.
+        is_scalar = not rows.shape and rows.averages is not None
+        record = (
+            np.array(values.item()) if is_scalar else devices.on_host(values).reshape(rows.shape)
+        )
+        if not math.isfinite(record if is_scalar else record.sum()):
             raise FloatingPointError(
                 f"A value of {name!r} is NaN or infinite, so nothing has changed. If the batch "
                 "lacks the samples for it, skip the constraint in that batch."
             )
         pull = devices.on_host(rows.dual) if rows.averages is None else rows.averages.pull
-        pull_like_values = devices.from_host(pull.reshape(rows.shape), self.like)
-        return self.terms.of_a_batch(name, values, pull_like_values, record.reshape(rows.shape))
+        factor = float(pull) if is_scalar else devices.from_host(pull, self.like).view(rows.shape)
+        return self.terms.of_a_batch(name, values, factor, record)
 
 
 def checked(name: str, values: Tensor) -> Tensor:

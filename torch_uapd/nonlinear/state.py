@@ -12,8 +12,12 @@ from ..common.devices import Array, from_host
 from ..constraints.bounds import Bounds
 
 
+def scalar_if_single(vector: Array) -> Array:
+    return vector[0] if len(vector) == 1 else vector
+
+
 class Averages(NamedTuple):
-    """What mini-batches have shown of one constraint's rows."""
+    """What mini-batches have shown of one constraint's rows: in vectors, or scalars for one row."""
 
     steps: int  # the steps that had values
     gradient_norm: float  # in the first of them

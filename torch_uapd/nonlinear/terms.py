@@ -24,12 +24,12 @@ class Terms:
         self._offered: set[str] = set()  # the constraints that have returned a term
         self._used: dict[str, list[Array]] = {}  # the values whose terms are in the gradient
 
-    def of_a_batch(self, name: str, values: Tensor, pull: Tensor, record: Array) -> Tensor:
+    def of_a_batch(self, name: str, values: Tensor, pull: Tensor | float, record: Array) -> Tensor:
         """Return a zero whose gradient by the values is the pull, scaled as the loss is."""
 
         def backward(weight: Tensor) -> Tensor:
             self._used.setdefault(name, []).append(record)
-            return pull * weight
+            return weight * pull
 
         self._offered.add(name)
         return _Zero.apply(values, backward)
