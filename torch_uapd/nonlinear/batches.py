@@ -38,7 +38,7 @@ _MARGIN = 9
 # Over the first steps, ρ·distance² rises from the first to the last multiple of ‖gradient‖·‖x‖.
 # The distance counts as at least what this many steps would add.
 _WARM_UP, _FIRST_WEIGHT, _LAST_WEIGHT, _STEPS_AHEAD = 10, 1e-3, 3, 7
-_ADAPT_EVERY = 4  # steps, after the warm-up
+_ADAPT_EVERY = 8  # steps, after the warm-up
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # Bounds may be infinite, and distances zero.
