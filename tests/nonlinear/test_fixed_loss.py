@@ -212,3 +212,19 @@ def test_a_run_that_is_cut_short_leaves_the_best_point_that_meets_the_rows(monke
     assert seen[-1].feasibility > 1e-4
     assert result.feasibility == rows().item() == 0
     assert result.objective == min(stats.objective for stats in seen if not stats.feasibility)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "centre", "start"),
+    [(torch.float64, 1e3, 1e3), (torch.float64, 1e6, 0.0), (torch.float32, 1e3, 0.0)],
+)
+@pytest.mark.parametrize("has_sqp", [True, False])
+def test_a_small_ball_far_from_the_origin(dtype, centre, start, has_sqp, monkeypatch):
+    monkeypatch.setattr(sqp, "_MAX_SIZE", 400 * has_sqp)
+    slope = torch.tensor(np.random.default_rng(0).normal(size=10), dtype=dtype)
+    x = torch.full_like(slope, start, requires_grad=True)
+    ball = NonlinearConstraint(lambda x: (x - centre).square().sum() - 1, ub=0)
+    result = UAPD([x], constraints=ball).solve(lambda: slope @ (x - centre))
+    assert result.converged
+    error = 1e-3 if dtype is torch.float32 else 2e-5
+    assert result.objective == pytest.approx(-slope.norm().item(), rel=error)

@@ -13,20 +13,25 @@ from .state import Rows, RowScales
 # A violation of a row's own reach first pulls with the first multiple of the loss's slope, and at
 # least the second of |λ|. Both are over the root of the number of entries.
 _WEIGHT, _OF_MULTIPLIER = 60, 10
-RAISE = 10
+RAISE, _MOST_NOISE = 10, 0.03
 # Where updates still help, rows are met to this fraction of `tol`. None is asked to beat so many
 # roundings.
 ACCURACY, _ROUNDINGS = 0.01, 16
 
+# A row's size grows with its distance from the origin. So it counts as at most the first multiple
+# of its bound, and of the violation that would be worth the whole objective. Those may be zero,
+# so at least the second fraction of it remains.
+_MOST_SIZE, _LEAST_SIZE = 100, 1e-4
+
 ByName = Mapping[str, Rows]
 
 
-def with_sizes(rows: Rows, sizes: Tensor, is_origin: bool) -> Rows:
+def with_sizes(rows: Rows, sizes: Tensor, changes: Tensor, is_origin: bool) -> Rows:
     """Take sizes that were measured at the rows' values. At x = 0 their unit is only a guess."""
     assert rows.values is not None
     # A row whose gradient vanishes has no size, but is still at some distance from its bounds.
     distance = (rows.values - rows.bounds.lb).abs().minimum((rows.values - rows.bounds.ub).abs())
-    reach = sizes + distance.nan_to_num_(posinf=0.0)
+    reach = changes + distance.nan_to_num_(posinf=0.0)
     if rows.scales is None:
         is_unknown = (reach == 0) | (distance == 0) & is_origin
         raised, first = torch.ones_like(reach), reach.masked_fill(is_unknown, torch.inf)
@@ -40,8 +45,11 @@ def raised(rows: Rows, where: Tensor | bool) -> Rows:
     return rows._replace(scales=scales._replace(raised=scales.raised * (1 + (RAISE - 1) * where)))
 
 
-def with_rho(rows: Rows, loss_scale: float, entries: int) -> Rows:
-    _, reach, factor, _ = _scales(rows)
+def with_rho(rows: Rows, loss_scale: float, entries: int, eps: float) -> Rows:
+    sizes, reach, factor, _ = _scales(rows)
+    # ρ magnifies the rounding of the values, which must stay far below the loss's gradient.
+    most = _MOST_NOISE * math.sqrt(entries) / (_WEIGHT * _ROUNDINGS * eps) * (reach / sizes) ** 2
+    factor = factor.minimum(most.clamp_(min=1.0))
     slope = (factor * _WEIGHT * loss_scale / reach).maximum(_OF_MULTIPLIER * rows.lam.abs())
     # The scales are norms over the entries, but the penalty competes with the curvature of one.
     return rows._replace(rho=slope / (reach * math.sqrt(entries)))
@@ -66,29 +74,40 @@ def gain(rows: ByName) -> float:
     return sum(float((part.dual - part.lam).abs() @ gaps(part)) for part in rows.values())
 
 
-def unmet(rows: Rows, tol: float, eps: float) -> Tensor:
+def unmet(rows: Rows, tol: float, eps: float, f: float) -> Tensor:
     """Return which hard rows are violated by more than this fraction of their size."""
     assert rows.values is not None
-    return rows.bounds.violation(rows.values).abs() > _allowed(rows, tol, eps)
+    return rows.bounds.violation(rows.values).abs() > _allowed(rows, tol, eps, f)
 
 
-def is_beyond(rows: Rows, tol: float, eps: float) -> Tensor:
+def is_beyond(rows: Rows, tol: float, eps: float, f: float) -> Tensor:
     """Return which rows have a gap of more than this fraction of their size."""
-    return gaps(rows) > _allowed(rows, tol, eps)
+    return gaps(rows) > _allowed(rows, tol, eps, f)
 
 
-def hold(rows: ByName, tol: float, eps: float, accuracy: float) -> bool:
+def hold(rows: ByName, tol: float, eps: float, f: float, accuracy: float) -> bool:
     """Whether the rows are met, and only those at a bound have a multiplier."""
     return not any(
-        (unmet(part, accuracy * tol, eps) | is_beyond(part, tol, eps)).any()
+        (unmet(part, accuracy * tol, eps, f) | is_beyond(part, tol, eps, f)).any()
         for part in rows.values()
     )
 
 
-def _allowed(rows: Rows, tol: float, eps: float) -> Tensor:
+def are_on_their_bounds(rows: Rows, tol: float, eps: float, f: float) -> bool:
+    """Whether the rows that have a multiplier are at their bounds, however high ρ is."""
     assert rows.values is not None
-    scales = _scales(rows)
-    allowed = max(tol, _ROUNDINGS * eps) * scales.sizes + _ROUNDINGS * eps * rows.values.abs()
+    slack = rows.values - rows.bounds.active_bound(rows.lam, rows.values)
+    return bool((slack.abs() <= _allowed(rows, tol, eps, f)).all())
+
+
+def _allowed(rows: Rows, tol: float, eps: float, f: float) -> Tensor:
+    """Return each row's tolerance, where the objective is f."""
+    assert rows.values is not None
+    scales, lb, ub = _scales(rows), rows.bounds.lb, rows.bounds.ub
+    bound = torch.where(rows.values - lb < ub - rows.values, lb, ub).abs_()
+    own = (abs(f) / rows.dual.abs()).fmin(bound.masked_fill_(bound == 0, torch.inf))
+    sizes = (_MOST_SIZE * own).clamp_(_LEAST_SIZE * scales.sizes, scales.sizes)
+    allowed = tol * sizes + _ROUNDINGS * eps * (scales.sizes + rows.values.abs())
     # The sizes grow with x, but going far away must not buy feasibility.
     return allowed.minimum(tol**0.5 * scales.first_reach)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from ..solver.scaling.probes import REACH, typical
 from .objective import Objective
 
 _PROBES = 3
+_CURVED = 0.3  # A shorter probe shows less than this fraction of the slope if curvature dominates.
+_TINY_POWER = 0.7  # The shortest probe is ε to this power: about 100 roundings in float32.
 _SMALL_ENTRY = 0.1  # An entry of x counts as at least this fraction of the typical one.
 
 
@@ -22,6 +25,14 @@ class Scales(NamedTuple):
     """How far things change if each entry of x moves by its own size."""
 
     loss: float
+    sizes: dict[str, Tensor]  # of the rows, to first order
+    changes: dict[str, Tensor]  # the same, but from its curvature for a row that has no slope
+
+
+class _Response(NamedTuple):
+    """What one probe has changed, over its relative length."""
+
+    curvature: float  # the loss's gradient
     rows: dict[str, Tensor]
 
 
@@ -37,20 +48,38 @@ def first_scales(x: Tensor) -> Tensor:
 def measure(objective: Objective, p: Problem, h: Oracle, start: Point, least: float) -> Scales:
     """Probe around a point, whose gradient is that of the loss alone."""
     x, values = start.x, objective.values_at(h, start.x)
-    unit = entry_scales(x, least)
-    squares, curvature = {name: torch.zeros_like(c) for name, c in values.items()}, 0.0
-    for draw in draws(x, _PROBES, seed=0):
-        move = draw * unit * REACH
+    unit, directions = entry_scales(x, least), draws(x, _PROBES, seed=0)
+
+    def probe(direction: Tensor, reach: float) -> _Response:
+        move = direction * unit * reach
         # An entry that a bound holds back goes the other way.
         move = torch.where(p.geometry.project(x + move) == x, -move, move)
         with objective.loss_alone():
-            if not (end := h(p.geometry.start(x + move))).finite:
-                continue
-        curvature = max(curvature, float(((end.gradient - start.gradient) * unit).norm()))
-        for name, there in objective.values_at(h, end.x).items():
-            if name in values:
-                squares[name] = squares[name].hypot(there - values[name])
+            end = h(p.geometry.start(x + move))
+        there = objective.values_at(h, end.x) if end.finite else values
+        curvature = float(((end.gradient - start.gradient) * unit).norm()) if end.finite else 0.0
+        rows = {name: (there.get(name, c) - c).abs() / reach for name, c in values.items()}
+        return _Response(curvature / reach, rows)
+
+    long = [probe(direction, REACH) for direction in directions]
     slope = float((start.gradient * unit).norm()) + abs(p.penalty(x))
-    loss = slope + curvature / REACH / math.sqrt(len(x))
-    sizes = {name: total / (REACH * math.sqrt(_PROBES)) for name, total in squares.items()}
-    return Scales(loss or abs(start.value) or 1.0, sizes)
+    loss = slope + max(response.curvature for response in long) / math.sqrt(len(x))
+    sizes, shorter = _root_mean_square(long), probe(directions[0], REACH / 10).rows
+    changes = dict(sizes)
+    # Far from the origin a probe can be much longer than a row's own features, such as the radius
+    # of a ball. It then measures the row's curvature, and only a tiny move gives its slope.
+    if any((shorter[name] < _CURVED * long[0].rows[name]).any() for name in values):
+        reach = p.eps**_TINY_POWER
+        for name, tiny in _root_mean_square([probe(d, reach) for d in directions]).items():
+            sizes[name] = tiny.where((tiny > 0) & (tiny < _CURVED * sizes[name]), sizes[name])
+            has_slope = _CURVED * sizes[name] > changes[name] * (reach / REACH)
+            changes[name] = sizes[name].where(has_slope, changes[name])
+    return Scales(loss or abs(start.value) or 1.0, sizes, changes)
+
+
+def _root_mean_square(responses: list[_Response]) -> dict[str, Tensor]:
+    return {
+        name: functools.reduce(torch.hypot, (r.rows[name] for r in responses))
+        / len(responses) ** 0.5
+        for name in responses[0].rows
+    }

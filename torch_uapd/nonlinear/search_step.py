@@ -53,6 +53,10 @@ class SearchStep:
     def _updates(self) -> Updates:
         return self._lagrangian.state.updates
 
+    @property
+    def _f(self) -> float:
+        return self._s.iterate.value + self._p.penalty(self._s.x)
+
     def take(self, is_solving: bool) -> None:
         p, s = self._p, self._s
         if p.options.stochastic or s.phase.is_stochastic:
@@ -73,7 +77,7 @@ class SearchStep:
         if self._needs_penalties():  # as on mini-batches
             return inner if status is Status.infeasible else None
         if status is Status.converged:  # Sizes from far away could be far too large.
-            rows = self._with_present_sizes(rows)
+            rows = self._with_present_sizes(rows, nearby=self._tol**1.5)
         hold, is_over = self._hold(rows), has_failed(self._updates)
         verdict = decide_outer(inner, hold, is_over)
         if status is Status.unbounded and verdict is None:
@@ -93,7 +97,7 @@ class SearchStep:
 
     def _hold(self, rows: ByName) -> bool:
         accuracy = 1.0 if self._updates.failures else penalties.ACCURACY
-        return penalties.hold(rows, self._tol, self._p.eps, accuracy)
+        return penalties.hold(rows, self._tol, self._p.eps, self._f, accuracy)
 
     def _step_on_a_batch(self) -> None:
         p, h, s, lagrangian = self._p, self._h, self._s, self._lagrangian
@@ -156,13 +160,15 @@ class SearchStep:
                 self._update(rows)
 
     def _update(self, rows: ByName) -> None:
-        rows = self._with_present_sizes(rows)
+        rows = self._with_present_sizes(
+            rows, self._tol**1.5 if self._updates.failures == 1 else _NEARBY
+        )
         updates, gap, new = self._updates, penalties.largest_gap(rows), {}
         for name, part in rows.items():
             is_lagging = penalties.relative_gaps(part) > gap * _ENOUGH**2
             is_slow = is_lagging & (gap > _ENOUGH * updates.gap)
             # Within the tolerance a higher ρ would only magnify the rounding of the values in λ.
-            is_slow &= penalties.is_beyond(part, self._tol, self._p.eps)
+            is_slow &= penalties.is_beyond(part, self._tol, self._p.eps, self._f)
             new[name] = penalties.raised(part, is_slow)._replace(lam=part.dual)
         if gap <= updates.least_gap / 2:
             self._lagrangian.schedule(least_gap=gap, failures=0)
@@ -219,19 +225,22 @@ class SearchStep:
             found.linear_lam,
             infeasibility(p, found.point.x),
             found.residual / scale,
-            is_each_entry_stationary=penalties.hold(self._lagrangian.state.rows, tol, p.eps, 1.0),
+            is_each_entry_stationary=all(
+                penalties.are_on_their_bounds(part, tol, p.eps, objective)
+                for part in self._lagrangian.state.rows.values()
+            ),
             gap=0.0,
             R=0.0,
         )
         has_changed = not abs(earlier - objective) <= tol * (abs(objective) + tol * scale)
         return decide(Evidence(residuals, is_refuted=has_changed), tol)
 
-    def _with_present_sizes(self, rows: ByName) -> ByName:
-        """Measure the scales again if x has moved. The earlier gaps are converted to them."""
+    def _with_present_sizes(self, rows: ByName, nearby: float) -> ByName:
+        """Measure the scales again if x has moved by this fraction, and convert the earlier gaps."""
         x, updates = self._s.x, self._updates
         assert updates.x_sizes is not None
         moves = (x - updates.x_sizes).abs() / scales.entry_scales(x, updates.least_scale)
-        if moves.max() <= _NEARBY:
+        if moves.max() <= nearby:
             return rows
         with self._objective.loss_alone():
             new = self._measured(self._h(x), rows)
@@ -245,14 +254,19 @@ class SearchStep:
         found = scales.measure(self._objective, self._p, self._h, point, self._updates.least_scale)
         self._lagrangian.schedule(x_sizes=point.x, loss_scale=found.loss)
         return {
-            name: penalties.with_sizes(part, found.rows[name], not point.x.any())
+            name: penalties.with_sizes(
+                part, found.sizes[name], found.changes[name], not point.x.any()
+            )
             for name, part in rows.items()
         }
 
     def _continue(self, x: Tensor, lam: Tensor, rows: ByName, gap: float | None = None) -> None:
         """Let the solver go on from x and the linear rows' λ, with these rows' new penalties."""
         s, scale = self._s, self._updates.loss_scale
-        rows = {name: penalties.with_rho(part, scale, len(x)) for name, part in rows.items()}
+        rows = {
+            name: penalties.with_rho(part, scale, len(x), self._p.eps)
+            for name, part in rows.items()
+        }
         self._lagrangian.update(rows)
         gap = penalties.largest_gap(rows) if gap is None else gap
         self._lagrangian.schedule(k=s.k, x=x, gap=gap, k_check=s.k + 1, objective=math.inf)

@@ -89,10 +89,10 @@ class Supervisor:
 
     def unmet_rows(self) -> list[str]:
         """Name the non-linear rows that are violated by more than the tolerance."""
-        eps, named = self._run.problem.eps, []
+        eps, f, named = self._run.problem.eps, self._run.stats.objective, []
         for name, rows in self._run.lagrangian.state.rows.items():
             if rows.scales is not None:
-                is_unmet = penalties.unmet(rows, self._tol or default_tolerance(eps), eps)
+                is_unmet = penalties.unmet(rows, self._tol or default_tolerance(eps), eps, f)
                 named += [f"row {row} of {name!r}" for row in is_unmet.nonzero()[:, 0].tolist()]
         return named
 
