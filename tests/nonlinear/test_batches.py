@@ -183,3 +183,15 @@ def test_tensorboard_gets_each_constraints_violation_and_multiplier():
     assert [
         log[f"uapd/multiplier/{name}"] for name in ("rows", "soft")
     ] == fit.opt.dual.abs().tolist()
+
+
+def test_a_start_on_the_bound_finds_the_multiplier():
+    """The first steps hardly change the values, so the first penalty is far too high."""
+    torch.manual_seed(0)
+    x, rows = torch.tensor([0.0, 0.6, -0.8], requires_grad=True), NonlinearConstraint(ub=1)
+    opt = UAPD([x], constraints=rows)
+    for _ in range(600):
+        opt.zero_grad()
+        ((x - TARGET - 0.2 * torch.randn(3)).square().sum() + rows.enforce(x @ x)).backward()
+        opt.step()
+    assert opt.dual.item() == pytest.approx(4, rel=0.1)

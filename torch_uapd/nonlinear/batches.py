@@ -22,7 +22,8 @@ _MEMORY = 50  # steps, for the running means
 # A typical violation adds this multiple of |λ| to the pull: the first if the values are noise or
 # oscillate, and the second if they drift. A high power of their autocorrelation tells these apart.
 _NOISY_GAIN, _DRIFTING_GAIN, _POWER = 0.3, 6, 8
-_DRIFTING = 0.8  # Above this autocorrelation ρ does not fall: the loss may be running away.
+# Above this autocorrelation the ρ of a violated row does not fall: the loss may be running away.
+_DRIFTING = 0.8
 _FALL, _RISE = 0.99, 1.05  # the most that ρ changes in a step
 # It stays as it is while |λ| is below this fraction of ρ·distance, as for a row that has slack.
 _INACTIVE = 1e-3
@@ -137,6 +138,7 @@ def _next_rho(
     work = np.hypot(work, math.sqrt(_POOLING * np.dot(work, work) / max(work.size, 1)))
     gain = _NOISY_GAIN + (_DRIFTING_GAIN - _NOISY_GAIN) * correlation**_POWER
     wanted = np.minimum(gain * work, _MOST_WEIGHT * old.gradient_norm) / squared_distance
-    least = np.where(correlation > _DRIFTING, rho, rho * _FALL**_ADAPT_EVERY)
+    has_slack = (old.lower < old.mean) & (old.mean < old.upper)
+    least = np.where((correlation > _DRIFTING) & ~has_slack, rho, rho * _FALL**_ADAPT_EVERY)
     limited = np.minimum(np.fmax(wanted, least), rho * _RISE**_ADAPT_EVERY)
     return np.where(work > _INACTIVE * rho * squared_distance, limited, rho)

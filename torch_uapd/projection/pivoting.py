@@ -27,9 +27,11 @@ def maximise(
 ) -> Array:
     """Return the step from the multipliers u, at which the rows have these values.
 
+    It maximises step·values − step·gram·step/2 − Σ (u + step)·bound, with each row's active bound.
     A step lowers the values by gram·step. After it a row is on its upper bound if its multiplier is
     positive, on its lower one if negative, and beyond either only at its full penalty, or by a
-    negligible fraction of its norm.
+    negligible fraction of its norm. If a solve fails, or after many iterations, the best step so far
+    is returned.
     """
     from scipy.linalg.lapack import dgesv  # It is slow to import, and often not needed.
 
@@ -37,6 +39,7 @@ def maximise(
     cap = np.inf if penalty is None else penalty
     least, zero, most = -cap - u, -u, cap - u  # the steps at which a row's active bound changes
     is_equality, values, step = lb == ub, values.copy(), np.zeros_like(u)
+    # Within [low, high] a row's active bound stays its goal.
     low = np.where(is_equality | (u < 0), least, zero)
     high = np.where(is_equality | (u > 0), most, zero)
     goal, is_free = np.where(u > 0, ub, lb), (low < 0) & (high > 0)

@@ -6,7 +6,8 @@ size. The v step is the proximal step within each iteration. An exact one meets 
 a projection. A dual one only updates their multipliers.
 
 A phase is a kind of step: accelerated gradient, quasi-Newton, bundle (for a non-smooth loss) or
-mini-batch. A restart drops the momentum and picks the phase anew. A step first checks what may
+mini-batch. A restart drops the momentum and picks the phase anew. The functions of `restarts` also
+set a new point or a new metric, as their names say. A step first checks what may
 call for a restart, and then lets the phase move x. If the phase cannot, it is paused, and another
 is picked. The accelerated phase always steps or raises in the end, so that loop is finite.
 """
@@ -52,10 +53,11 @@ def _prepare(p: Problem, h: Oracle, s: State) -> None:
     if needs_metric:
         _estimate_metric(s.view(p), h, s)
     elif (T := s.phase.better_metric(s.view(p), s)) is not None:
-        restarts.with_metric(s.view(p), s, T, 0.0)
+        restarts.with_metric(s.view(p), s, T, L=0.0)
     if transitions.should_switch_to_bundle(s.view(p), s):
         restarts.restart(s.view(p), s)
-    # If few entries of x are non-zero, exact steps on those alone may finish the problem.
+    # The next two may move x to the solution. Only `solve`'s stopping test ends the run.
+    # If few entries of x are non-zero, take exact steps on those alone.
     if s.phase.is_accelerated and support.is_due(s.view(p), s):
         support.finish(s.view(p), h, s)
     # If quasi-Newton steps have already cost as much as the whole Hessian would, measure that.
@@ -78,16 +80,17 @@ def _estimate_metric(p: Problem, h: Oracle, s: State) -> None:
         restarts.from_lower_point(p, s, found.lower_point)
     elif _looks_piecewise_linear(p, s, found.L):
         s.metric.assume_kinks()
-        assert s.history.changes is not None
-        T = metric.of_few_slopes(p, torch.cat([s.history.changes, s.iterate.point.gradient[None]]))
-        restarts.with_metric(p, s, found.T if T is None else T, 0.0)
+        jumps = s.history.changes  # of the gradient. With no curvature, they show x's units.
+        assert jumps is not None
+        T = metric.of_few_slopes(p, torch.cat([jumps, s.iterate.point.gradient[None]]))
+        restarts.with_metric(p, s, found.T if T is None else T, L=0.0)
     else:
         restarts.with_metric(p, s, found.T, found.L)
 
 
 def _looks_piecewise_linear(p: Problem, s: State, L: float) -> bool:
     """Whether probes have met no curvature L, although longer steps have."""
-    # The probes are relative to x, so they show nothing once it has shrunk to nearly zero.
+    # The probes are relative to R = ‖x‖, so they show nothing once that has shrunk to nearly zero.
     is_probed = p.eps**0.5 * s.norms.R_max < s.norms.R
     return is_probed and not L and s.metric.convex and s.history.changes is not None
 

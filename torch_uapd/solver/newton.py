@@ -22,28 +22,29 @@ from .phases.quasi_newton import bfgs
 from .state import State
 
 _MAX_SIZE = 2**10  # parameters, and rows other than equalities
-_STEPS = 4  # The later ones remove the errors that the measurement and the damping leave.
+_STEPS = 4  # The later ones remove the error of the measurement.
+_REFINEMENTS = 3  # of the multipliers, which remove the error of their damping
 _FLAT = 1e-10  # Each direction gets at least this fraction of the largest curvature.
 
 
 def is_due(p: Problem, s: State) -> bool:
     """Whether n parameters have taken n steps, or 2n, 4n and so on, with too few BFGS pairs."""
-    n, moves = len(s.x), s.history.moves
+    n, pairs = len(s.x), s.history.moves
     rounds, rest = divmod(s.steps_since_start, n)
-    if rest or rounds.bit_count() != 1 or moves is None or devices.is_limited(s.x.device):
+    if rest or rounds.bit_count() != 1 or pairs is None or devices.is_limited(s.x.device):
         return False
     is_small = max(n, len(_ranges(p))) <= _MAX_SIZE and p.geometry.is_entrywise
     is_smooth = s.metric.convex and not s.metric.kinks
-    return is_small and is_smooth and bfgs.capacity(p, moves[-1]) < n
+    return is_small and is_smooth and bfgs.capacity(p, pairs[-1]) < n
 
 
 def finish(p: Problem, h: Oracle, s: State) -> None:
     """Take Newton steps for as long as they lower the objective."""
     point = start = s.iterate.point
-    if (moves := _conjugate_moves(p, h, start, s.k)) is None:
+    if (basis := _conjugate_basis(p, h, start, s.k)) is None:
         return
     for _ in range(_STEPS):
-        x = feasible_points.admissible(p, _minimiser(p, point, moves))
+        x = feasible_points.admissible(p, _minimiser(p, point, basis))
         if x is None or not (end := h(x)).finite or not p.objective(end) < p.objective(point):
             break
         point = end
@@ -52,7 +53,7 @@ def finish(p: Problem, h: Oracle, s: State) -> None:
         restarts.from_point(p, s, point, s.iterate.lam)
 
 
-def _conjugate_moves(p: Problem, h: Oracle, start: Point, seed: int) -> Tensor | None:
+def _conjugate_basis(p: Problem, h: Oracle, start: Point, seed: int) -> Tensor | None:
     """Return a basis of the feasible moves in which the Hessian is the identity, as rows."""
     x, geometry = start.x, p.geometry
     unit, l2 = geometry.raised(torch.ones_like(x)).sqrt(), geometry.coefficients(x)[1]
@@ -76,26 +77,27 @@ def _conjugate_moves(p: Problem, h: Oracle, start: Point, seed: int) -> Tensor |
     return conjugate if conjugate.isfinite().all() else None
 
 
-def _minimiser(p: Problem, point: Point, moves: Tensor) -> Tensor:
+def _minimiser(p: Problem, point: Point, basis: Tensor) -> Tensor:
     """Minimise the quadratic model, with the bounds, L1 terms and ranges as rows of its dual."""
     x = point.x.double()
     l1, l2, lb, ub, center = p.geometry.coefficients(x)
+    # An L1 term is a soft equality, with its weight as the penalty.
     parts = [Bounds(lb, ub, None), Bounds(center, center, l1)]
-    images, values = [moves, moves], [x, x]
+    images, values = [basis, basis], [x, x]
     if len(ranges := _ranges(p)):
         system = p.system.double
         parts.append(Bounds(system.lb[ranges], system.ub[ranges], system.costs[ranges]))
-        images.append(torch.stack([system.apply(move)[ranges] for move in moves]))
+        images.append(torch.stack([system.apply(move)[ranges] for move in basis]))
         values.append(system.apply(x)[ranges])
     rows, bounds = torch.cat(images, 1), Bounds.joined(parts).arrays
     gram = (rows.T @ rows).numpy(force=True)
     np.fill_diagonal(gram, gram.diagonal() * (1 + LEAST_DAMPING) + p.tiny)
-    weights, u = -moves @ (point.gradient + l2 * x), np.zeros(len(gram))
-    for _ in range(_STEPS):
+    weights, u = -basis @ (point.gradient + l2 * x), np.zeros(len(gram))
+    for _ in range(_REFINEMENTS):
         now = devices.on_host(torch.cat(values) + weights @ rows)
         step = pivoting.maximise(gram, now, u, bounds, np.sqrt(gram.diagonal()), 0.0)
         weights, u = weights - rows @ devices.from_host(step, x), u + step
-    return (x + weights @ moves).to(point.x)
+    return (x + weights @ basis).to(point.x)
 
 
 def _ranges(p: Problem) -> Tensor:

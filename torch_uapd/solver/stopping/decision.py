@@ -1,4 +1,4 @@
-"""The stopping decision. Every verdict of `solve` is made by `decide`, from what was measured.
+"""The stopping decision. Every verdict of `solve` is made here, from what was measured.
 
 A point is measured in one way for a smooth loss and in another for a non-smooth one, and it may be
 the iterate or a refinement of it. In each case the result is the same record, `Residuals`.
@@ -91,6 +91,8 @@ def decide_outer(inner: Verdict | None, rows_hold: bool, has_failed: bool) -> Ve
     """Return the verdict under non-linear constraints, from that on their augmented Lagrangian.
 
     Its ray proves nothing about the problem, and neither does a failure to meet those constraints.
+    `rows_hold` says that they are within their tolerance, and `has_failed` that many updates of
+    their multipliers have not brought them nearer.
     """
     standing = [Status.infeasible]  # That is a proof about the linear rows and the sets.
     if rows_hold:
