@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import nnls
 
 from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.constraints.bounds import Arrays
@@ -27,6 +28,17 @@ def test_the_multipliers_give_cvxpys_projection(seed):
     step = pivoting.maximise(A @ A.T + 1e-12 * np.eye(24), values, u, bounds, 1.0, 1e-12)
     assert z - (u + step) @ A == pytest.approx(v.value, abs=1e-4)
     assert pivoting.first_order_gain(values, u, step, bounds) >= (step @ A) @ (step @ A) - 1e-6
+
+
+def test_hundreds_of_free_multipliers_give_scipys_answer():
+    """With so many, a factorisation is updated as they are freed and fixed."""
+    rng = np.random.default_rng(0)
+    X, y, zeros = rng.normal(size=(400, 300)), rng.normal(size=400), np.zeros(300)
+    u = rng.random(300) * (rng.random(300) < 0.5)
+    step = pivoting.maximise(
+        X.T @ X, (y - X @ u) @ X, u, Arrays(zeros - np.inf, zeros, None), 1.0, 0
+    )
+    assert u + step == pytest.approx(nnls(X, y)[0], abs=1e-10)
 
 
 def test_weights_on_the_simplex_give_the_nearest_point_of_a_hull():

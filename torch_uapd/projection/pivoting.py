@@ -8,17 +8,55 @@ CPU, in NumPy.
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..common.devices import Array
 from ..constraints.bounds import Arrays
 
 _CHANGES_PER_ROW = 4
 _MAX_ROWS, _MAX_ENTRIES = 128, 2**14
+_SMALL = 64  # Up to this many free rows, a new factorisation costs less than an update.
 
 
 def is_affordable(rows: int, columns: int) -> bool:
     """Whether it is likely to beat a barrier method, for the multipliers of a matrix this large."""
     return rows <= _MAX_ROWS and rows * columns <= _MAX_ENTRIES
+
+
+class _FreeRows:
+    """Solves with the free rows and columns of a symmetric matrix, as they change one by one."""
+
+    def __init__(self, gram: Array) -> None:
+        self._gram, self._was_free = gram, np.zeros(len(gram), bool)
+
+    def solve(self, is_free: NDArray[np.bool_], right: Array) -> Array:
+        """Return the free entries of the solution. They are not finite if there is none."""
+        # These two run on one thread for one right side. More would compete with PyTorch's.
+        from scipy.linalg.lapack import dgesv, dgetrs  # The import is slow, and often not needed.
+
+        gram, changed = self._gram, (is_free != self._was_free).nonzero()[0]
+        if 4 * len(changed) >= np.count_nonzero(self._was_free) - _SMALL:
+            self._was_free, self._index = is_free.copy(), is_free.nonzero()[0]
+            *self._lu, solution, is_singular = dgesv(gram[is_free][:, is_free], right[is_free])
+            # For each row that changes later: its border, and that times the matrix's inverse.
+            self._borders = np.empty((2, len(gram), len(solution)))
+            self._is_known = np.zeros_like(is_free)
+            return solution * np.nan if is_singular else solution
+        index = self._index
+        solution = dgetrs(*self._lu, right[index])[0]
+        if not len(changed):
+            return solution
+        # Border the old matrix: with its new rows, and with one that zeroes each fixed entry.
+        is_new, whole = is_free[changed], np.zeros_like(right)
+        for i in changed[~self._is_known[changed]]:
+            row = gram[i, index] if is_free[i] else index == i
+            self._borders[:, i], self._is_known[i] = (row, dgetrs(*self._lu, row)[0]), True
+        border, images = self._borders[:, changed]
+        corner = gram[changed[:, None], changed] * (is_new[:, None] & is_new)
+        complement = corner - border @ images.T
+        *_, rest, is_singular = dgesv(complement, right[changed] * is_new - border @ solution)
+        whole[index], whole[changed] = solution - rest @ images, rest
+        return whole[is_free] * np.nan if is_singular else whole[is_free]
 
 
 @np.errstate(all="ignore")
@@ -33,9 +71,7 @@ def maximise(
     negligible fraction of its norm. If a solve fails, or after many iterations, the best step so far
     is returned.
     """
-    from scipy.linalg.lapack import dgesv  # It is slow to import, and often not needed.
-
-    lb, ub, penalty = bounds
+    (lb, ub, penalty), system = bounds, _FreeRows(gram)
     cap = np.inf if penalty is None else penalty
     least, zero, most = -cap - u, -u, cap - u  # the steps at which a row's active bound changes
     is_equality, values, step = lb == ub, values.copy(), np.zeros_like(u)
@@ -45,15 +81,14 @@ def maximise(
     goal, is_free = np.where(u > 0, ub, lb), (low < 0) & (high > 0)
     for _ in range(_CHANGES_PER_ROW * len(u)):
         if len(free := is_free.nonzero()[0]):
-            rows = gram[free]
-            _, _, move, is_singular = dgesv(rows[:, free], (values - goal)[free])
-            if is_singular or not np.isfinite(move).all():
+            move = system.solve(is_free, values - goal)
+            if not np.isfinite(move).all():
                 break
             limit = np.where(move > 0, high[free], low[free])
             room = np.where(move == 0, np.inf, (limit - step[free]) / move)
             t = min(1.0, max(0.0, room[first := room.argmin()]))
             step[free] += t * move
-            values -= t * (move @ rows)
+            values -= t * (move @ gram.take(free, 0))
             if t < 1:
                 step[free[first]], is_free[free[first]] = limit[first], False
                 continue
