@@ -9,6 +9,7 @@ from scipy.optimize import nnls
 from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.constraints.bounds import Arrays
 from torch_uapd.projection import ascent, pivoting
+from torch_uapd.projection.dual_newton import MAX_FACTORS, DualNewton
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -71,3 +72,18 @@ def test_steep_soft_rows_beside_a_ball_are_projected_exactly(seed):
     opt = UAPD([x], constraints=LinearConstraint(A, b, penalty=1e5), prox=prox.L2Ball(5))
     assert opt.solve(lambda: (x - 1).square().sum(), max_steps=15).converged
     assert x.tolist() == pytest.approx(z.value, abs=1e-4)
+
+
+def test_a_costly_direction_that_does_not_ascend_is_tried_again_with_more_damping(monkeypatch):
+    direction, slopes = DualNewton._direction, iter([-1.0])
+
+    def spoilt_once(*arguments):
+        step, slope, _ = direction(*arguments)
+        return step, next(slopes, slope), MAX_FACTORS
+
+    monkeypatch.setattr(DualNewton, "_direction", spoilt_once)
+    x = torch.tensor([3.0, 2, 1], dtype=torch.float64, requires_grad=True)
+    opt = UAPD([x], constraints=LinearConstraint(torch.diff, lb=0))
+    found = opt._run.problem.unscaled.v_step.nearest_feasible(x.detach())
+    assert found.v.tolist() == pytest.approx([2, 2, 2])
+    assert not found.took_barrier

@@ -13,7 +13,8 @@ from .state import Rows, RowScales
 # A violation of a row's own reach first pulls with the first multiple of the loss's slope, and at
 # least the second of |λ|. Both are over the root of the number of entries.
 _WEIGHT, _OF_MULTIPLIER = 60, 10
-RAISE, _MOST_NOISE = 10, 0.03
+RAISE = 10
+_MOST_NOISE = 0.03  # in the pull, relative to the loss's gradient
 # Where updates still help, rows are met to this fraction of `tol`. None is asked to beat so many
 # roundings.
 ACCURACY, _ROUNDINGS = 0.01, 16

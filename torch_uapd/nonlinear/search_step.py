@@ -48,6 +48,7 @@ class SearchStep:
     def __init__(self, objective: Objective, p: Problem, h: Oracle, s: State, tol: float) -> None:
         self._objective, self._lagrangian = objective, objective.lagrangian
         self._p, self._h, self._s, self._tol = p, h, s, tol
+        self._least_move = tol**1.5  # A shorter one, relative to x, cannot change a row's slope.
 
     @property
     def _updates(self) -> Updates:
@@ -55,6 +56,7 @@ class SearchStep:
 
     @property
     def _f(self) -> float:
+        """The augmented objective at x."""
         return self._s.iterate.value + self._p.penalty(self._s.x)
 
     def take(self, is_solving: bool) -> None:
@@ -77,7 +79,7 @@ class SearchStep:
         if self._needs_penalties():  # as on mini-batches
             return inner if status is Status.infeasible else None
         if status is Status.converged:  # Sizes from far away could be far too large.
-            rows = self._with_present_sizes(rows, nearby=self._tol**1.5)
+            rows = self._with_present_sizes(rows, self._least_move)
         hold, is_over = self._hold(rows), has_failed(self._updates)
         verdict = decide_outer(inner, hold, is_over)
         if status is Status.unbounded and verdict is None:
@@ -160,9 +162,8 @@ class SearchStep:
                 self._update(rows)
 
     def _update(self, rows: ByName) -> None:
-        rows = self._with_present_sizes(
-            rows, self._tol**1.5 if self._updates.failures == 1 else _NEARBY
-        )
+        is_doubtful = self._updates.failures == 1  # Wrong sizes may be why the last one failed.
+        rows = self._with_present_sizes(rows, self._least_move if is_doubtful else _NEARBY)
         updates, gap, new = self._updates, penalties.largest_gap(rows), {}
         for name, part in rows.items():
             is_lagging = penalties.relative_gaps(part) > gap * _ENOUGH**2

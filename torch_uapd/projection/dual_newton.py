@@ -119,8 +119,8 @@ class DualNewton(Projector):
                 break
             damping = self._damping(level, error, z)
             direction, slope, factors = self._direction(system, jacobian, u, Av, excess, damping)
-            if not slope > 0:
-                level = max(level, damping) * 1e4
+            if not slope > 0:  # More damping soon gives an ascent, so this is no reason to give up.
+                level, factors = max(level, damping) * 1e4, 1
                 continue
             t, z, v = self._search(z, v, tau, direction, slope)
             u = self._stepped(system, u, direction * t)
