@@ -4,7 +4,7 @@
 |λ| over the typical distance to the bound, so it has no units of its own to tune.
 
 This takes dozens of operations on short vectors in every step, so it runs in NumPy, whose calls are
-several times cheaper than PyTorch's. A single row is held in NumPy scalars, which are cheaper still.
+several times cheaper than PyTorch's. A single row is held in scalars, which are cheaper still.
 """
 
 from __future__ import annotations

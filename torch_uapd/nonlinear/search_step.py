@@ -237,7 +237,7 @@ class SearchStep:
         return decide(Evidence(residuals, is_refuted=has_changed), tol)
 
     def _with_present_sizes(self, rows: ByName, nearby: float) -> ByName:
-        """Measure the scales again if x has moved by this fraction, and convert the earlier gaps."""
+        """Measure the scales again if x has moved by this fraction, and convert the old gaps."""
         x, updates = self._s.x, self._updates
         assert updates.x_sizes is not None
         moves = (x - updates.x_sizes).abs() / scales.entry_scales(x, updates.least_scale)

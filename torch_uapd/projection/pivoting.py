@@ -68,8 +68,8 @@ def maximise(
     It maximises step·values − step·gram·step/2 − Σ (u + step)·bound, with each row's active bound.
     A step lowers the values by gram·step. After it a row is on its upper bound if its multiplier is
     positive, on its lower one if negative, and beyond either only at its full penalty, or by a
-    negligible fraction of its norm. If a solve fails, or after many iterations, the best step so far
-    is returned.
+    negligible fraction of its norm. If a solve fails, or after many iterations, the best step so
+    far is returned.
     """
     (lb, ub, penalty), system = bounds, _FreeRows(gram)
     cap = np.inf if penalty is None else penalty
