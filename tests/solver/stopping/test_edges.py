@@ -181,12 +181,19 @@ def test_a_bundle_whose_steps_are_too_costly_stalls_and_advises_soft_rows(monkey
     assert "soft rows" in result.message
 
 
-def test_huge_multipliers_do_not_hide_the_gradient_on_a_ball():
+def test_huge_multipliers_do_not_hide_the_gradient_on_a_ball(monkeypatch):
     """Two opposite rows can cancel any multipliers, whose rounding then exceeds the gradient."""
     x = torch.tensor([0.0, 0.6, 0.8], requires_grad=True)
     rows = LinearConstraint([[1, 1, 0], [-1, -1, 0]], ub=[0.6, -0.6])
     p = UAPD([x], constraints=rows, prox=prox.L2Ball(1))._run.problem.variant(None, exact=True)
     point = Point(x.detach(), 0.0, torch.tensor([0.3, -0.3, -1.0]))
+    take = p.v_step.take
+
+    def keeping_the_guess(centre, gradient, lam, tau):
+        step = take(centre, gradient, 0 * lam, tau)
+        return step._replace(lam=step.lam + lam)
+
+    monkeypatch.setattr(p.v_step, "take", keeping_the_guess)
     found = subgradient(p, point, Minorant(point.gradient, 0.0), torch.full((2,), 1e7), 0.0)
     # The minimum is less than 0.1 away, and lower by √(0.82 · 1.18) − 0.98.
     assert found is None or found.gap(0.1) > 0.0036
