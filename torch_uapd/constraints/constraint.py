@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import cmath
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
@@ -28,8 +27,7 @@ class Constraint(Holder):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        is_new = value is not None and name in (*NAMES, "_default_params")
-        if is_new and (params := self._params or self._default_params):
+        if name in (*NAMES, "_default_params") and (params := self._params or self._default_params):
             self._match_precision(params)
 
     def extra_repr(self) -> str:
@@ -134,7 +132,7 @@ def _check_entries(name: str, data: Tensor, allowed: float | None) -> None:
         raise ValueError(f"{name} is complex, but complex numbers have no order. Use b.")
     data = data.coalesce() if data.is_sparse else data
     values = data.values() if data.is_sparse else data
-    if cmath.isfinite(values.sum().item()):
+    if values.sum().isfinite():
         return
     bad = ~values.isfinite() if allowed is None else ~values.isfinite() & (values != allowed)
     if bad.any():

@@ -197,7 +197,7 @@ def _offset(name: str, at_zero: Callable[[], Tensor], trainable: Sequence[Tensor
                 f"The function of {name!r} reads a trainable parameter, but not through its "
                 "arguments. Name that parameter in params=[...], and use the argument for it."
             )
-    if offset.any() and (bad := (~offset.isfinite()).reshape(-1).nonzero()).numel():
+    if (bad := (~offset.isfinite()).reshape(-1).nonzero()).numel():
         row = int(bad[0])
         raise NotAffineError(
             f"At zero, row {row} of {name!r} is {offset.reshape(-1)[row].item()}. Its function is "

@@ -173,9 +173,8 @@ class DualNewton(Projector):
         G, values, start, scale = arrays
         negligible = _ROUNDING * float(abs(values * scale).max())
         step = pivoting.maximise(G, values, start, system.arrays, 1 / scale, negligible)
-        return devices.from_host(step, u), pivoting.first_order_gain(
-            values, start, step, system.arrays
-        )
+        slope = pivoting.first_order_gain(values, start, step, system.arrays)
+        return devices.from_host(step, u), slope
 
     def _limits(self, system: System, u: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
         """Return the range of each multiplier within which its row's active bound is the same."""

@@ -66,9 +66,8 @@ class BlockStep:
         It is measured only if the correction would wait for a factor on the CPU.
         """
         p = self.block.problem
-        if not (
-            p.system.rows and self._is_exact and p.unscaled.is_plane and p.system.normal.is_on_host
-        ):
+        is_on_plane = p.system.rows and self._is_exact and p.unscaled.is_plane
+        if not (is_on_plane and p.system.normal.is_on_host):
             return None
         y = self._position()
         excess = p.system.apply(y).sub_(p.system.lb).abs_()

@@ -66,10 +66,8 @@ class Progress:
         self._markedly.observe(s.k, f, _BUNDLE_FALL * abs(f))
         fall, allowed = self._beyond_tol, float(_STALLED_BARRIER_SOLVES)
         if s.phase.tangents is not None and p.has_exact_rows:
-            fall, allowed = (
-                self._markedly,
-                max(_BUNDLE_SOLVES, _BUNDLE_WORK / (1 + p.system.normal.cost)),
-            )
+            fall = self._markedly
+            allowed = max(_BUNDLE_SOLVES, _BUNDLE_WORK / (1 + p.system.normal.cost))
         if s.k in (fall.k, self._stationarity.k):
             self._most_barrier_solves = s.counts.barrier_solves + allowed
 
@@ -118,10 +116,8 @@ class Progress:
         self._f = f
         objective = max(abs(f), cancelling_fraction(p, s) * norms.G * norms.R)
         if s.phase.tangents is not None:  # A bundle measures no curvature, so its gap alone counts.
-            stationarity, objective = (
-                0.0,
-                max(objective, min(OBJECTIVES * abs(f), norms.G * norms.R)),
-            )
+            stationarity = 0.0
+            objective = max(objective, min(OBJECTIVES * abs(f), norms.G * norms.R))
         negligible = self._tol * objective + _NOISE_MULTIPLE * self._noise
         return (
             stationarity <= (self._tol**1.5 if is_collapsing else self._tol)
