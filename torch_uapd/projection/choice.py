@@ -21,6 +21,9 @@ _CHEAP = 3e9  # A factorisation up to this cost, about 0.1 s, is made from the f
 _STEP_OVERHEAD = 2e7  # what a step costs whatever its size, in Python and in dispatch
 # Exact steps take over once dual steps have cost as much as this many factorisations.
 _FACTORISATIONS = 50
+# The barrier method makes about this many. It counts as this range of steps: the upper limit gives
+# a large problem several such solves before it stalls.
+_BARRIER_FACTORISATIONS, _BARRIER_STEPS = 20, (5, 200)
 _MAX_BASIS_ENTRIES = 2**24
 
 
@@ -67,6 +70,7 @@ class Plan(NamedTuple):
 
     steps_before_exact: float  # the number of dual steps to take first; inf if there is no solver
     why_no_projection: str = ""
+    steps_per_barrier_solve: float = 0.0  # the work that the barrier method counts as
 
 
 def plan(system: System, geometry: Geometry, options: Options) -> Plan:
@@ -81,9 +85,10 @@ def plan(system: System, geometry: Geometry, options: Options) -> Plan:
     # The rows of a wide dense matrix are usually near orthogonal, which makes dual steps fast.
     is_wide = isinstance(A, Dense) and A.shape[0] < A.shape[1]
     suits_dual_steps = is_wide and not has_only_equalities(system, geometry)
-    if cost_in_steps <= 1 or (cost <= _CHEAP and not suits_dual_steps):
-        return Plan(0)
-    return Plan(_FACTORISATIONS * cost_in_steps)
+    is_cheap = cost_in_steps <= 1 or (cost <= _CHEAP and not suits_dual_steps)
+    least, most = _BARRIER_STEPS
+    barrier = min(most, least + _BARRIER_FACTORISATIONS * cost / _STEP_OVERHEAD)
+    return Plan(0 if is_cheap else _FACTORISATIONS * cost_in_steps, steps_per_barrier_solve=barrier)
 
 
 def next_exact_attempt(k: int) -> int:

@@ -27,7 +27,7 @@ from .stopping import nonsmooth
 from .stopping.decision import Evidence, Residuals, decide
 from .stopping.feasibility import is_feasible
 from .stopping.smooth import ACROSS_KINKS
-from .stopping.stationarity import Minorant, minorants, subgradient
+from .stopping.stationarity import minorants, subgradient
 
 _MAX_RETURNS = 3  # to one lower point, after which the run counts as trapped on a plateau
 
@@ -71,11 +71,6 @@ class ConvergenceCheck:
     def _test(self, p: Problem, h: Oracle, s: State, is_idle: bool) -> Finding:
         if not is_feasible(p, s.x, self._tol):
             return Finding()
-        if _is_exactly_stationary(p, s):  # as at a vertex, where no curvature is needed
-            estimate = CurvatureEstimate(p.geometry.T, 0.0, torch.zeros_like(s.x))
-            residuals = polished_residuals(p, h, s, estimate, self._tol, is_idle)
-            self._has_rescaled = False
-            return self._challenge(p, h, s, residuals, estimate) if residuals else Finding()
         if (tangents := s.phase.tangents) is not None:
             found = self._test_nonsmooth(p, h, s, tangents)
             if found is not None or not is_idle:
@@ -161,12 +156,3 @@ def _is_mean_tangent_small(p: Problem, s: State, tol: float) -> bool:
     found = subgradient(p.euclidean, s.iterate.point, minorant, s.iterate.lam_mean, 0.0)
     most = s.norms.G + ACROSS_KINKS * s.metric.L * s.norms.R
     return found is not None and found.relative(most) <= 2 * tol
-
-
-def _is_exactly_stationary(p: Problem, s: State) -> bool:
-    """Whether h's gradient is non-zero in every entry, and g and the rows cancel it exactly."""
-    point = s.iterate.point
-    if not (s.metric.convex and point.gradient.all()):
-        return False
-    found = subgradient(p.euclidean, point, Minorant(point.gradient, 0.0), s.iterate.lam_mean, 0.0)
-    return found is not None and not (found.norm or found.slack)

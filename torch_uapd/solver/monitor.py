@@ -27,7 +27,7 @@ class Monitor:
         self._unsolvable.observe(s)
 
     def is_check_due(self, p: Problem, s: State) -> bool:
-        has_stalled = self._unsolvable.has_feasible_point and self._progress.has_stalled(s)
+        has_stalled = self._unsolvable.has_feasible_point and self._progress.has_stalled(p, s)
         return self._is_test_due(p, s) or self._unsolvable.is_due(s) or has_stalled
 
     def check(self, p: Problem, h: Oracle, s: State) -> Verdict | None:
@@ -54,7 +54,7 @@ class Monitor:
                 return found
         if self._unsolvable.is_due(s):
             evidence = self._unsolvable.run(p, h, s)
-        is_feasible, has_stalled = self._unsolvable.has_feasible_point, progress.has_stalled(s)
+        is_feasible, has_stalled = self._unsolvable.has_feasible_point, progress.has_stalled(p, s)
         return Finding(evidence._replace(has_feasible_point=is_feasible, has_stalled=has_stalled))
 
     def _is_test_due(self, p: Problem, s: State) -> bool:

@@ -9,8 +9,8 @@ from helpers.stopping import DTYPES, minimise
 
 from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.common.oracle import Point
+from torch_uapd.projection import choice
 from torch_uapd.projection.dual_newton import DualNewton
-from torch_uapd.solver.stopping import progress
 from torch_uapd.solver.stopping.stationarity import Minorant, subgradient
 
 
@@ -168,8 +168,7 @@ def test_a_bundle_whose_steps_are_too_costly_stalls_and_advises_soft_rows(monkey
     """Here every projection counts as a costly one that took the barrier method."""
     project = DualNewton.project
     monkeypatch.setattr(DualNewton, "project", lambda *a: project(*a)._replace(took_barrier=True))
-    monkeypatch.setattr(progress, "_BUNDLE_WORK", 0)
-    monkeypatch.setattr(progress, "_BUNDLE_SOLVES", 4)
+    monkeypatch.setattr(choice, "_BARRIER_STEPS", (200, 200))
     load = 40 + 60 * torch.arange(96).double().div(8).sin()
     result, _ = minimise(
         0 * load,
@@ -178,6 +177,7 @@ def test_a_bundle_whose_steps_are_too_costly_stalls_and_advises_soft_rows(monkey
         prox=prox.Box(-50, 50),
     )
     assert result.status == "stalled"
+    assert result.steps < 50
     assert "soft rows" in result.message
 
 

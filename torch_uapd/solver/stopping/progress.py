@@ -16,12 +16,9 @@ from .stationarity import OBJECTIVES, ROUNDINGS, cancelling_fraction, last_stati
 
 # The run is idle once the objective has not fallen by more than its rounding for this many steps.
 _IDLE_STEPS = 20
-# It has stalled once nothing has improved for this many steps, and this multiple of those before,
-# or for this many v steps that needed the barrier method.
-_STALLED_STEPS, _STALLED_FACTOR, _STALLED_BARRIER_SOLVES = 2000, 3, 100
-# A bundle needs many v steps for each tangent. If they are costly, it stalls once this many barrier
-# solves, on this much work of factoring, have lowered neither its gap nor f by this fraction.
-_BUNDLE_SOLVES, _BUNDLE_WORK, _BUNDLE_FALL = 30, 1e10, 0.05
+# It has stalled after the work of this many steps without progress, and this multiple of the steps
+# before. Progress is a fall of f by `tol`, or in a bundle by this fraction, or of `stationarity`.
+_STALLED_STEPS, _STALLED_FACTOR, _BUNDLE_FALL = 2000, 3, 0.05
 _FROZEN_STEPS = 200  # If f has not fallen at all, this many suffice, or as many as came before.
 _NOISE_MULTIPLE = 16  # A possible decrease below this multiple of f's noise is not waited for.
 
@@ -45,8 +42,7 @@ class Progress:
         self._tol, self._first = tol, s.k
         self._beyond_rounding, self._beyond_tol = _LastFall(s.k), _LastFall(s.k)  # of f
         self._at_all, self._stationarity = _LastFall(s.k), _LastFall(s.k)
-        self._markedly = _LastFall(s.k)
-        self._most_barrier_solves = math.inf  # in all, unless there is progress first
+        self._k_progress, self._barrier_solves = s.k, s.counts.barrier_solves  # at that step
         self._residuals = deque([math.inf], maxlen=4)
         self._f, self._noise = math.inf, 0.0  # the last f, and the most that rounding has raised it
         self._k_test = self._k_idle_test = s.k  # the first steps at which a test may come
@@ -61,15 +57,11 @@ class Progress:
         # Under dual steps f may also rise to its optimum, from points that are infeasible.
         self._beyond_rounding.observe(s.k, f, noise, p.has_dual_steps)
         self._at_all.observe(s.k, f, ROUNDINGS * p.eps * abs(f), p.has_dual_steps)
-        self._beyond_tol.observe(s.k, f, noise + self._tol * abs(f), p.has_dual_steps)
-        self._stationarity.observe(s.k, stationarity, stationarity / 4)
-        self._markedly.observe(s.k, f, _BUNDLE_FALL * abs(f))
-        fall, allowed = self._beyond_tol, float(_STALLED_BARRIER_SOLVES)
-        if s.phase.tangents is not None and p.has_exact_rows:
-            fall = self._markedly
-            allowed = max(_BUNDLE_SOLVES, _BUNDLE_WORK / (1 + p.system.normal.cost))
-        if s.k in (fall.k, self._stationarity.k):
-            self._most_barrier_solves = s.counts.barrier_solves + allowed
+        fraction = self._tol if s.phase.tangents is None else _BUNDLE_FALL
+        self._beyond_tol.observe(s.k, f, noise + fraction * abs(f), p.has_dual_steps)
+        self._stationarity.observe(s.k, stationarity, stationarity)  # It has halved.
+        if s.k in (self._beyond_tol.k, self._stationarity.k):
+            self._k_progress, self._barrier_solves = s.k, s.counts.barrier_solves
 
     def is_test_due(self, s: State, has_shrunk: bool) -> bool:
         """`has_shrunk` says that x has become much smaller, so that the answer may be zero."""
@@ -85,12 +77,13 @@ class Progress:
             self._k_idle_test = s.k + MEASURE_EVERY + steps // 8
         return is_idle
 
-    def has_stalled(self, s: State) -> bool:
-        k_progress = max(self._beyond_tol.k, self._stationarity.k)
-        patience = max(_STALLED_STEPS, _STALLED_FACTOR * (k_progress - self._first))
-        is_over = s.k - k_progress >= patience
-        is_over |= s.counts.barrier_solves >= self._most_barrier_solves
-        k_any = max(self._at_all.k, k_progress)
+    def has_stalled(self, p: Problem, s: State) -> bool:
+        solves, k_any = (
+            s.counts.barrier_solves - self._barrier_solves,
+            max(self._at_all.k, self._k_progress),
+        )
+        work = s.k - self._k_progress + solves * p.plan.steps_per_barrier_solve
+        is_over = work >= max(_STALLED_STEPS, _STALLED_FACTOR * (self._k_progress - self._first))
         is_frozen = s.k - k_any >= max(_FROZEN_STEPS, k_any - self._first)
         is_over |= is_frozen and (s.phase.tangents is None or s.phase.has_stalled(s))
         return is_over and not s.phase.is_stochastic

@@ -18,6 +18,8 @@ from ....projection.projector import ProxResult
 
 _ACCURACY = 0.05  # the duality gap, relative to the predicted decrease
 _MAX_ITERATIONS, _ROUNDING = 30, 1e-15
+# After barrier solves worth this many steps, the step is taken as it is, so that a run can end.
+_MAX_WORK = 800
 _RIDGE = 1e-14  # More tangents than dimensions make the Hessian singular.
 
 
@@ -72,6 +74,8 @@ def minimise(
     noise = rounding(p, x, weights @ slopes.abs(), tau)
     for _ in range(_MAX_ITERATIONS):
         predicted = now.predicted
+        if barrier_solves * p.plan.steps_per_barrier_solve >= _MAX_WORK:
+            break
         if not (now.step.solved and now.gap > _ACCURACY * abs(predicted) + noise):
             break
         spread = slopes - now.weights @ slopes
