@@ -111,7 +111,8 @@ class Reads(TorchFunctionMode):
     count = 0
 
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += getattr(function, "__name__", "") in READS
+        name = getattr(function, "__name__", "")
+        self.count += name in READS or (name == "numpy" and bool(kwargs))  # with force=True
         return function(*args, **(kwargs or {}))
 
 

@@ -1,5 +1,7 @@
 """Many constraints, and large ones, cost what their entries do and give the same answers."""
 
+import statistics
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -113,12 +115,20 @@ def test_the_waits_do_not_add_up_over_tensors(kind):
         opt = UAPD(
             params, **({"prox": prox.L1Ball(1)} if kind == "ball" else {"constraints": rows})
         )
-        total = sum(noisy_step(opt, params) for _ in range(6))
+        counts = [noisy_step(opt, params) for _ in range(12)]
         for p in params:
             assert p.abs().sum() < 1 + 1e-5 if kind == "ball" else p.diff().min() > -1e-6
-        return total
+        return counts[-1]
 
-    assert reads(24) <= 2 * reads(4)
+    assert reads(24) == reads(4) <= reads(1)
+
+
+def test_rows_that_drive_most_entries_to_zero_take_one_solve_in_a_step():
+    params = tensors(1, 3000)
+    rows = LinearConstraint(lambda w: w[:-1] + 3 * w[1:], 0)
+    opt = UAPD(params, constraints=rows)
+    assert statistics.median([noisy_step(opt, params) for _ in range(40)][32:]) == 2
+    assert rows().abs().max() < 1e-6 * params[0].abs().max()
 
 
 def test_an_idle_tensor_among_joined_ones_stays_as_it_is():

@@ -66,7 +66,7 @@ def _split(
     if not isinstance(A, Matrix) or len(sizes) == 1:
         yield list(range(len(sizes))), every_row, A
         return
-    entries = devices.hosted(A.entries) if isinstance(A, Dense) else _in_scipy(A)
+    entries = devices.hosted(A.entries) if isinstance(A, Dense) else A.to_scipy()
     rows_of, tensors_of = map(_by_label, _labels(entries, sizes))
     spans = consecutive(sizes)
     for label in sorted(rows_of.keys() & tensors_of.keys()):
@@ -99,11 +99,6 @@ def _by_label(labels: np.ndarray) -> dict[int, list[int]]:
     for index, label in enumerate(labels.tolist()):
         members.setdefault(label, []).append(index)
     return members
-
-
-def _in_scipy(A: Matrix) -> scipy.sparse.csr_array:
-    coo = A.entries.cpu().to_sparse_coo()
-    return scipy.sparse.csr_array((coo._values().numpy(), tuple(coo._indices().numpy())), A.shape)
 
 
 def _submatrix(

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -76,6 +77,11 @@ class Matrix(Operator):
     def wide(self) -> Matrix:
         """This operator in float64, on a device that has it."""
         return self if self.dtype == torch.float64 else self._widened
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        coo = self.entries.cpu().to_sparse_coo()
+        parts = coo._values().numpy(), tuple(coo._indices().numpy())
+        return scipy.sparse.csr_array(parts, self.shape)
 
     @property
     @abstractmethod

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -83,6 +84,12 @@ class System(Bounds):
         lb, ub = devices.widened(self.lb), devices.widened(self.ub)
         penalty = None if self.penalty is None else devices.widened(self.penalty)
         return replace(self, A=self.A.wide, lb=lb, ub=ub, penalty=penalty)
+
+    @cached_property
+    def host_matrix(self) -> scipy.sparse.csr_array:
+        """A sparse copy of A on the CPU, in float64."""
+        assert isinstance(self.A, Matrix)
+        return self.A.wide.to_scipy()
 
     @property
     def widest(self) -> System:

@@ -9,7 +9,7 @@ from ..common import devices
 from ..common.options import Options
 from ..constraints.operators import Dense, Disjoint, Matrix
 from ..constraints.system import System
-from . import coupled
+from . import coupled, on_host
 from .entrywise import OverlappingRows
 from .equalities import ByBasis, ByFactor, ByRow
 from .geometry import Geometry
@@ -41,7 +41,11 @@ def choose_projector(system: System, geometry: Geometry) -> Projector:
         return coupled.Coupled(system, geometry)
     if m == 1 and system.penalty is None:
         return SingleRow(system, geometry)
-    return Separable(system, geometry) if A.is_disjoint else OverlappingRows(system, geometry)
+    if A.is_disjoint:
+        return Separable(system, geometry)
+    if not geometry.terms_on(system.spans) and on_host.is_suitable(system):
+        return on_host.ActiveSetOnHost(system, geometry)
+    return OverlappingRows(system, geometry)
 
 
 def has_only_equalities(system: System, geometry: Geometry) -> bool:

@@ -220,7 +220,7 @@ class DualNewton(Projector):
     def _meets_rows(self, v: Tensor) -> bool:
         """Whether each row holds in the user's units. The metric could hide a violation."""
         excess = self.system.violation(self.A.apply(v)).abs_()
-        return bool((excess <= 10 * self._good_enough * float(v.norm()) * self._plain_norms).all())
+        return bool((excess <= 10 * self._good_enough * v.norm() * self._plain_norms).all())
 
     def _shifted(self, z: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """Return z − T Aᵀu and u, or z and zeros if u has grown too large."""

@@ -71,7 +71,9 @@ class BlockStep:
             return None
         y = self._position()
         excess = p.system.apply(y).sub_(p.system.lb).abs_()
-        return excess.gt_(p.system.row_terms(y).mul_(_DRIFT * p.eps))
+        # Entries that tend to zero keep the errors of the others, so count them as a little larger.
+        terms = p.system.row_terms(y.abs().clamp_(min=y.abs().max() * p.eps))
+        return excess.gt_(terms.mul_(_DRIFT * p.eps))
 
     @cached_property
     def y(self) -> Tensor:
