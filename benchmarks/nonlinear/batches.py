@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import cooper
+import numpy as np
 import torch
 from sklearn.datasets import load_breast_cancer, load_digits
 from torch import Tensor, nn
@@ -185,11 +186,15 @@ def cost() -> None:
     for widths in [64, 64, 10], [64, 128, 128, 10], [784, 256, 10]:
         steps = [training_step(widths, kind) for kind in ("constraint", "weight", "none")]
         times: list[list[float]] = [[] for _ in steps]
-        for _, (step, own) in itertools.product(range(25), list(zip(steps, times, strict=True))):
+        for _, (step, own) in itertools.product(range(100), list(zip(steps, times, strict=True))):
             start = time.perf_counter()
             for _ in range(32):
                 step()
             own.append((time.perf_counter() - start) / 32)
-        ours, *others = (statistics.median(own[4:]) for own in times)
-        ratios = " | ".join(f"{ours / other:.2f}" for other in others)
-        print(f"| {'-'.join(map(str, widths))} | {1e3 * ours:.2f} ms | {ratios} |", flush=True)
+        # Each round's own ratio cancels the drift of the machine's speed.
+        ours, *others = np.array(times)[:, 4:]
+        ratios = " | ".join(f"{np.median(ours / other):.2f}" for other in others)
+        print(
+            f"| {'-'.join(map(str, widths))} | {1e3 * np.median(ours):.2f} ms | {ratios} |",
+            flush=True,
+        )

@@ -107,6 +107,15 @@ def test_accumulation_a_scaler_and_evaluation_change_nothing():
     torch.testing.assert_close(other.snapshot()[:2], plain.snapshot()[:2], rtol=1e-3, atol=1e-4)
 
 
+def test_a_compiled_loss_takes_the_same_steps_and_is_compiled_once():
+    fit, graphs = Fit(), []
+    fit.loss = torch.compile(fit.loss, backend=lambda graph, _: graphs.append(graph) or graph)
+    fit.train_for(2)
+    graphs.clear()
+    assert identical(fit.train_for(18).snapshot(), Fit().train_for(20).snapshot())
+    assert not graphs
+
+
 def test_the_term_is_zero_and_a_batch_may_skip_it():
     fit = Fit().train_for(50)
     assert fit.rows.enforce(fit.x @ fit.x) == 0

@@ -40,7 +40,7 @@ def cast(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
 
 def like(tensor: Tensor, other: Tensor) -> Tensor:
     if tensor.device == other.device:
-        return tensor.to(other.dtype)
+        return tensor if tensor.dtype is other.dtype else tensor.to(dtype=other.dtype)
     return cast(tensor, other.device, other.dtype)
 
 

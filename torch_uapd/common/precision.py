@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -46,7 +47,14 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[
 
 def with_precision(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """Cast to the precision of this dtype. A complex tensor stays complex."""
+    if tensor.dtype is dtype:  # Even a cast that does nothing takes microseconds.
+        return tensor
     return tensor.to(dtype.to_complex() if tensor.is_complex() else dtype)
+
+
+def has_finite_sum(tensor: Tensor) -> bool:
+    """If so, all entries are finite. This is several times cheaper than to test each."""
+    return cmath.isfinite(tensor.sum().item())
 
 
 def first_that_works(

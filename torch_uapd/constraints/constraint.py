@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..common import devices, shards
+from ..common.precision import has_finite_sum
 from .holder import NAMES, Holder
 
 
@@ -27,7 +28,8 @@ class Constraint(Holder):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if name in (*NAMES, "_default_params") and (params := self._params or self._default_params):
+        is_data = value is not None and name in (*NAMES, "_default_params")
+        if is_data and (params := self._params or self._default_params):
             self._match_precision(params)
 
     def extra_repr(self) -> str:
@@ -132,7 +134,7 @@ def _check_entries(name: str, data: Tensor, allowed: float | None) -> None:
         raise ValueError(f"{name} is complex, but complex numbers have no order. Use b.")
     data = data.coalesce() if data.is_sparse else data
     values = data.values() if data.is_sparse else data
-    if values.sum().isfinite():
+    if has_finite_sum(values):
         return
     bad = ~values.isfinite() if allowed is None else ~values.isfinite() & (values != allowed)
     if bad.any():

@@ -67,8 +67,9 @@ class Holder(nn.Module):
         if (written := self._written.get(name)) is None:
             return False
         data = getattr(self, name).cpu()
-        rounded = written.to(_NARROWER.get(written.dtype, written.dtype))
-        return any(data.equal(form.to(data.dtype)) for form in (written, rounded))
+        if data.equal(written.to(dtype=data.dtype)):
+            return True
+        return data.equal(written.to(_NARROWER.get(written.dtype, written.dtype)).to(data.dtype))
 
     def _place(self, name: str, data: Tensor | None) -> None:
         self.__dict__.pop(name, None)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..common import devices, shards
 from ..common.layout import Layout, as_real, shaped_like, spans_of
-from ..common.precision import first_that_works, with_precision
+from ..common.precision import first_that_works, has_finite_sum, with_precision
 from .function import Function, MatrixFree
 from .linear import LinearConstraint
 from .operators import Dense, Matrix, Operator, coordinates, matrix
@@ -66,7 +66,7 @@ class Reading:
 
     def value(self, tensors: Mapping[Tensor, Tensor]) -> Tensor:
         """Return the real rows' values, with these tensors in place of the parameters."""
-        return as_real(self._value(tensors, self._dtype)).reshape(-1).to(self.offset)
+        return devices.like(as_real(self._value(tensors, self._dtype)).flatten(), self.offset)
 
     def _value(self, tensors: Mapping[Tensor, Tensor], dtype: torch.dtype | None) -> Tensor:
         """Pass the tensors in this precision, or else each in its own. The rest are constants."""
@@ -197,7 +197,7 @@ def _offset(name: str, at_zero: Callable[[], Tensor], trainable: Sequence[Tensor
                 f"The function of {name!r} reads a trainable parameter, but not through its "
                 "arguments. Name that parameter in params=[...], and use the argument for it."
             )
-    if (bad := (~offset.isfinite()).reshape(-1).nonzero()).numel():
+    if not has_finite_sum(offset) and (bad := (~offset.isfinite()).reshape(-1).nonzero()).numel():
         row = int(bad[0])
         raise NotAffineError(
             f"At zero, row {row} of {name!r} is {offset.reshape(-1)[row].item()}. Its function is "
@@ -223,7 +223,7 @@ def _limits(
         lb = ub = as_real(devices.cast(lb, like.device, like.dtype.to_complex())).reshape(-1)
     elif lb.is_complex():
         raise ValueError(f"b of {name!r} is complex but A x is real. Pass a real b.")
-    shift = as_real(offset.detach()).reshape(-1).to(like)
+    shift = devices.like(as_real(offset).flatten(), like)
     return (
         shift,
         devices.like(lb, like) - shift,

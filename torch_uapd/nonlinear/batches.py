@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,7 @@ _MARGIN = 9
 # The distance counts as at least what this many steps would add.
 _WARM_UP, _FIRST_WEIGHT, _LAST_WEIGHT, _STEPS_AHEAD = 10, 1e-3, 3, 7
 _ADAPT_EVERY = 8  # steps, after the warm-up
+_ZERO: Any = np.float64(0)
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # Bounds may be infinite, and distances zero.
@@ -82,9 +84,9 @@ def _next(
             rho = _next_rho(old, correlation, squared_distance, squared_change)
 
     def ascended(values: Array, length: Array) -> Array:
-        """Do what `Bounds.ascend` does. 0·inf is NaN, which `fmax` and `fmin` pass over."""
-        above = np.fmax(lam + length * (values - upper), 0)
-        total = above + np.fmin(lam + length * (values - lower), 0)
+        """Do what `Bounds.ascend` does."""
+        above = _positive_part(lam + length * (values - upper))
+        total = above - _positive_part(length * (lower - values) - lam)
         return total if bounds.penalty is None else total.clip(-bounds.penalty, bounds.penalty)
 
     filtered = _towards(old.filtered, values, correlation)
@@ -95,6 +97,11 @@ def _next(
     return Averages(
         steps, old.gradient_norm, *signals, *pulls, target, lower, upper, correlation, rho
     )
+
+
+def _positive_part(values: Array) -> Array:
+    """NaN, which comes from 0·inf, counts as 0. On a scalar, NumPy's function is far slower."""
+    return np.fmax(values, 0) if values.ndim else values if values > 0 else _ZERO
 
 
 def _towards(old: Array, new: Array, weight: Array | float) -> Array:
