@@ -107,6 +107,22 @@ def test_isotonic_regression_on_many_points():
     np.testing.assert_allclose(w.detach(), scipy.optimize.isotonic_regression(y).x, atol=1e-9)
 
 
+@pytest.mark.parametrize(("size", "order"), [(2000, 2), (300, 3)])
+def test_higher_differences_hold_from_the_first_step(size, order):
+    torch.manual_seed(0)
+    t, x = torch.linspace(0, 1, size).double(), zeros(size)
+    y = t**2 + 0.3 * (9 * t).sin() + 0.2 * torch.randn(size)
+    opt = UAPD([x], constraints=LinearConstraint(lambda x: x.diff(n=order), lb=0))
+    assert opt.solve(lambda: (x - y).square().sum() / 2, max_steps=20).converged
+    # The residual is a sum of the active rows, with positive weights: the KKT conditions.
+    slack, lam = x.detach().diff(n=order).numpy(), opt.dual.numpy()
+    A = np.diff(np.eye(size), order, axis=0)
+    assert slack.min() > -1e-10
+    assert lam.max() <= 0
+    assert lam @ slack == pytest.approx(0, abs=1e-5)
+    assert A.T @ lam == pytest.approx((y - x.detach()).numpy(), abs=1e-5)
+
+
 def test_rows_that_sum_to_one_beside_a_bound_are_a_simplex():
     target = torch.randn(3000, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     W = zeros(3000, 5)

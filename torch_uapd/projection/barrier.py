@@ -27,6 +27,7 @@ _TO_BOUNDARY = 0.995
 # The start lies inside the bounds by the first multiple of its error, which counts as at least the
 # second fraction of x. No product gap·z exceeds the third multiple of the others.
 _ROOM, _LEAST_ROOM, _OFF_CENTRE = 3, 1e-3, 100
+_LARGER = 1e4  # the factor for the first multipliers of a second attempt
 
 
 class Path:
@@ -58,6 +59,12 @@ class Path:
             self._measure()
             yield self
             self._advance()
+
+    def with_larger_multipliers(self) -> Path:
+        """Return a copy of a path that has not begun."""
+        other = copy.copy(self)
+        other._z = self._z * _LARGER
+        return other
 
     @property
     def v(self) -> Tensor:
@@ -189,7 +196,20 @@ class Solution(NamedTuple):
 
 
 def solve(path: Path) -> Solution:
-    """Return v and u, with v feasible and near prox(z − T Aᵀu)."""
+    """Return v and u, with v feasible and near prox(z − T Aᵀu).
+
+    Ill-conditioned rows, such as second differences, need multipliers far above the violation.
+    From a start below those all steps are short, so a path that runs out is tried again from above.
+    """
+    second = path.with_larger_multipliers()
+    best = _follow(path)
+    if not (best.solved or path.has_stalled):
+        best = min(best, _follow(second), key=lambda iterate: iterate.error)
+    return Solution(best.v, best.u, best.solved)
+
+
+def _follow(path: Path) -> Path:
+    """Return the best iterate."""
     best: Path | None = None
     is_active: Tensor | None = None
     for _ in path:
@@ -201,7 +221,7 @@ def solve(path: Path) -> Solution:
         ):
             break
     assert best is not None
-    return Solution(best.v, best.u, best.solved)
+    return best
 
 
 def _largest(values: Tensor) -> float:

@@ -25,7 +25,7 @@ from .state import State
 from .state.tangents import Tangents
 from .stopping import nonsmooth
 from .stopping.decision import Evidence, Residuals, decide
-from .stopping.feasibility import is_feasible
+from .stopping.feasibility import hides_violation, is_feasible
 from .stopping.smooth import ACROSS_KINKS
 from .stopping.stationarity import minorants, subgradient
 
@@ -136,6 +136,8 @@ class ConvergenceCheck:
         if not lower_points.refutes(p, h, s, residuals, estimate, self._tol):
             point = s.iterate.point  # It may be the last lower point, with no way on from there.
             is_stuck = p.objective(point) == self._lower and not point.gradient.any()
+            if hides_violation(p, residuals.point.x, self._tol):
+                residuals = residuals._replace(is_resolved=False)
             return Finding(Evidence(residuals, is_on_plateau=is_stuck))
         best = s.best
         assert best.x is not None

@@ -7,7 +7,7 @@ import torch
 from helpers.combinations import pairwise
 from helpers.stopping import DTYPES, minimise
 
-from torch_uapd import UAPD, LinearConstraint, prox
+from torch_uapd import UAPD, LinearConstraint, NonlinearConstraint, prox
 from torch_uapd.common.oracle import Point
 from torch_uapd.projection import choice
 from torch_uapd.projection.dual_newton import DualNewton
@@ -240,3 +240,28 @@ def test_a_badly_scaled_start_is_projected_in_proportion():
         prox=prox.NonNegative(),
     )
     assert (x / sizes).tolist() == pytest.approx([20] * 120)
+
+
+@pytest.mark.parametrize("bounds", [{"lb": 0}, {"b": 0}])
+def test_violations_within_rounding_do_not_add_up_to_a_false_verdict(bounds):
+    """The best convex or straight fit of a symmetric concave curve is its mean."""
+    y = 21 - torch.linspace(-1, 1, 2000).square()
+    rows = LinearConstraint(lambda x: x.diff(n=2), **bounds)
+    result, _ = minimise(y.clone(), lambda x: (x - y).square().mean(), constraints=rows)
+    is_right = result.objective == pytest.approx(y.var().item(), rel=0.01)
+    assert is_right if result.converged else "ill-conditioned" in result.message
+
+
+def test_a_chain_too_ill_conditioned_to_project_gets_no_false_verdict_or_error():
+    rows = LinearConstraint(lambda x: torch.cat([x[:1] - 1, x[1:] - 1.5 * x[:-1]]), ub=0)
+    result, _ = minimise(torch.zeros(60).double(), lambda x: -x[-1], 150, constraints=rows)
+    is_right = result.objective == pytest.approx(-(1.5**59), rel=1e-4)
+    assert is_right if result.converged else result.status in ("max_steps", "stalled")
+
+
+def test_steps_that_a_kink_cuts_short_keep_M_finite():
+    c, seen = torch.tensor([0.3456, 0.8216, 0.3304, -1.3032, 0.9054]).double(), []
+    x = torch.zeros_like(c, requires_grad=True)
+    opt = UAPD([x], constraints=NonlinearConstraint(lambda x: x.abs().max(), ub=1))
+    opt.solve(lambda: c @ x, max_steps=30, callback=lambda stats: seen.append(stats.M))
+    assert max(seen) < 1e30

@@ -99,7 +99,8 @@ class StepSizes(Record):
     def open_with_dual_steps(self, L: float, steps: int) -> None:
         """Choose γ and β such that the first α is 1, after so many steps since a fresh start."""
         floor = max(_OMEGA_FLOOR, _EARLY / (_EARLY + steps))
-        curvature = math.sqrt(self.M * min(self.M, L or self.M))  # At a kink M far exceeds L.
+        # At a kink M far exceeds L. The square of a tiny M would underflow.
+        curvature = self.M * math.sqrt(min(1.0, L / self.M or 1.0))
         self.omega = max(self.omega, floor * curvature / math.sqrt(self.N))
         gamma = (self.M + math.hypot(self.M, 2 * math.sqrt(self.N) * self.omega)) / 2
         self._open(gamma, gamma / self.omega / self.omega)

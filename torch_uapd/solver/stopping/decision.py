@@ -19,8 +19,8 @@ _PLATEAU = (
     "the loss that keeps its slope, such as one on logits."
 )
 _ILL_CONDITIONED = (
-    "The gradient is down to its rounding, but the loss is too ill-conditioned for that to prove "
-    "anything in this dtype. Use float64, or centre the features and drop redundant ones."
+    "The residuals are down to their rounding, but the problem is too ill-conditioned for that to "
+    "prove anything in this dtype. Use float64, or centre the features and drop redundant ones."
 )
 _NOT_MET = (
     "Ever higher penalties have not led to a minimum that meets the non-linear constraints. They "
@@ -41,7 +41,7 @@ class Residuals(NamedTuple):
     gap: float  # a bound on the objective's error
     R: float  # ‖x‖
     # False if `stationarity` is small only because the gradient's rounding error was subtracted,
-    # and the loss has a curvature too small for the dtype. The solution may then be far away.
+    # and the loss has a curvature too small for the dtype, or likewise for the violation of the rows.
     is_resolved: bool = True
 
     def are_within(self, tol: float) -> bool:

@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from ...constraints.operators import Matrix
+from ...projection import feasible_points
 from ...projection.problem import Problem
 from .stationarity import ROUNDINGS
+
+_MAX_COST = 1e8  # of a factorisation that is made only for a check
+_FAR = 10  # tolerances
 
 
 def infeasibility(p: Problem, x: Tensor) -> float:
@@ -27,6 +34,33 @@ def infeasibility(p: Problem, x: Tensor) -> float:
 
 def is_feasible(p: Problem, x: Tensor, tol: float) -> bool:
     return infeasibility(p, x) <= tol
+
+
+def hides_violation(p: Problem, x: Tensor, tol: float) -> bool:
+    """Whether violations within rounding add up, as they can along second differences.
+
+    A projection in float64 then moves x far. It also would if the rounding of A's entries has made
+    dependent equalities independent, so those are not checked.
+    """
+    system, eps = p.system.widest, torch.finfo(torch.float64).eps
+    if system is p.system or not p.has_exact_rows or p.system.normal.cost > _MAX_COST:
+        return False
+    A = system.A
+    assert isinstance(A, Matrix)
+    if A.is_disjoint or (p.system.dependencies.exist and not _has_short_entries(A)):
+        return False
+    terms, T = p.euclidean.geometry.terms, p.geometry.T
+    wide = Problem(terms, replace(system.hard, eps=eps), p.options, eps, T, exact=True)
+    nearest = feasible_points.admissible(wide, x.double())
+    return nearest is not None and p.euclidean.geometry.distance(
+        nearest.to(x), x
+    ) > _FAR * tol * p.geometry.norm(x)
+
+
+def _has_short_entries(A: Matrix) -> bool:
+    """Whether they have so few bits, as small integers do, that they cannot have been rounded."""
+    values = A.entries.to_sparse_coo()._values()
+    return values.equal(values.bfloat16().to(values))
 
 
 def infeasibility_gain(p: Problem, x: Tensor, lam: Tensor) -> float:

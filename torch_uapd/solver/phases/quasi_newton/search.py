@@ -134,7 +134,9 @@ def _update_model(
         is_linear_program = p.has_exact_rows and not p.is_plane and s.metric.is_linear
         if is_linear_program and s.norms.residual > p.eps**0.5 * s.norms.G and s.norms.R:
             floor, decay = min(floor, least_M(p, s) / 100), math.inf  # Take the longest step.
-        s.step_sizes.assume(M=max(s.step_sizes.M / decay, floor))
+        # A step that was cut short raises M, but at most until a step would be lost to rounding.
+        most = max(s.step_sizes.M, s.norms.G / (p.eps * s.norms.R)) if s.norms.R else math.inf
+        s.step_sizes.assume(M=max(min(s.step_sizes.M / decay, most), floor))
         return
     scale = line.slope_change**-0.5
     move, change = line.move * scale, (line.end.gradient - line.start.gradient).mul_(scale)
