@@ -17,7 +17,7 @@ from ..solver.stopping.stationarity import last_stationarity
 from ..training import description
 from ..training.trainer import Trainer
 
-_POSTPONED = "in the limit for now, because no point was found that meets them and has a loss"
+_POSTPONED = "in the limit for now, because a projection onto them failed or had no finite loss"
 
 
 def stats(setup: Setup, engine: Trainer | State, lagrangian: Lagrangian) -> Stats:

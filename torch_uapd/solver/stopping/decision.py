@@ -24,8 +24,8 @@ _ILL_CONDITIONED = (
 )
 _NOT_MET = (
     "Ever higher penalties have not led to a minimum that meets the non-linear constraints. They "
-    "may conflict, be met only far from this start, or leave the objective without a lower bound. "
-    "Start elsewhere, or pass penalty= to let rows give way at a cost."
+    "may conflict, be met only far from this start, be non-smooth, or leave the objective without "
+    "a lower bound. Start elsewhere, or pass penalty= to let rows give way at a cost."
 )
 
 
