@@ -41,7 +41,7 @@ class Residuals(NamedTuple):
     gap: float  # a bound on the objective's error
     R: float  # ‖x‖
     # False if `stationarity` is small only because the gradient's rounding error was subtracted,
-    # and the loss has a curvature too small for the dtype, or likewise for the violation of the rows.
+    # and the loss has a curvature too small for the dtype, or if the rows' violations add up.
     is_resolved: bool = True
 
     def are_within(self, tol: float) -> bool:
