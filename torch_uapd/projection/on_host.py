@@ -53,7 +53,7 @@ class _Iterate(NamedTuple):
 
 
 class ActiveSetOnHost(OverlappingRows):
-    """It is slow on ill-conditioned rows. After a failure the base class solves all steps."""
+    """It is slow on ill-conditioned rows. The base class solves the steps that it does not."""
 
     def __init__(self, system: System, geometry: Geometry) -> None:
         super().__init__(system, geometry)
@@ -61,16 +61,13 @@ class ActiveSetOnHost(OverlappingRows):
         self._columns = self._rows.T
         self._T = np.ones(self.A.shape[1]) if T is None else devices.on_host(T)
         self._equations = _MaskedGram(self._rows.multiply(self._T) @ self._columns)
-        self._has_failed = False
 
     def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
-        if not self._has_failed:
-            start, u = np.split(torch.cat([z, guess]).numpy(force=True), [len(z)])
-            if found := self._iterate(start, u):
-                v, lam = (devices.from_host(part, z) for part in found)
-                return ProxResult(v, lam, v)
-            self._has_failed = True
-        return super()._solve(z, guess, tau, near)
+        start, u = np.split(torch.cat([z, guess]).numpy(force=True), [len(z)])
+        if (found := self._iterate(start, u)) is None:
+            return super()._solve(z, guess, tau, near)
+        v, lam = (devices.from_host(part, z) for part in found)
+        return ProxResult(v, lam, v)
 
     @np.errstate(all="ignore")
     def _iterate(self, z: Array, u: Array) -> tuple[Array, Array] | None:
