@@ -118,9 +118,11 @@ def test_the_waits_do_not_add_up_over_tensors(kind):
         counts = [noisy_step(opt, params) for _ in range(12)]
         for p in params:
             assert p.abs().sum() < 1 + 1e-5 if kind == "ball" else p.diff().min() > -1e-6
-        return counts[-1]
+        return counts
 
-    assert reads(24) == reads(4) <= reads(1)
+    one, few, many = map(reads, (1, 4, 24))
+    assert sum(many[:6]) <= 2 * sum(few[:6])
+    assert many[-1] == few[-1] <= one[-1]
 
 
 def test_rows_that_drive_most_entries_to_zero_take_one_solve_in_a_step():

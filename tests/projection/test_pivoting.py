@@ -83,7 +83,9 @@ def test_a_costly_direction_that_does_not_ascend_is_tried_again_with_more_dampin
 
     monkeypatch.setattr(DualNewton, "_direction", spoilt_once)
     x = torch.tensor([3.0, 2, 1], dtype=torch.float64, requires_grad=True)
-    opt = UAPD([x], constraints=LinearConstraint(torch.diff, lb=0))
+    # Without a prox term, another projector would take these rows.
+    opt = UAPD([x], constraints=LinearConstraint(torch.diff, lb=0), prox=prox.NonNegative())
     found = opt._run.problem.unscaled.v_step.nearest_feasible(x.detach())
     assert found.v.tolist() == pytest.approx([2, 2, 2])
     assert not found.took_barrier
+    assert not list(slopes)

@@ -51,10 +51,9 @@ def hides_violation(p: Problem, x: Tensor, tol: float) -> bool:
         return False
     terms, T = p.euclidean.geometry.terms, p.geometry.T
     wide = Problem(terms, replace(system.hard, eps=eps), p.options, eps, T, exact=True)
-    nearest = feasible_points.admissible(wide, x.double())
-    return nearest is not None and p.euclidean.geometry.distance(
-        nearest.to(x), x
-    ) > _FAR * tol * p.geometry.norm(x)
+    if (nearest := feasible_points.admissible(wide, x.double())) is None:
+        return False
+    return p.euclidean.geometry.distance(nearest.to(x), x) > _FAR * tol * p.geometry.norm(x)
 
 
 def _has_short_entries(A: Matrix) -> bool:

@@ -42,7 +42,7 @@ class Progress:
         self._tol, self._first = tol, s.k
         self._beyond_rounding, self._beyond_tol = _LastFall(s.k), _LastFall(s.k)  # of f
         self._at_all, self._stationarity = _LastFall(s.k), _LastFall(s.k)
-        self._k_progress, self._barrier_solves = s.k, s.counts.barrier_solves  # at that step
+        self._barrier_solves = s.counts.barrier_solves  # at the last progress
         self._residuals = deque([math.inf], maxlen=4)
         self._f, self._noise = math.inf, 0.0  # the last f, and the most that rounding has raised it
         self._k_test = self._k_idle_test = s.k  # the first steps at which a test may come
@@ -61,7 +61,7 @@ class Progress:
         self._beyond_tol.observe(s.k, f, noise + fraction * abs(f), p.has_dual_steps)
         self._stationarity.observe(s.k, stationarity, stationarity)  # It has halved.
         if s.k in (self._beyond_tol.k, self._stationarity.k):
-            self._k_progress, self._barrier_solves = s.k, s.counts.barrier_solves
+            self._barrier_solves = s.counts.barrier_solves
 
     def is_test_due(self, s: State, has_shrunk: bool) -> bool:
         """`has_shrunk` says that x has become much smaller, so that the answer may be zero."""
@@ -78,12 +78,11 @@ class Progress:
         return is_idle
 
     def has_stalled(self, p: Problem, s: State) -> bool:
-        solves, k_any = (
-            s.counts.barrier_solves - self._barrier_solves,
-            max(self._at_all.k, self._k_progress),
-        )
-        work = s.k - self._k_progress + solves * p.plan.steps_per_barrier_solve
-        is_over = work >= max(_STALLED_STEPS, _STALLED_FACTOR * (self._k_progress - self._first))
+        k_progress = max(self._beyond_tol.k, self._stationarity.k)
+        solves = s.counts.barrier_solves - self._barrier_solves
+        work = s.k - k_progress + solves * p.plan.steps_per_barrier_solve
+        is_over = work >= max(_STALLED_STEPS, _STALLED_FACTOR * (k_progress - self._first))
+        k_any = max(self._at_all.k, k_progress)
         is_frozen = s.k - k_any >= max(_FROZEN_STEPS, k_any - self._first)
         is_over |= is_frozen and (s.phase.tangents is None or s.phase.has_stalled(s))
         return is_over and not s.phase.is_stochastic
