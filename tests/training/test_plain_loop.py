@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.constraints.factors import sparse
-from torch_uapd.projection import barrier
+from torch_uapd.projection import barrier, on_host
 
 each_kind = pytest.mark.parametrize(
     ("kind", "dtype"),
@@ -325,7 +325,9 @@ def test_sparse_equalities_are_corrected_only_after_an_edit_or_some_drift(monkey
     assert min(counts) == 1 < counts[45]
 
 
-def test_many_monotone_tensors_need_no_barrier_method(monkeypatch):
+@pytest.mark.parametrize("is_on_host", [True, False])
+def test_many_monotone_tensors_need_no_barrier_method(monkeypatch, is_on_host):
+    monkeypatch.setattr(on_host, "is_suitable", lambda _: is_on_host)
     torch.manual_seed(0)
     params = [torch.randn(40, requires_grad=True) for _ in range(50)]
     opt = UAPD(params, constraints=[LinearConstraint(torch.diff, lb=0, params=p) for p in params])
