@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -34,8 +35,9 @@ class Supervisor:
     def __init__(self, run: Run, closure: Closure | None, tol: float | None) -> None:
         self._run, self._closure, self._ranks = run, closure, run.ranks
         self._tol = default_tolerance(run.problem.eps) if tol is None else tol
-        self._monitor, self._setup = Monitor(run.state, self._tol), run.setup
-        self._k_update = run.lagrangian.state.updates.k
+        self._setup, self._k_update = run.setup, run.lagrangian.state.updates.k
+        # It is made after a step, because the ranks may hold different parameters before one.
+        self._monitor: Monitor | None = None
         # The objective and x of the best point so far that meets the non-linear rows too.
         self._least: tuple[float, Tensor] | None = None
         self._k_near = 0  # the first step at which x may be feasible
@@ -47,23 +49,23 @@ class Supervisor:
         """Take note of a step, and say if it was the last."""
         run = self._run
         if run.setup is not self._setup:  # A callback or a step hook has changed the problem.
-            self._monitor, self._setup = Monitor(run.state, self._tol), run.setup
-            self._least = None
+            self._monitor, self._setup, self._least = None, run.setup, None
             return None
         if run.lagrangian:
             self._consider_with_rows()
         if (k := run.lagrangian.state.updates.k) != self._k_update:  # New multipliers: a new loss.
-            self._monitor, self._k_update = Monitor(run.state, self._tol), k
+            self._monitor, self._k_update = None, k
             return None
         p, s, f = run.problem, run.state, self._objective()
         if f < s.best.objective and not s.phase.is_stochastic and self._is_feasible():
             s.best.consider(s.x, s.iterate.value, f)
         if not self._tol:
             return None
-        self._monitor.observe(p, s, f)
-        is_due = self._monitor.is_check_due(p, s) or is_review_due(run.lagrangian.state.updates, s)
+        monitor = self._monitor = self._monitor or Monitor(s, f, self._tol)
+        monitor.observe(p, s, f)
+        is_due = monitor.is_check_due(p, s) or is_review_due(run.lagrangian.state.updates, s)
         is_due = self._ranks.as_first(is_due)
-        verdict = self._aside(self._check) if is_due else None
+        verdict = self._aside(partial(self._check, monitor)) if is_due else None
         if verdict and verdict.residuals:
             self._report(replace(run.stats, stationarity=verdict.residuals.stationarity))
         return verdict
@@ -148,9 +150,9 @@ class Supervisor:
         stats = reporting.stats(self._run.setup, there, self._run.lagrangian)
         return stats if may_call else replace(stats, stationarity=math.nan)
 
-    def _check(self, s: State) -> Verdict | None:
+    def _check(self, monitor: Monitor, s: State) -> Verdict | None:
         setup = self._run.setup
-        verdict = self._monitor.check(s.view(setup.problem), setup.evaluator, s)
+        verdict = monitor.check(s.view(setup.problem), setup.evaluator, s)
         return (
             self._run.search_step(s, self._tol).review(verdict) if self._run.lagrangian else verdict
         )

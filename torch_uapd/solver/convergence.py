@@ -18,7 +18,7 @@ from ..projection.problem import Problem
 from ..report import Status
 from . import restarts
 from .refinement import hessian, lower_points
-from .refinement.zeros import VanishingEntries, polished_residuals
+from .refinement.zeros import VanishingEntries, polished_residuals, with_exact_zeros
 from .scaling import metric, probes
 from .scaling.metric import CurvatureEstimate
 from .state import State
@@ -26,8 +26,6 @@ from .state.tangents import Tangents
 from .stopping import nonsmooth
 from .stopping.decision import Evidence, Residuals, decide
 from .stopping.feasibility import hides_violation, is_feasible
-from .stopping.smooth import ACROSS_KINKS
-from .stopping.stationarity import minorants, subgradient
 
 _MAX_RETURNS = 3  # to one lower point, after which the run counts as trapped on a plateau
 
@@ -38,27 +36,23 @@ class Finding(NamedTuple):
 
 
 class ConvergenceCheck:
-    """Serves one call to `solve`."""
+    """Serves one call to `solve`, from the state and the objective f after its first step."""
 
-    def __init__(self, s: State, tol: float) -> None:
-        self._tol, self._first = tol, s.k
+    def __init__(self, s: State, f: float, tol: float) -> None:
+        self._tol, self._first, self._first_objective = tol, s.k - 1, f
         self.vanishing = VanishingEntries(s, tol)
         self._has_rescaled = False
-        self._first_objective = math.nan
         self._lower, self._returns = math.inf, 0  # f at the last lower point, and the visits to it
-
-    def observe(self, s: State, f: float) -> None:
-        self.vanishing.observe(s)
-        if s.k == self._first + 1:
-            self._first_objective = f
 
     def run(self, p: Problem, h: Oracle, s: State, looks_converged: bool, is_idle: bool) -> Finding:
         s = s.copy()  # The probes record what they learn, and must not change the run.
         if p.exact:
             h = s.best.watching(p, h)
-        found, is_tested = Finding(), is_idle or looks_converged
-        if is_tested or _is_mean_tangent_small(p, s, self._tol):
-            found = self._test(p, h, s, is_idle)
+        mean, is_tested = s.phase.mean_tangent(s.iterate.point), is_idle or looks_converged
+        found = self._test(p, h, s, is_idle) if is_tested else Finding()
+        if mean and not found.evidence.residuals:  # At a kink, no single gradient becomes small.
+            sparse = with_exact_zeros(p, h, s, mean, self._tol)
+            found = self._test_nonsmooth(p, h, sparse, mean) or found
         if found.evidence.residuals or not (is_tested or self.vanishing.has_shrunk(s)):
             return found
         if (zeroed := self.vanishing.zeroed(p, h, s)) is None:
@@ -69,28 +63,28 @@ class ConvergenceCheck:
         return there if verdict and verdict.status is Status.converged else found
 
     def _test(self, p: Problem, h: Oracle, s: State, is_idle: bool) -> Finding:
-        if not is_feasible(p, s.x, self._tol):
-            return Finding()
-        if (tangents := s.phase.tangents) is not None:
-            found = self._test_nonsmooth(p, h, s, tangents)
-            if found is not None or not is_idle:
-                return found or Finding()
-        return self._test_smooth(p, h, s, is_idle)
+        tangents = s.phase.tangents
+        if tangents and ((found := self._test_nonsmooth(p, h, s, tangents)) or not is_idle):
+            return found or Finding()
+        return self._test_smooth(p, h, s, is_idle) if is_feasible(p, s.x, self._tol) else Finding()
 
     def _test_nonsmooth(
         self, p: Problem, h: Oracle, s: State, tangents: Tangents
     ) -> Finding | None:
-        """Return None if the gap is too large."""
+        """Return None if this test neither passes nor suggests a restart."""
+        if not is_feasible(p, s.x, self._tol):
+            return None
         measured = nonsmooth.measure(p.euclidean, h, s, tangents, self._tol, self._first_objective)
-        if measured is None or not measured[0].stationarity <= self._tol:
+        if measured is None:
             return None
         # A smooth loss can be linear far away, as softplus is. Its own test is the stricter one.
-        if s.metric.are_kinks_assumed and probes.looks_smooth(p.euclidean, h, s.iterate.point):
-            return Finding(restart=restarts.as_smooth)
+        may_be_smooth = s.metric.are_kinks_assumed or not s.phase.tangents
+        if may_be_smooth and probes.looks_smooth(p.euclidean, h, s.iterate.point):
+            return Finding(restart=restarts.as_smooth) if s.phase.tangents else None
         residuals, unbalanced = measured
         if not residuals.are_within(self._tol):  # The steps of some entries have been too short.
-            if p.geometry.is_bregman:
-                return Finding()
+            if p.geometry.is_bregman or not p.options.adaptive:
+                return None
             T = metric.with_longer_steps(p, s, unbalanced)
             return Finding(restart=partial(restarts.with_metric, T=T, L=s.metric.L))
         if not nonsmooth.is_convex_nearby(p.euclidean, h, s, tangents, self._tol):
@@ -148,13 +142,3 @@ class ConvergenceCheck:
         if is_trapped or not (lower := h(best.x)).finite:
             return Finding(evidence)
         return Finding(evidence, partial(restarts.from_lower_point, point=lower))
-
-
-def _is_mean_tangent_small(p: Problem, s: State, tol: float) -> bool:
-    """Whether the cycle's mean tangent could pass the test, on the most generous scale."""
-    *_, minorant = minorants(s)
-    if not minorant.error:
-        return False
-    found = subgradient(p.euclidean, s.iterate.point, minorant, s.iterate.lam_mean, 0.0)
-    most = s.norms.G + ACROSS_KINKS * s.metric.L * s.norms.R
-    return found is not None and found.relative(most) <= 2 * tol

@@ -14,17 +14,16 @@ from .unsolvable import UnsolvableSearch
 
 
 class Monitor:
-    """Serves one call to `solve`."""
+    """Serves one call to `solve`, from the state and the objective f after its first step."""
 
-    def __init__(self, s: State, tol: float) -> None:
+    def __init__(self, s: State, f: float, tol: float) -> None:
         self._tol, self._progress = tol, Progress(s, tol)
-        self._convergence, self._unsolvable = ConvergenceCheck(s, tol), UnsolvableSearch(s, tol)
+        self._convergence, self._unsolvable = ConvergenceCheck(s, f, tol), UnsolvableSearch(s, tol)
 
     def observe(self, p: Problem, s: State, f: float) -> None:
         """Note a step, after which the objective is f. This is cheap, and calls no closure."""
         self._progress.observe(p, s, f)
-        self._convergence.observe(s, f)
-        self._unsolvable.observe(s)
+        self._convergence.vanishing.observe(s)
 
     def is_check_due(self, p: Problem, s: State) -> bool:
         has_stalled = self._unsolvable.has_feasible_point and self._progress.has_stalled(p, s)

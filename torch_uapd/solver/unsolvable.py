@@ -22,7 +22,7 @@ from . import driver
 from .state import State
 from .state.iterate import Iterate
 from .stopping import certificates
-from .stopping.certificates import is_farkas_certificate, keeps_to_rows, rate_of_fall
+from .stopping.certificates import is_farkas_certificate, keeps_to_rows
 from .stopping.decision import Evidence
 from .stopping.feasibility import infeasibility
 
@@ -40,14 +40,11 @@ class UnsolvableSearch:
     """Serves one call to `solve`. It also finds out whether a feasible point exists."""
 
     def __init__(self, s: State, tol: float) -> None:
-        self._tol, self._first, self._k_next = tol, s.k, s.k + _FIRST_SEARCH
+        self._tol, self._first = tol, s.k - 1  # `s` is the state after the first step.
+        self._k_next = self._first + _FIRST_SEARCH
         self._earlier = s.iterate  # at the last search
         self._nearest = s.x  # the point of least violation so far
         self.has_feasible_point = False
-
-    def observe(self, s: State) -> None:
-        if s.k == self._first + 1:  # Before a step, the ranks may hold different parameters.
-            self._earlier, self._nearest = s.iterate, s.x
 
     def is_due(self, s: State) -> bool:
         return s.k >= self._k_next
@@ -144,9 +141,10 @@ def _ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
     distance = max(_FAR * s.norms.R_max, _LEAST_DISTANCE)
 
     def is_promising(end: Tensor) -> bool:
-        return (
-            distance / 2 < geometry.distance(end, s.x) < torch.inf and rate_of_fall(p, s, end) > 0
-        )
+        """Whether it is far away, and f would be lower there beyond rounding if h were linear."""
+        fall = p.penalty(s.x) - p.penalty(end) - float(s.iterate.point.gradient @ (end - s.x))
+        way = geometry.distance(end, s.x)
+        return distance / 2 < way < torch.inf and fall / way > 8 * p.eps * s.norms.G
 
     end = geometry.project(s.x + move / length * distance)
     if is_promising(end) and not keeps_to_rows(p, s, end) and _is_straight(s, earlier, move):

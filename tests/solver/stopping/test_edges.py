@@ -11,7 +11,7 @@ from torch_uapd import UAPD, LinearConstraint, NonlinearConstraint, prox
 from torch_uapd.common.oracle import Point
 from torch_uapd.projection import choice
 from torch_uapd.projection.dual_newton import DualNewton
-from torch_uapd.solver.stopping.stationarity import Minorant, subgradient
+from torch_uapd.solver.stopping.stationarity import subgradient
 
 
 @pairwise(weight=[1, 1e3, 1e6], dtype=[torch.float32, torch.float64], start=[0, 1 / 6])
@@ -194,7 +194,7 @@ def test_huge_multipliers_do_not_hide_the_gradient_on_a_ball(monkeypatch):
         return step._replace(lam=step.lam + lam)
 
     monkeypatch.setattr(p.v_step, "take", keeping_the_guess)
-    found = subgradient(p, point, Minorant(point.gradient, 0.0), torch.full((2,), 1e7), 0.0)
+    found = subgradient(p, point, torch.full((2,), 1e7), 0.0)
     # The minimum is less than 0.1 away, and lower by √(0.82 · 1.18) − 0.98.
     assert found is None or found.gap(0.1) > 0.0036
 

@@ -11,7 +11,6 @@ from torch_uapd import UAPD, prox
 from torch_uapd.common.oracle import Point
 from torch_uapd.solver.scaling.metric import CurvatureEstimate
 from torch_uapd.solver.stopping.smooth import SmoothTest
-from torch_uapd.solver.stopping.stationarity import Minorant
 
 
 @DTYPES
@@ -86,9 +85,8 @@ def test_an_entry_that_has_run_off_along_a_plateau_excuses_no_error():
     p, s = opt._run.problem, opt._run.state
     s.iterate.move_to(h(off))
     estimate = CurvatureEstimate(None, 1.0, off.new_tensor([0.1, 0.1, 0.0]))
-    tangent = Minorant(s.iterate.gradient, 0.0)
-    residuals, _ = SmoothTest(p, h, s, estimate, 1e-6).at_iterate(tangent, is_idle=False)
-    assert not residuals.are_within(1e-6)
+    test = SmoothTest(p, h, s, estimate, 1e-6)
+    assert not test.measure(s.iterate.point, s.iterate.lam, is_idle=False).are_within(1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -72,3 +72,13 @@ def test_an_optimum_of_zero_is_recognised_soon(answer, power, dtype):
     assert result.converged
     assert result.steps <= 300
     assert (x - answer).abs().max() <= 0.01
+
+
+@DTYPES
+def test_a_solution_at_which_the_loss_is_undefined_is_reached_by_underflow(dtype):
+    def loss(x):
+        return x.square().sum() * (2 + (x[0] / x.norm()) / 10)
+
+    result, x = minimise(torch.tensor([3.0, 1.0], dtype=dtype), loss)
+    assert result.converged
+    assert x.norm() < torch.finfo(dtype).tiny ** 0.5

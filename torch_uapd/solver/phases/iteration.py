@@ -12,6 +12,7 @@ from ...common.oracle import LineSearchError, Oracle, Point
 from ...projection.problem import Problem
 from ..line_search.secant import Secant, audit, secant
 from ..state import Phase, State
+from ..state.tangents import Tangents
 
 # M can grow by 2¹⁰⁰ within one step before the step fails.
 MAX_TRIALS = 100
@@ -142,9 +143,11 @@ class Averaging(Phase):
     mean_slope: Tensor | None = None
     mean_value: float = 0.0  # at x
 
-    @property
-    def mean_tangent(self) -> tuple[Tensor, float] | None:
-        return None if self.mean_slope is None else (self.mean_slope, self.mean_value)
+    def mean_tangent(self, point: Point) -> Tangents | None:
+        if self.mean_slope is None or self.mean_slope.equal(point.gradient):
+            return None
+        one = point.x.new_ones(1)
+        return Tangents(point.x[None], self.mean_slope[None], self.mean_value * one, one)
 
     def average(self, step: Step) -> None:
         line = step.line

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from ...common.oracle import Oracle
+from ...common.oracle import Oracle, Point
 from ...projection.problem import Problem
 from .best import Best
 from .counts import Checks, Counts, Schedule
@@ -70,9 +70,8 @@ class Phase(Record):
         """Whether it has run a cycle of Algorithm 1 and met no kink."""
         return False
 
-    @property
-    def mean_tangent(self) -> tuple[Tensor, float] | None:
-        """The slope of a mean of h's tangents, and its value at x, if the phase keeps one."""
+    def mean_tangent(self, point: Point) -> Tangents | None:
+        """Return the mean of its cycle's tangents, if that differs from the one at the iterate."""
         return None
 
     @property

@@ -1,4 +1,4 @@
-"""A cutting-plane model of h, which the bundle phase builds and the stopping test reads."""
+"""Tangents of h: the bundle phase's cutting-plane model, and what the stopping test reads."""
 
 from __future__ import annotations
 

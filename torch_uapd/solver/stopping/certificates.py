@@ -67,14 +67,6 @@ def falls_steadily(p: Problem, h: Oracle, s: State, end: Tensor) -> bool:
         fraction *= _STAGE
 
 
-def rate_of_fall(p: Problem, s: State, end: Tensor) -> float:
-    """Return how fast f would fall towards this point if h were linear: 0 if that is rounding."""
-    geometry, move = p.geometry, end - s.x
-    fall = p.penalty(s.x) - p.penalty(end) - float(s.iterate.point.gradient @ move)
-    rate = fall / geometry.norm(move)
-    return rate if rate > 8 * p.eps * s.norms.G else 0.0
-
-
 def keeps_to_rows(p: Problem, s: State, end: Tensor) -> bool:
     """Whether no row moves towards a finite bound along the ray from x to `end`."""
     system, move = p.system.hard, end - s.x

@@ -1,10 +1,9 @@
-"""Measures the `Residuals` of a point from the mean of a bundle's tangents. h must be convex."""
+"""Measures the `Residuals` of a point at a kink, from a mean of h's tangents."""
 
 from __future__ import annotations
 
 import math
 
-import torch
 from torch import Tensor
 
 from ...common.oracle import Oracle, Point
@@ -15,11 +14,12 @@ from ..state import State
 from ..state.tangents import Tangents
 from .decision import Residuals
 from .feasibility import infeasibility
-from .stationarity import OBJECTIVES, ROUNDINGS, Minorant, cancelling_fraction, subgradient
+from .stationarity import ROUNDINGS, cancelling_fraction, subgradient
 
 # An entry of r above this fraction of the slopes that it averages is not an error of the mean.
 _UNOPPOSED = 0.01
-_INWARDS = 0.1  # the fraction of x by which it is moved towards the origin
+_INWARDS = 0.4  # the fraction of x by which it is moved towards the origin
+_OBJECTIVES = 10  # The gap's scale is at most this multiple of the objective.
 _ZERO = 1e-12  # of the gap's scale. The bundle's subproblem is no more accurate.
 _MOST_ROUNDING = 0.01  # of the objective, in a gap that still proves something
 
@@ -29,41 +29,39 @@ def measure(
 ) -> tuple[Residuals, Tensor] | None:
     """Return the iterate's residuals, and r in the entries that are not stationary.
 
-    The gap is summed entry by entry, so that no unit matters. None means it cannot be measured.
+    The gap is summed entry by entry, so that no unit matters. None means that it is too large.
     """
     point, weights = s.iterate.point, tangents.weights
     mean = weights @ tangents.slopes
-    slope, jump = mean.to(point.x), (weights @ (tangents.slopes - mean).abs()).to(point.x)
-    error = float(weights @ tangents.errors(point).clamp(min=0))
+    # A single tangent is already a mean. The gradient at x is one of the slopes around it.
+    slopes = tangents.slopes if len(weights) > 1 else point.gradient[None]
+    slope, jump = mean.to(point.x), (weights @ (slopes - mean).abs()).to(point.x)
+    error = float(weights @ tangents.errors(point).abs())
     # Where a coupled term is curved, a long step turns r into slack, which is of second order.
     reach = 1.0 if p.geometry.is_entrywise else p.eps**-0.2
-    found = subgradient(p, point, Minorant(slope, error), s.iterate.lam_mean, 0.0, reach)
+    found = subgradient(p, point._replace(gradient=slope), s.iterate.lam_mean, 0.0, error, reach)
     if found is None:
         return None
     size, r = point.x.abs(), (found.r.abs() - ROUNDINGS * p.eps * jump).clamp_(min=0)
     gap = float(r @ size) + found.slack
     # The gap is compared with how much h would change, over a move of the size of x.
     scale = float(jump @ size) + cancelling_fraction(p, s) * found.cancelling * found.R
+    f, noise = p.objective(point), ROUNDINGS * p.eps * scale
     if gap > tol * scale:  # This scale vanishes where xᵢ = 0, so add an estimate from a probe.
         scale += _rise_towards_origin(p, h, point, slope)
     # That scale grows with a kink's steepness, but a steeper exact penalty must not loosen the
     # test. So limit it by the objective, unless that has fallen to zero within rounding.
-    f, noise = p.objective(point), ROUNDINGS * p.eps * scale
     is_zero = abs(f) <= min(max(4 * noise, _ZERO * scale), tol * (first_objective - f))
-    scale = scale if is_zero else min(scale, OBJECTIVES * abs(f))
-    is_resolved = is_zero or noise <= _MOST_ROUNDING * abs(f)
-    stationarity = gap and (gap / scale if scale else math.inf)
+    scale = scale if is_zero else min(scale, _OBJECTIVES * abs(f))
+    if not (stationarity := gap and (gap / scale if scale else math.inf)) <= tol:
+        return None
     unbalanced = found.r * (r > _UNOPPOSED * (jump + found.terms))
-    if stationarity <= tol:
-        # Crossing a kink at x changes the gradient too, so compare with the slope on its far side.
-        least, most = tangents.slopes[weights > 0].to(point.x).aminmax(dim=0)
-        far_side = torch.where(unbalanced > 0, least, most)
-        unbalanced = unbalanced * _persists(p, h, point, far_side, unbalanced, tol * scale)
+    # Crossing a kink at x changes the gradient too, so compare with the slope on its far side.
+    least, most = tangents.slopes[weights > 0].to(point.x).aminmax(dim=0)
+    unbalanced *= _persists(p, h, point, least.where(unbalanced > 0, most), unbalanced, tol * scale)
     violation, passes = infeasibility(p, point.x), not unbalanced.any()
-    residuals = Residuals(
-        point, found.lam, violation, stationarity, passes, gap, found.R, is_resolved
-    )
-    return residuals, unbalanced
+    residuals = Residuals(point, found.lam, violation, stationarity, passes, gap, found.R)
+    return residuals._replace(is_resolved=is_zero or noise <= _MOST_ROUNDING * abs(f)), unbalanced
 
 
 def is_convex_nearby(p: Problem, h: Oracle, s: State, tangents: Tangents, tol: float) -> bool:

@@ -12,7 +12,7 @@ from ...projection.problem import Problem
 from ..line_search.secant import rounding
 from ..scaling.norms import MEASURE_EVERY
 from ..state import State
-from .stationarity import OBJECTIVES, ROUNDINGS, cancelling_fraction, last_stationarity
+from .stationarity import ROUNDINGS, cancelling_fraction, last_stationarity
 
 # The run is idle once the objective has not fallen by more than its rounding for this many steps.
 _IDLE_STEPS = 20
@@ -36,10 +36,10 @@ class _LastFall:
 
 
 class Progress:
-    """Serves one call to `solve`."""
+    """Serves one call to `solve`, from the state after its first step."""
 
     def __init__(self, s: State, tol: float) -> None:
-        self._tol, self._first = tol, s.k
+        self._tol, self._first = tol, s.k - 1
         self._beyond_rounding, self._beyond_tol = _LastFall(s.k), _LastFall(s.k)  # of f
         self._at_all, self._stationarity = _LastFall(s.k), _LastFall(s.k)
         self._barrier_solves = s.counts.barrier_solves  # at the last progress
@@ -65,7 +65,7 @@ class Progress:
 
     def is_test_due(self, s: State, has_shrunk: bool) -> bool:
         """`has_shrunk` says that x has become much smaller, so that the answer may be zero."""
-        at_kink = s.phase.mean_tangent is not None and s.k % _IDLE_STEPS == 0
+        at_kink = s.k % _IDLE_STEPS == 0 and s.phase.mean_tangent(s.iterate.point) is not None
         is_worth_it = s.k >= self._k_test and (self.looks_converged or at_kink or has_shrunk)
         return is_worth_it or self._is_due_as_idle(s)
 
@@ -109,7 +109,6 @@ class Progress:
         objective = max(abs(f), cancelling_fraction(p, s) * norms.G * norms.R)
         if s.phase.tangents is not None:  # A bundle measures no curvature, so its gap alone counts.
             stationarity = 0.0
-            objective = max(objective, min(OBJECTIVES * abs(f), norms.G * norms.R))
         negligible = self._tol * objective + _NOISE_MULTIPLE * self._noise
         return (
             stationarity <= (self._tol**1.5 if is_collapsing else self._tol)

@@ -1,4 +1,4 @@
-"""Measures the `Residuals` of a point from one linear minorant of h, and probes around it."""
+"""Measures the `Residuals` of a point from h's gradient there, and probes around it."""
 
 from __future__ import annotations
 
@@ -20,19 +20,9 @@ from ..scaling.metric import SIGNAL, CurvatureEstimate
 from ..state import State
 from .decision import Residuals
 from .feasibility import infeasibility
-from .stationarity import (
-    OBJECTIVES,
-    ROUNDINGS,
-    Minorant,
-    Subgradient,
-    cancelling_fraction,
-    subgradient,
-    typical_size,
-)
+from .stationarity import ROUNDINGS, Subgradient, cancelling_fraction, subgradient, typical_size
 
 _NOISE = 16  # A gradient is a long sum: it errs as if x were off by this many roundings.
-ACROSS_KINKS = 0.4  # the fraction of x over which the slopes at a kink are compared
-_KINKS = 30  # The jumps of all of h's kinks count as at most this multiple of those at x.
 _NEGLIGIBLE = 0.1  # A term has had its effect once r is below this fraction of its gradient.
 
 
@@ -46,57 +36,27 @@ class ResidualScale(NamedTuple):
 
 
 class SmoothTest:
-    """Tests the iterate of a state, in the metric that has been estimated around it."""
+    """Tests a state's iterate, and then points beside it, in the metric estimated around it."""
 
     def __init__(
         self, p: Problem, h: Oracle, s: State, estimate: CurvatureEstimate, tol: float
     ) -> None:
         self._steps, self._p = p, p.euclidean.in_metric(estimate.T)
         self._h, self._s, self._estimate, self._tol = h, s, estimate, tol
+        self.scale: ResidualScale | None = None  # The iterate sets it, for the other points too.
 
-    @property
-    def problem(self) -> Problem:
-        """The problem in the test's metric."""
-        return self._p
-
-    def at_iterate(
-        self, minorant: Minorant, is_idle: bool
-    ) -> tuple[Residuals, ResidualScale] | None:
-        """Return the iterate's residuals and their scale, or None if they cannot be measured.
-
-        Rounding is forgiven only once the run is idle: an ill-conditioned h could hide an error
-        below it, which more steps would still find.
-        """
-        now = self._s.iterate
-        if (found := self._subgradient(now.point, minorant, now.lam_mean)) is None:
-            return None
-        scale = self._scale(found, minorant, is_idle)
-        return self._residuals(now.point, minorant, found, scale), scale
-
-    def at(
-        self, point: Point, minorant: Minorant, lam: Tensor, scale: ResidualScale
-    ) -> Residuals | None:
-        """Return the residuals of a point beside the iterate, on the iterate's scale."""
-        found = self._subgradient(point, minorant, lam)
-        return None if found is None else self._residuals(point, minorant, found, scale)
-
-    def _subgradient(self, point: Point, minorant: Minorant, lam: Tensor) -> Subgradient | None:
-        if (found := subgradient(self._p, point, minorant, lam, self._estimate.L)) is None:
+    def measure(self, point: Point, lam: Tensor, is_idle: bool) -> Residuals | None:
+        """Return None if that fails. A point that is already rejected gets no further probes."""
+        if (found := subgradient(self._p, point, lam, self._estimate.L)) is None:
             return None
         # An entry with no gradient and no curvature may be huge on a plateau. Leave it out of ‖x‖.
         matters = (found.terms > 0) | (self._estimate.response > 0)
-        return found._replace(R=self._p.geometry.norm(point.x * matters) or found.R)
-
-    def _residuals(
-        self, point: Point, minorant: Minorant, found: Subgradient, scale: ResidualScale
-    ) -> Residuals:
-        """The parts that call the closure are skipped for a point that has already failed."""
-        size, gradient, noise, L = scale
-        underflows = noise and found.norm <= math.sqrt(self._estimate.L) * math.sqrt(self._p.tiny)
-        stationarity = (found._replace(norm=0.0) if underflows else found).relative(gradient, noise)
-        passes = stationarity <= self._tol and bool(
-            underflows or self._is_each_term_stationary(point, minorant, found, size)
-        )
+        found = found._replace(R=self._p.geometry.norm(point.x * matters) or found.R)
+        size, gradient, noise, L = self.scale = self.scale or self._find_scale(found, is_idle)
+        if noise and found.norm <= math.sqrt(self._estimate.L) * math.sqrt(self._p.tiny):
+            found = found._replace(r=0 * found.r, norm=0.0)  # The fall that is left underflows.
+        stationarity = found.relative(gradient, noise)
+        passes = stationarity <= self._tol and self._is_each_term_stationary(point, found, size)
         return Residuals(
             point,
             found.lam,
@@ -120,21 +80,17 @@ class SmoothTest:
         half = feasible_points.towards(self._p, point.x, point.x / 2)
         return half is None or not self._tol * self._h(half).value < abs(point.value)
 
-    def _is_each_term_stationary(
-        self, point: Point, minorant: Minorant, found: Subgradient, size: float
-    ) -> bool:
+    def _is_each_term_stationary(self, point: Point, found: Subgradient, size: float) -> bool:
         """Test each entry, and the prox terms. Beside a stiff h, the norm of r would miss them."""
-        if not self._is_each_entry_near(point, minorant, found, size):
+        if not self._is_each_entry_near(point, found, size):
             return False
         penalty, R = abs(self._p.geometry.value(point.x)), found.R
         is_visible = penalty > self._p.eps * (abs(point.value) + self._estimate.L * R * R)
         return not (is_visible and found.gap(R) > _NEGLIGIBLE * penalty)
 
-    def _is_each_entry_near(
-        self, point: Point, minorant: Minorant, found: Subgradient, size: float
-    ) -> bool:
+    def _is_each_entry_near(self, point: Point, found: Subgradient, size: float) -> bool:
         """Whether a move within the tolerance changes each entry's gradient by its residual."""
-        p, r, slope, response = self._p, found.r, minorant.gradient, self._estimate.response
+        p, r, slope, response = self._p, found.r, point.gradient, self._estimate.response
         unopposed = (r - slope).abs() < 0.01 * slope.abs()
         # The probes have already shown it for the other entries.
         doubtful = torch.where(
@@ -148,20 +104,16 @@ class SmoothTest:
             return False
         return bool(((moved.gradient - point.gradient).abs() >= r.abs() * doubtful).all())
 
-    def _scale(self, found: Subgradient, minorant: Minorant, is_idle: bool) -> ResidualScale:
+    def _find_scale(self, found: Subgradient, is_idle: bool) -> ResidualScale:
         """Add up the scale's terms, but only until x passes or clearly cannot."""
-        s, L, tol = self._s, self._estimate.L, self._tol
+        s, L, least, tol = self._s, self._estimate.L, self._s.metric.least_curvature, self._tol
         size = typical_size(self._p, s.x, self._estimate.response > 0) or found.R
         size = max(size, tol**0.5 * found.R)  # Most entries may be converging to zero.
         gradient = cancelling_fraction(self._steps, s) * found.cancelling
-        if found.relative(gradient) <= tol:
-            return ResidualScale(size, gradient)
-        if minorant.error:
-            most = OBJECTIVES * abs(self._p.objective(s.iterate.point)) / (size or math.inf)
-            gradient += min(self._jump() * size, most)
-        elif found.relative(gradient + min(10 * L, s.metric.least_curvature) * size) <= tol:
-            gradient += min(self._curvature_ahead(found, size), s.metric.least_curvature) * size
-        # In a metric that does not fit, the rounding of one entry would excuse all the others.
+        if found.relative(gradient) > tol >= found.relative(gradient + min(10 * L, least) * size):
+            gradient += min(self._curvature_ahead(found, size), least) * size
+        # Forgive rounding only once the run is idle, as more steps could still find an error below
+        # it. In a metric that does not fit, the rounding of one entry would excuse all the others.
         if is_idle and self._estimate.fits and found.relative(gradient) > tol:
             return self._with_rounding(found, ResidualScale(size, gradient))
         return ResidualScale(size, gradient)
@@ -197,16 +149,6 @@ class SmoothTest:
         length = p.geometry.norm(line.move)
         return line.slope_change / length / length if line.slope_change > 0 and length else 0.0
 
-    def _jump(self) -> float:
-        """Return how far h's slopes differ across the kinks at x, for a move of ‖x‖ = 1.
-
-        A smooth h has none, however stiff it is: its curvature is the same over a longer move.
-        """
-        near = max(self._tol, _short_reach(self._p))
-        if not (jump := max(0.0, self._response(near) - 2 * self._response(16 * near)) * near):
-            return 0.0
-        return min(_KINKS * jump, self._response(ACROSS_KINKS) * ACROSS_KINKS)
-
     def _with_rounding(self, found: Subgradient, strict: ResidualScale) -> ResidualScale:
         """Add the error of h's gradient, from the rounding of x and of h's own terms."""
         p, value, L = self._p, self._s.iterate.value, self._estimate.L
@@ -216,9 +158,10 @@ class SmoothTest:
             return _NOISE * p.eps * (terms + found.cancelling)
 
         if L and found.R and found.relative(strict.gradient, noise(L)) <= self._tol:
-            # The longer probes may have reached a much steeper region.
-            # At a kink the gradient jumps, which is no curvature and magnifies no rounding.
-            L = 0.0 if self._jump() else min(L, self._response(_short_reach(p)))
+            # The longer probes may have reached a much steeper region, so measure again. A response
+            # that fades over a longer move is the jump at a kink, which magnifies no rounding.
+            near, far = (self._response(k * _short_reach(p)) for k in (1, 16))
+            L = 0.0 if near > 2 * far else min(L, near)
         return strict._replace(noise=noise(L), L=L)
 
     def _response(self, reach: float) -> float:

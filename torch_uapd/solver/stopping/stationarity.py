@@ -7,7 +7,6 @@ subgradient of the Lagrangian.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -21,22 +20,12 @@ from ..scaling.probes import typical
 from ..state import State
 
 ROUNDINGS = 4
-# At a kink the residual is compared with the jump of the slope. A steeper exact penalty must not
-# loosen the test, so the jump times ‖x‖ counts as at most this multiple of the objective.
-OBJECTIVES = 10
 # The terms that cancel in r add this fraction of their size to its scale. Quasi-Newton steps can
 # make r tiny, so for them it matters only if h is linear. Other steps are limited by the curvature
 # of g and Q, or by the error of λ.
 _FINE_FRACTION, _COARSE_FRACTION = 1e-3, 0.3
 _STEP = 1e4  # in units of 1/L
 _STEP_ERROR = 1e-7  # relative to the terms that cancel
-
-
-class Minorant(NamedTuple):
-    """A linear function below h: its slope, and how far below h it is at the point."""
-
-    gradient: Tensor
-    error: float
 
 
 class Subgradient(NamedTuple):
@@ -61,24 +50,19 @@ class Subgradient(NamedTuple):
         return _ratio(max(0.0, error), scale) if math.isfinite(error + scale) else math.inf
 
 
-def minorants(s: State) -> Iterator[Minorant]:
-    """Yield h's tangent at x, and the mean of the cycle's tangents, which works at a kink."""
-    now = s.iterate
-    yield Minorant(now.point.gradient, 0.0)
-    if mean := s.phase.mean_tangent:
-        yield Minorant(mean[0], abs(now.value - mean[1]))
-
-
 def subgradient(
-    p: Problem, point: Point, minorant: Minorant, lam: Tensor, L: float, reach: float = 1.0
+    p: Problem, point: Point, lam: Tensor, L: float, error: float = 0.0, reach: float = 1.0
 ) -> Subgradient | None:
-    """Find r by a proximal step, in Euclidean geometry. Return None if that step fails."""
-    geometry, system, x, gradient = p.geometry, p.system, point.x, minorant.gradient
+    """Find r by a proximal step, in Euclidean geometry. Return None if that step fails.
+
+    The point's gradient may be the slope of a mean tangent, which lies `error` below h there.
+    """
+    geometry, system, x, gradient = p.geometry, p.system, point.x, point.gradient
     R, penalty, rounding = geometry.norm(x), geometry.value(x), ROUNDINGS * p.eps
     G = max(geometry.dual_norm(gradient), p.penalty_slope(x))
     if not G:  # With no gradient, zero multipliers are optimal.
         zero = torch.zeros_like(x)
-        return Subgradient(zero, zero, 0.0, minorant.error, torch.zeros_like(lam), x, R, 0.0)
+        return Subgradient(zero, zero, 0.0, error, torch.zeros_like(lam), x, R, 0.0)
     # Any step gives a valid bound. A short one rounds λ coarsely, and a long one is hard to solve.
     product = 2 * (float(gradient.abs() @ x.abs()) + abs(penalty) + soft.variable_cost(system, x))
     cancelling = product / R if R else G
@@ -91,7 +75,7 @@ def subgradient(
         return None
     # Add up r from its terms, because x − v would lose a small one to rounding.
     of_g = geometry.lowered(step.z - step.v) / tau
-    r, terms, slack = gradient + of_g, gradient.abs() + of_g.abs(), minorant.error
+    r, terms, slack = gradient + of_g, gradient.abs() + of_g.abs(), error
     of_rounding = geometry.lowered(step.z.abs() * (of_g != 0)) / tau
     if geometry.terms:
         slack += abs(penalty - geometry.value(step.v) - float(of_g @ (x - step.v)))
@@ -105,15 +89,13 @@ def subgradient(
             # The multipliers are so large that their rounding would hide the gradient. Dependent
             # rows may have kept that size from the first guess, so try without one.
             can_retry = p.exact and bool(lam.any())
-            return subgradient(p, point, minorant, 0 * lam, L, reach) if can_retry else None
+            return subgradient(p, point, 0 * lam, L, error, reach) if can_retry else None
         # An exact step shows how near the bounds a point can be: rounded data may leave a gap.
         bounds = system.apply(step.v) if p.exact else system.active_bound(step.lam, Ax)
         hard_lam = step.lam if system.penalty is None else step.lam * system.penalty.isinf()
         slack += abs(float(hard_lam @ (Ax - bounds))) + soft.gap(system, x, step.lam)
     r = r.sign() * (r.abs() - rounding * (terms + of_rounding)).clamp_(min=0)
-    noise = float((terms + of_rounding) @ (x.abs() + step.v.abs())) + (
-        abs(point.value) if minorant.error else 0.0
-    )
+    noise = float((terms + of_rounding) @ (x.abs() + step.v.abs())) + (error and abs(point.value))
     if not math.isfinite(slack + noise):
         return None
     slack = max(0.0, slack - rounding * noise)
