@@ -112,9 +112,8 @@ class ConvergenceCheck:
     ) -> Residuals:
         """If h has a curvature too small for the dtype, finish with Newton steps."""
         around, steps, tol = p.in_metric(estimate.T), s.k - self._first, self._tol
-        if residuals.is_resolved and not hessian.finds_a_soft_direction(
-            around, h, residuals.point, tol, steps
-        ):
+        passed, is_resolved = residuals.point, residuals.is_resolved
+        if is_resolved and not hessian.finds_a_soft_direction(around, h, passed, tol, steps):
             return residuals
         if point := hessian.finish(around, h, s.iterate.point, tol):
             there = s.copy()

@@ -46,13 +46,12 @@ class Monitor:
 
     def gather(self, p: Problem, h: Oracle, s: State) -> Finding:
         """Run the tests that are due. They may call the closure, but do not change `s`."""
-        progress, evidence = self._progress, Evidence()
+        progress = self._progress
         if self._is_test_due(p, s):
             found = self._convergence.run(p, h, s, progress.looks_converged, progress.note_test(s))
             if found.evidence.residuals or found.restart:
                 return found
-        if self._unsolvable.is_due(s):
-            evidence = self._unsolvable.run(p, h, s)
+        evidence = self._unsolvable.run(p, h, s) if self._unsolvable.is_due(s) else Evidence()
         is_feasible, has_stalled = self._unsolvable.has_feasible_point, progress.has_stalled(p, s)
         return Finding(evidence._replace(has_feasible_point=is_feasible, has_stalled=has_stalled))
 

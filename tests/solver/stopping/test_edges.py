@@ -26,6 +26,31 @@ def test_a_steeper_exact_penalty_does_not_loosen_the_test(start, weight, dtype):
     assert not result.converged or result.objective < 1.02 * least
 
 
+@pytest.mark.parametrize("start", [1.0, -3.0])
+@pytest.mark.parametrize(("penalties", "weight"), [(1, 1e3), (1, 1e6), (2, 1e5), (4, 3e2)])
+def test_the_rounding_of_steep_penalties_does_not_pass_for_an_exact_fit(penalties, weight, start):
+    rng = np.random.default_rng(0)
+    A, variances = rng.normal(size=(penalties, 8)), np.linspace(1e-4, 1e-3, 8)
+    b = A @ rng.random(8)
+    least = b @ np.linalg.solve(A / variances @ A.T, b)
+    A, b, variances = (torch.tensor(part).float() for part in (A, b, variances))
+    result, w = minimise(
+        torch.full((8,), start),
+        lambda w: variances @ w.square() + weight * (A @ w - b).abs().sum(),
+        max_steps=60,
+    )
+    assert not result.converged or variances @ w.square() < 1.02 * least
+
+
+@pytest.mark.parametrize(("samples", "n"), [(30, 2), (30, 8), (4, 8)])
+def test_an_exact_fit_with_kinks_converges_in_float32(samples, n):
+    rng = np.random.default_rng(0)
+    X, answer = (torch.tensor(rng.normal(size=size)).float() for size in ((samples, n), n))
+    result, _ = minimise(torch.zeros(n), lambda w: (X @ w - X @ answer).abs().mean())
+    assert result.converged
+    assert result.objective < 1e-5
+
+
 @pytest.mark.parametrize(("dtype", "growth"), [(torch.float32, 1.5), (torch.float64, 2.0)])
 def test_a_chain_of_growth_limits_is_not_unbounded(dtype, growth):
     rows = [

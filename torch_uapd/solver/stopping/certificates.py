@@ -69,8 +69,7 @@ def falls_steadily(p: Problem, h: Oracle, s: State, end: Tensor) -> bool:
 
 def keeps_to_rows(p: Problem, s: State, end: Tensor) -> bool:
     """Whether no row moves towards a finite bound along the ray from x to `end`."""
-    system, move = p.system.hard, end - s.x
-    move = move / p.geometry.norm(move)
+    system, move = p.system.hard, (end - s.x) / p.geometry.distance(end, s.x)
     image = system.apply(move)
     outwards = image.clamp(min=0) * system.ub.isfinite() - image.clamp(max=0) * system.lb.isfinite()
     return bool((outwards <= cancellation_limit(system) * system.row_terms(move)).all())

@@ -45,9 +45,8 @@ def hides_violation(p: Problem, x: Tensor, tol: float) -> bool:
     system, eps = p.system.widest, torch.finfo(torch.float64).eps
     if system is p.system or not p.has_exact_rows or p.system.normal.cost > _MAX_COST:
         return False
-    A = system.A
-    assert isinstance(A, Matrix)
-    if A.is_disjoint or (p.system.dependencies.exist and not _has_short_entries(A)):
+    assert isinstance(system.A, Matrix)
+    if system.A.is_disjoint or (p.system.dependencies.exist and not _has_short_entries(system.A)):
         return False
     terms, T = p.euclidean.geometry.terms, p.geometry.T
     wide = Problem(terms, replace(system.hard, eps=eps), p.options, eps, T, exact=True)

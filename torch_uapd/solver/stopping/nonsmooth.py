@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-
+import torch
 from torch import Tensor
 
 from ...common.oracle import Oracle, Point
@@ -14,7 +13,7 @@ from ..state import State
 from ..state.tangents import Tangents
 from .decision import Residuals
 from .feasibility import infeasibility
-from .stationarity import ROUNDINGS, cancelling_fraction, subgradient
+from .stationarity import ROUNDINGS, cancelling_fraction, ratio, subgradient
 
 # An entry of r above this fraction of the slopes that it averages is not an error of the mean.
 _UNOPPOSED = 0.01
@@ -36,7 +35,7 @@ def measure(
     # A single tangent is already a mean. The gradient at x is one of the slopes around it.
     slopes = tangents.slopes if len(weights) > 1 else point.gradient[None]
     slope, jump = mean.to(point.x), (weights @ (slopes - mean).abs()).to(point.x)
-    error = float(weights @ tangents.errors(point).abs())
+    error = float(weights @ (errors := tangents.errors(point).abs()))
     # Where a coupled term is curved, a long step turns r into slack, which is of second order.
     reach = 1.0 if p.geometry.is_entrywise else p.eps**-0.2
     found = subgradient(p, point._replace(gradient=slope), s.iterate.lam_mean, 0.0, error, reach)
@@ -50,10 +49,13 @@ def measure(
     if gap > tol * scale:  # This scale vanishes where xᵢ = 0, so add an estimate from a probe.
         scale += _rise_towards_origin(p, h, point, slope)
     # That scale grows with a kink's steepness, but a steeper exact penalty must not loosen the
-    # test. So limit it by the objective, unless that has fallen to zero within rounding.
+    # test. So limit it by the objective, unless that has fallen to zero.
     is_zero = abs(f) <= min(max(4 * noise, _ZERO * scale), tol * (first_objective - f))
+    if is_zero and abs(f) > _ZERO * scale:  # The rounding of a penalty may hide the rest of h.
+        is_flat = float(r @ size) <= _MOST_ROUNDING * abs(f)
+        is_zero = is_flat and _has_many_kinks(p, tangents.slopes[errors <= 16 * noise])
     scale = scale if is_zero else min(scale, _OBJECTIVES * abs(f))
-    if not (stationarity := gap and (gap / scale if scale else math.inf)) <= tol:
+    if not (stationarity := ratio(gap, scale)) <= tol:
         return None
     unbalanced = found.r * (r > _UNOPPOSED * (jump + found.terms))
     # Crossing a kink at x changes the gradient too, so compare with the slope on its far side.
@@ -76,6 +78,13 @@ def is_convex_nearby(p: Problem, h: Oracle, s: State, tangents: Tangents, tol: f
             if not point.finite or tangents.disprove_convexity(point, p.eps, rounding(p, s)):
                 return False
     return True
+
+
+def _has_many_kinks(p: Problem, slopes: Tensor) -> bool:
+    """Whether the slopes span more directions than one or two penalties would, or all free ones."""
+    slopes, rows = slopes.cpu().double(), p.system.hard
+    rank = torch.linalg.matrix_rank(slopes / (slopes.norm(dim=0) + p.tiny), rtol=p.eps**0.5)
+    return int(rank) >= min(3, slopes.shape[1] - int((rows.lb == rows.ub).sum()))
 
 
 def _persists(

@@ -75,18 +75,16 @@ class SmoothTest:
             return True
         if abs(point.value) > L * (ROUNDINGS * eps * R) * (ROUNDINGS * eps * R):
             return False
-        # If large entries cancel, even a poor fit is within rounding. A good one is far below
-        # h(x/2).
+        # If large entries cancel, poor fits are within rounding. Good ones are far below h(x/2).
         half = feasible_points.towards(self._p, point.x, point.x / 2)
         return half is None or not self._tol * self._h(half).value < abs(point.value)
 
     def _is_each_term_stationary(self, point: Point, found: Subgradient, size: float) -> bool:
         """Test each entry, and the prox terms. Beside a stiff h, the norm of r would miss them."""
-        if not self._is_each_entry_near(point, found, size):
-            return False
         penalty, R = abs(self._p.geometry.value(point.x)), found.R
         is_visible = penalty > self._p.eps * (abs(point.value) + self._estimate.L * R * R)
-        return not (is_visible and found.gap(R) > _NEGLIGIBLE * penalty)
+        is_ignored = is_visible and found.gap(R) > _NEGLIGIBLE * penalty
+        return not is_ignored and self._is_each_entry_near(point, found, size)
 
     def _is_each_entry_near(self, point: Point, found: Subgradient, size: float) -> bool:
         """Whether a move within the tolerance changes each entry's gradient by its residual."""

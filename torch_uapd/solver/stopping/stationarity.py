@@ -46,8 +46,8 @@ class Subgradient(NamedTuple):
 
     def relative(self, scale: float, noise: float = 0.0) -> float:
         """Return the residual and the slack relative to this scale, forgiving this much noise."""
-        error = self.norm + (self.slack and _ratio(self.slack, self.R)) - noise
-        return _ratio(max(0.0, error), scale) if math.isfinite(error + scale) else math.inf
+        error = self.norm + (self.slack and ratio(self.slack, self.R)) - noise
+        return ratio(max(0.0, error), scale) if math.isfinite(error + scale) else math.inf
 
 
 def subgradient(
@@ -114,12 +114,9 @@ def typical_size(p: Problem, x: Tensor, counted: Tensor) -> float:
 
 def last_stationarity(p: Problem, s: State) -> float:
     """Return the stationarity that the last residual and the last step's curvature suggest."""
-    norms = s.norms
-    scale = (
-        min(s.metric.mu, s.metric.least_curvature) * norms.R + cancelling_fraction(p, s) * norms.G
-    )
-    return _ratio(norms.residual, scale)
+    norms, curvature = s.norms, min(s.metric.mu, s.metric.least_curvature)
+    return ratio(norms.residual, curvature * norms.R + cancelling_fraction(p, s) * norms.G)
 
 
-def _ratio(error: float, size: float) -> float:
+def ratio(error: float, size: float) -> float:
     return 0.0 if error == 0 else error / size if size > 0 else math.inf
