@@ -10,6 +10,7 @@ from .operators import Matrix
 
 _NULL = 1e-13  # An eigenvalue of A Aᵀ below this counts as zero, for rows of unit norm.
 _LEAK = 1e-9  # Aᵀ maps a null vector to at most this fraction of its norm.
+_SMALL = 1e-3  # An entry of b counts as at least this fraction of the largest.
 _EQUILIBRATIONS = 3
 _FILTERS = 3  # Each one divides the part with eigenvalue e by e/_NULL.
 _ROUNDS = 3  # The factor's rounding leaves a thousandth of the null part in each.
@@ -36,10 +37,18 @@ class Dependencies:
             self._factor, self.exist = normal.twin().factor(*problem), True
 
     def unreachable(self, b: Tensor) -> Tensor:
-        """Return the part of b that lies outside the range of A."""
+        """Return a change of b without which it lies in the range of A.
+
+        The tolerance is relative to b, so most of the change falls on b's large entries.
+        """
         if not self.exist:
             return torch.zeros_like(b)
-        return self._null_part(b / self._factor.ridge) * self._factor.ridge
+        ridge, sizes = self._factor.ridge, b.abs() / self._scale
+        y = self._null_part(b / ridge)
+        direction = y * (sizes.clamp(min=_SMALL * sizes.max()) * self._scale).square()
+        # ⟨y, b⟩ is computed as ⟨y, ridge·y⟩, in which nothing cancels.
+        most = (direction * (y.dot(ridge * y) / y.dot(direction))).nan_to_num_(0.0, 0.0, 0.0)
+        return most + self._null_part((b - most) / ridge) * ridge
 
     def shortest(self, lam: Tensor) -> Tensor:
         """Return λ without the part that has no effect."""

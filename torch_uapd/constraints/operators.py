@@ -78,6 +78,15 @@ class Matrix(Operator):
         """This operator in float64, on a device that has it."""
         return self if self.dtype == torch.float64 else self._widened
 
+    @cached_property
+    def exact_rows(self) -> Tensor:
+        """The rows whose entries have so few bits, as small integers do, that none was rounded."""
+        if self.entries.layout == torch.strided:
+            return (self.entries == self.entries.bfloat16()).all(1)
+        coo = self.entries.to_sparse_coo()
+        is_rounded = coo._values() != coo._values().bfloat16()
+        return coo._indices()[0, is_rounded].bincount(minlength=self.shape[0]) == 0
+
     def to_scipy(self) -> scipy.sparse.csr_array:
         coo = self.entries.cpu().to_sparse_coo()
         parts = coo._values().numpy(), tuple(coo._indices().numpy())

@@ -58,16 +58,30 @@ class System(Bounds):
         """Return this system with each hard inequality wider by its rounding error at x.
 
         Inequalities that leave no slack may conflict once they are rounded, and their multipliers
-        would then grow without end. A bound of zero is kept, so that orderings hold exactly.
+        would then grow without end.
         """
+        if (is_rounded := self._rounded_inequalities) is None:
+            return self
         room = self.A.row_squares(x.square()).sqrt_()  # x holds the constrained entries.
-        is_soft = self.penalty is not None and self.penalty.isfinite()
-        is_kept = (self.lb == self.ub) | is_soft
         below, above = (
-            (eps * (room + bound.abs())).masked_fill_(is_kept | (bound == 0), 0.0)
-            for bound in (self.lb, self.ub)
+            (eps * (room + bound.abs())).where(mask, 0.0)
+            for bound, mask in zip((self.lb, self.ub), is_rounded, strict=True)
         )
         return replace(self, lb=self.lb - below, ub=self.ub + above)
+
+    @cached_property
+    def _rounded_inequalities(self) -> Tensor | None:
+        """Masks of the lower and the upper bounds that `relaxed` moves, if there are any.
+
+        A row of exact entries with a bound of zero is kept, so that orderings hold exactly.
+        """
+        assert isinstance(self.A, Matrix)
+        if self.only_equalities:
+            return None
+        bounds = torch.stack(self.hard_bounds)
+        is_exact = (bounds == 0) & self.A.exact_rows.to(bounds.device)
+        masks = bounds.isfinite() & (self.lb < self.ub) & ~is_exact
+        return masks if masks.any() else None
 
     def times(self, tau: float) -> System:
         """Return this system for an objective that is τ times as large."""

@@ -22,7 +22,8 @@ from .geometry import Geometry
 from .projector import Projector, ProxResult
 
 _ROUNDING = 1e-14  # the violation that ends the search, relative to ‖v‖
-_GOOD_ENOUGH = 1e-10  # the violation that is accepted once progress has stopped
+_ROW_ROUNDINGS = 16  # A single row may be off by this multiple, relative to its own terms.
+GOOD_ENOUGH = 1e-10  # the violation that is accepted once progress has stopped
 # If the constraints have no interior, u grows from step to step. It is reset once it shifts z by
 # this multiple of ‖z‖, before z is lost to rounding.
 _RUNAWAY = 1e8
@@ -46,7 +47,7 @@ class DualNewton(Projector):
         self._row_scale = self._row_squares.rsqrt()
         self._plain_norms = wide.row_weights(None).rsqrt()
         self._rounding = max(_ROUNDING, torch.finfo(system.lb.dtype).eps / 4)
-        self._good_enough = max(_GOOD_ENOUGH, system.eps)
+        self._good_enough = max(GOOD_ENOUGH, system.eps)
         self._equality = wide.lb == wide.ub
         # A rounded multiplier with this fraction of its row's penalty counts as the full penalty.
         self._almost_one = 1 - 8 * torch.finfo(system.lb.dtype).eps
@@ -102,12 +103,12 @@ class DualNewton(Projector):
         geometry, (z, u) = self.geometry, self._shifted(z, u)
         v = geometry.prox(z, tau)
         level, least, best = self._first_damping, math.inf, ProxResult(v, u, z, False)
-        wasted = factors = 0
+        wasted, factors, has_retried = 0, 0, False
         for remaining in reversed(range(self._max_iterations + 1)):
             Av = self.A.apply(v)
             excess = Av - system.active_bound(u, Av)
             error, size = float((excess * self._row_scale).norm()), geometry.norm(v)
-            if error <= self._rounding * size:
+            if self._is_within_rounding(excess, error, v, size):
                 return error, ProxResult(v, u, z)
             is_stuck, jacobian = not error < _PROGRESS * least, self._jacobian(z, v, tau)
             wasted += factors * is_stuck
@@ -115,6 +116,9 @@ class DualNewton(Projector):
                 is_solved = error <= self._acceptable_error(z, jacobian, size)
                 least, best = error, ProxResult(v, u, z, is_solved)
             is_over = not remaining or (is_stuck and best.solved)
+            # Before accepting a larger violation, see whether only the damping has kept it.
+            if is_over and remaining and level > LEAST_DAMPING and not has_retried:
+                is_over, level, has_retried = False, LEAST_DAMPING, True
             if is_over or self._should_give_up(wasted, excess, size):
                 break
             damping = self._damping(level, error, z)
@@ -127,6 +131,14 @@ class DualNewton(Projector):
             # Levenberg and Marquardt's rule: a step cut to t needed 1/t times the damping.
             level = min(1.0, max(LEAST_DAMPING, level / 30 if t > 0.5 else level / t))
         return least, best
+
+    def _is_within_rounding(self, excess: Tensor, error: float, v: Tensor, size: float) -> bool:
+        """Whether the rows hold together, and each to its own terms, which may be far smaller."""
+        if not GOOD_ENOUGH * size < error <= self._rounding * size:
+            return error <= self._rounding * size
+        terms = self.A.row_squares(v.square()).sqrt_()
+        beyond = excess.abs().sub_(terms, alpha=_ROW_ROUNDINGS * self._rounding)
+        return float(beyond.mul_(self._row_scale).max()) <= GOOD_ENOUGH * size
 
     def _direction(
         self,
@@ -211,10 +223,11 @@ class DualNewton(Projector):
 
     def _for_step(self, guess: Tensor, tau: float, near: Tensor) -> tuple[System, Tensor]:
         """Return the system with this step's penalties, and the guess snapped to them."""
-        system, eps = self.system.times(tau), torch.finfo(self._given.lb.dtype).eps
+        system, eps = self.system, torch.finfo(self._given.lb.dtype).eps
         # In float64 the search's own tolerance covers the rounding of the rows.
-        if eps > _ROUNDING and not self.system.only_equalities:
+        if eps > _ROUNDING:
             system = system.relaxed(devices.widened(near), eps)
+        system = system.times(tau)
         return system, _snapped(system, guess, self._almost_one)
 
     def _meets_rows(self, v: Tensor) -> bool:

@@ -192,7 +192,8 @@ def _orthonormalised(system: System, T: Tensor | None) -> _Factors:
     basis = V[:, kept].T @ Q.T
     multipliers = scale[:, None] * U[kept].T / sigma[kept]
     rows, moves = (basis, basis) if T is None else (basis / root, basis * root)
-    return _Factors(rows, wide.lb @ multipliers, moves, multipliers)
+    b = wide.lb if len(basis) == system.rows else system.consistent.lb
+    return _Factors(rows, b @ multipliers, moves, multipliers)
 
 
 def _normalised(system: System, T: Tensor | None) -> _Factors:

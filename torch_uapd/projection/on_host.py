@@ -21,6 +21,7 @@ from ..common.devices import Array
 from ..constraints.factors.base import LEAST_DAMPING
 from ..constraints.operators import Matrix
 from ..constraints.system import System
+from .dual_newton import GOOD_ENOUGH
 from .entrywise import OverlappingRows
 from .geometry import Geometry
 from .projector import ProxResult
@@ -85,8 +86,10 @@ class ActiveSetOnHost(OverlappingRows):
             u, values = now.u, self._rows @ now.v
             excess = values - np.where(u != 0, now.bounds, values.clip(lb, ub))
             error = math.sqrt(excess.dot(excess / squares) / (now.square or math.ulp(0)))
-            if error <= self._rounding or last / 2 < error <= self._good_enough:
+            if error <= min(self._rounding, GOOD_ENOUGH) or last / 2 < error <= GOOD_ENOUGH:
                 return now.v, u
+            if last / 2 < error <= self._good_enough:  # Rounded rows conflict, and need relaxing.
+                return None
             side = np.where(u != 0, u, excess)
             step, last = self._equations.solve(is_equality | (side != 0), excess), error
             # A multiplier that would change its sign stops at zero. That can lower the dual.

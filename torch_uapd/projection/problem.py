@@ -14,6 +14,7 @@ from ..constraints.system import System
 from . import choice, soft
 from .geometry import Geometry, Term
 from .plane import Plane
+from .repair import RepairableRows
 from .row_scaling import RowScaling
 from .v_step import VStep
 
@@ -29,8 +30,12 @@ class Problem:
         eps: float,
         T: Tensor | None = None,
         exact: bool = False,
+        rows: RepairableRows | None = None,
     ) -> None:
-        """T is the metric, and `exact` says whether the v step meets the constraints itself."""
+        """T is the metric, and `exact` says whether the v step meets the constraints itself.
+
+        A variant passes on `rows`, so that they are repaired only once.
+        """
         self.geometry, self.system, self.options = Geometry(terms, T), system, options
         self.eps = eps  # the parameters' precision
         self.tiny = torch.finfo(system.lb.dtype).tiny
@@ -40,7 +45,8 @@ class Problem:
         self.has_dual_steps = system.rows > 0 and not exact
         self.has_penalty = bool(terms) or system.penalty is not None
         self.is_plane = not terms and (not system.rows or (exact and system.is_affine))
-        self.v_step = VStep(self.geometry, system, exact)
+        self._rows = rows or RepairableRows(system, terms, eps)
+        self.v_step = VStep(self.geometry, self._rows, exact)
         self.plane = Plane(system, self.v_step)  # It applies only if `is_plane`.
         self.row_scaling = RowScaling(system, T, options.adaptive)
         self._last_variant: Problem | None = None
@@ -105,4 +111,4 @@ class Problem:
         return self._with(self.geometry.euclidean.terms, self.geometry.T, self.exact)
 
     def _with(self, terms: Sequence[Term], T: Tensor | None, exact: bool) -> Problem:
-        return Problem(terms, self.system, self.options, self.eps, T, exact)
+        return Problem(terms, self.system, self.options, self.eps, T, exact, self._rows)

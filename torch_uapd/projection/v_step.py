@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -11,18 +9,24 @@ from ..constraints.system import System
 from .choice import choose_projector
 from .geometry import Geometry
 from .projector import Projector, ProxResult
+from .repair import RepairableRows
 
 
 class VStep:
     """Proximal steps in one metric. Exact steps meet the constraints; dual steps do not."""
 
-    def __init__(self, geometry: Geometry, system: System, exact: bool) -> None:
-        self._geometry, self._system, self._exact = geometry, system, exact
+    def __init__(self, geometry: Geometry, rows: RepairableRows, exact: bool) -> None:
+        self._geometry, self._rows, self._exact = geometry, rows, exact
+        self._system: System = rows.system  # as the projector has them
+        self._projector: Projector | None = None
 
-    @cached_property
+    @property
     def projector(self) -> Projector:
         """The solver for the constrained entries, which keeps its factorisations."""
-        return choose_projector(self._system, self._geometry)
+        if self._projector is None or self._system is not self._rows.system:
+            self._system = self._rows.system
+            self._projector = choose_projector(self._system, self._geometry)
+        return self._projector
 
     def take(self, centre: Tensor, gradient: Tensor, lam: Tensor, tau: float) -> ProxResult:
         """Return the argmin over Q of g(v) + ⟨gradient + Aᵀλ, v⟩ + D(v, centre)/τ.
@@ -73,12 +77,17 @@ class VStep:
     def _project(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
         columns = self._system.columns
         if self._system.A.shape[1] == z.numel():
-            return self.projector.project(z, guess, tau, near)
-        part = self.projector.project(z[columns], guess, tau, near[columns])
+            return self._project_columns(z, guess, tau, near)
+        part = self._project_columns(z[columns], guess, tau, near[columns])
         z[columns] = part.z
         v = self._geometry.prox(z, tau)
         v[columns] = part.v
         return part._replace(v=v, z=z)
+
+    def _project_columns(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
+        step = (first := self.projector).project(z, guess, tau, near)
+        self._rows.check(step.v)
+        return step if self.projector is first else self.projector.project(z, guess, tau, near)
 
 
 def _gram(gradients: Tensor, slopes: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..common import devices
 from ..common.layout import shaped_like
+from ..common.options import default_tolerance
 from ..common.precision import without_autocast
 from ..constraints.reading import NotAffineError
 from ..evaluation.closure import Closure, SkippedBatch
@@ -30,7 +31,6 @@ from ..report import Stats
 from ..solver import driver, restarts
 from ..solver.state import State
 from ..solver.state.counts import Counts
-from ..solver.stopping.decision import default_tolerance
 from ..training import description
 from ..training.block_step import Multipliers, Write
 from ..training.interrupts import deferred_interrupts

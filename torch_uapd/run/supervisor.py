@@ -11,6 +11,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from ..common.options import default_tolerance
 from ..evaluation.closure import Closure
 from ..nonlinear import penalties
 from ..nonlinear.search_step import is_review_due
@@ -20,7 +21,7 @@ from ..solver.line_search.secant import differs
 from ..solver.monitor import Monitor
 from ..solver.scaling.norms import MEASURE_EVERY, measure
 from ..solver.state import State
-from ..solver.stopping.decision import Verdict, default_tolerance
+from ..solver.stopping.decision import Verdict
 from ..solver.stopping.feasibility import is_feasible
 from . import reporting
 from .run import Run

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...common.options import TERMS_FRACTION
 from ...constraints.operators import Matrix
 from ...projection import feasible_points
 from ...projection.problem import Problem
@@ -27,7 +28,7 @@ def infeasibility(p: Problem, x: Tensor) -> float:
     # A row whose bound and terms are zero takes its scale from x's other entries.
     others = p.row_scaling.unit_weights.rsqrt() * (p.geometry.norm(x) / len(x) ** 0.5)
     vanishes = bound.abs() <= p.eps**0.5 * others
-    size = bound.abs() + 0.1 * torch.where(vanishes, terms.maximum(0.1 * others), terms)
+    size = bound.abs() + TERMS_FRACTION * torch.where(vanishes, terms.maximum(0.1 * others), terms)
     excess = (Ax - bound).abs() - ROUNDINGS * p.eps * terms
     return float(torch.where(excess <= 0, 0.0, excess / size).max())
 
@@ -46,19 +47,13 @@ def hides_violation(p: Problem, x: Tensor, tol: float) -> bool:
     if system is p.system or not p.has_exact_rows or p.system.normal.cost > _MAX_COST:
         return False
     assert isinstance(system.A, Matrix)
-    if system.A.is_disjoint or (p.system.dependencies.exist and not _has_short_entries(system.A)):
+    if system.A.is_disjoint or (p.system.dependencies.exist and not system.A.exact_rows.all()):
         return False
     terms, T = p.euclidean.geometry.terms, p.geometry.T
     wide = Problem(terms, replace(system.hard, eps=eps), p.options, eps, T, exact=True)
     if (nearest := feasible_points.admissible(wide, x.double())) is None:
         return False
     return p.euclidean.geometry.distance(nearest.to(x), x) > _FAR * tol * p.geometry.norm(x)
-
-
-def _has_short_entries(A: Matrix) -> bool:
-    """Whether they have so few bits, as small integers do, that they cannot have been rounded."""
-    values = A.entries.to_sparse_coo()._values()
-    return values.equal(values.bfloat16().to(values))
 
 
 def infeasibility_gain(p: Problem, x: Tensor, lam: Tensor) -> float:
