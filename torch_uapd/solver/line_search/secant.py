@@ -78,9 +78,12 @@ def differs(p: Problem, a: float, b: float) -> bool:
 
 
 def _is_concave(p: Problem, s: State, line: Secant) -> bool:
-    excess = -line.slope_change - 0.01 * abs(line.start_slope)
-    gradient_noise = _ROUNDINGS * p.eps * (s.norms.G + max(s.step_sizes.M, s.metric.L) * s.norms.R)
-    return excess > 0 and excess > gradient_noise * p.geometry.norm(line.move)
+    if not (excess := -line.slope_change - 0.01 * abs(line.start_slope)) > 0:
+        return False
+    gradient_noise = s.norms.G + max(s.step_sizes.M, s.metric.L) * s.norms.R
+    # Within rounding of a kink, the gradient may be the one of its other side.
+    misplaced = float((line.end.gradient - line.start.gradient).abs() @ line.start.x.abs())
+    return excess > _ROUNDINGS * p.eps * (gradient_noise * p.geometry.norm(line.move) + misplaced)
 
 
 def audit(p: Problem, h: Oracle, s: State, line: Secant) -> None:
@@ -96,12 +99,15 @@ def audit(p: Problem, h: Oracle, s: State, line: Secant) -> None:
     if s.k < s.checks.k_audit or line.is_consistent(noise):
         return
     s.checks.allow_audit(s.k + 1 + s.steps_since_start // 2)
-    start, ratios = h(line.start.x), []
+    start, ratios, rises = h(line.start.x), [], []
     for fraction in _AUDIT_FRACTIONS:
         short = secant(start, h(start.x.add(line.move, alpha=fraction)))
         if not short.end.finite or short.is_consistent(noise) or not short.rise:
             return
         ratios.append((short.start_slope + short.end_slope) / 2 / short.rise)
+        rises.append(abs(short.rise))
+    if rises[-1] > rises[-2] / 2:  # It does not shrink with the step, so it is rounding.
+        return
     last = ratios[-1]
     if all(abs(ratio - last) < 0.1 * min(abs(last), abs(last - 1)) for ratio in ratios[1:]):
         raise RuntimeError(

@@ -28,6 +28,8 @@ class Tangents(NamedTuple):
         """
         moves, gradient = self.origins - point.x, point.gradient.double()
         back = self.values - point.value - moves @ gradient
-        terms = (self.slopes.abs() + gradient.abs()) * (self.origins.abs() + point.x.abs())
-        noise = 32 * eps * (terms.sum(1) + self.values.abs() + abs(point.value))
+        # h's terms may cancel in every slope, so allow far more than the rounding of these.
+        steepest = self.slopes.abs().amax(0).maximum(gradient.abs())
+        terms = (self.origins.abs() + point.x.abs()) @ steepest
+        noise = eps ** (2 / 3) * terms + 32 * eps * (self.values.abs() + abs(point.value))
         return bool((self.errors(point).minimum(back) < -noise - 4 * rounding).any())

@@ -1,0 +1,45 @@
+"""The rounding of a loss at a kink is not taken for a concavity, or for a wrong gradient."""
+
+import pytest
+import torch
+
+from torch_uapd import UAPD
+from torch_uapd.common.oracle import Point
+from torch_uapd.solver.line_search.secant import audit, secant
+from torch_uapd.solver.state.tangents import Tangents
+
+
+def at_one(value, slope):
+    """Return a problem and a state at x = 1 in float32, and the point there."""
+    run = UAPD([torch.ones(1, requires_grad=True)])._run
+    run.state.iterate.move_to(point := Point(torch.ones(1), value, torch.tensor([slope])))
+    run.state.norms.measure(run.problem, point)
+    return run.problem, run.state, point
+
+
+@pytest.mark.parametrize(("move", "is_concave"), [(2.5e-7, False), (1e-4, True)])
+def test_a_slope_that_falls_within_rounding_of_x_is_no_concavity(move, is_concave):
+    p, s, start = at_one(1.0, 1.0)
+    s.checks.allow_audit(1)  # Only record a concavity.
+    audit(p, None, s, secant(start, Point(start.x + move, 1.0, -start.gradient)))
+    assert s.metric.convex is not is_concave
+
+
+@pytest.mark.parametrize(("excess", "is_concave"), [(1e-3, False), (0.1, True)])
+def test_a_tangent_above_h_by_the_rounding_of_steeper_terms_is_no_concavity(excess, is_concave):
+    """The terms of size 100 show in the second tangent, and cancel in the first."""
+    ones = torch.ones(2, 1).double()
+    slopes, values = torch.tensor([[0.0], [100]]).double(), torch.tensor([1 + excess, 1]).double()
+    tangents = Tangents(ones, slopes, values, ones[:, 0] / 2)
+    assert tangents.disprove_convexity(at_one(1.0, 0.0)[2], 2**-23, 0.0) is is_concave
+
+
+def test_a_rise_that_does_not_shrink_with_the_step_is_no_wrong_gradient():
+    """A steep penalty is one rounding error off at each point, however near."""
+    p, s, start = at_one(1.0, 0.0)
+
+    def h(x):
+        return start if x == 1 else Point(x, 2.0, 0.04 / (x - 1))
+
+    audit(p, h, s, secant(start, h(start.x + 1)))
+    assert s.checks.k_audit > 0  # It was audited, and not found wrong.
