@@ -18,9 +18,9 @@ import torch
 
 from ..common.oracle import Oracle
 from ..projection.problem import Problem
-from . import changes, newton, restarts, support, transitions
+from . import changes, newton, restarts, support, transitions, valley
 from .changes import Change
-from .scaling import metric
+from .scaling import metric, probes
 from .state import Outcome, State
 
 # The metric is first estimated at this step, and again each time the run has grown by this factor.
@@ -105,8 +105,19 @@ def _recover(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
     # accelerated step before the next model, so that this loop ends.
     if s.phase.uses_model and (change := changes.check(p, h, s)) is not Change.NONE:
         restarts.afresh(p, h, s, s.x, change, quasi_newton_delay=1)
-    else:
-        restarts.restart(p, s)
+        return
+    # Quasi-Newton steps also end at a kink, and are slow in a flat valley that turns.
+    if s.phase.is_superlinear and _is_at_unnoticed_kink(p, h, s):
+        s.metric.assume_kinks()
+    elif outcome is Outcome.SLOW and s.phase.has_levelled_off(p, s):
+        valley.follow(p, h, s)
+    restarts.restart(p, s)
+
+
+def _is_at_unnoticed_kink(p: Problem, h: Oracle, s: State) -> bool:
+    """Whether the gradient jumps beside x. The line search may have met too few kinks to say so."""
+    is_known = s.metric.has_kinks or s.metric.is_linear
+    return s.metric.convex and not is_known and probes.looks_kinked(p.euclidean, h, s.iterate.point)
 
 
 def _relax_projection(p: Problem, h: Oracle, s: State) -> None:

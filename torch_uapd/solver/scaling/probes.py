@@ -69,11 +69,23 @@ def probe(p: Problem, h: Oracle, s: State, has_no_scale: Tensor) -> Iterator[Res
 
 def looks_smooth(p: Problem, h: Oracle, start: Point) -> bool:
     """Whether the gradient changes in proportion to a short move, as it does not at a kink."""
+    change, misfit = _change_and_misfit(p, h, start)
+    return misfit < change / 2
+
+
+def looks_kinked(p: Problem, h: Oracle, start: Point) -> bool:
+    """Whether it changes out of proportion. Where h is linear, it looks neither way."""
+    change, misfit = _change_and_misfit(p, h, start)
+    return misfit > change / 2 + p.eps**0.5 * p.geometry.dual_norm(start.gradient)
+
+
+def _change_and_misfit(p: Problem, h: Oracle, start: Point) -> tuple[float, float]:
+    """Return the gradient's change over a short move, and its error if predicted from an eighth."""
     x = start.x
     if (far := feasible_points.nearby(p, x, x * draws(x, 1, seed=0)[0] * (REACH / 4))) is None:
-        return False
+        return 0.0, 0.0
     long, short = (h(end).gradient - start.gradient for end in (far, x.lerp(far, 1 / 8)))
-    return p.geometry.dual_norm(long - 8 * short) < p.geometry.dual_norm(long) / 2
+    return p.geometry.dual_norm(long), p.geometry.dual_norm(long - 8 * short)
 
 
 def typical(values: Tensor) -> float:

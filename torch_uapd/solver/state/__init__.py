@@ -55,6 +55,10 @@ class Phase(Record):
         """Whether its own measure of progress says that more steps will not help."""
         return False
 
+    def has_levelled_off(self, p: Problem, s: State) -> bool:
+        """Whether its steps still move x on a smooth h, although h hardly changes any more."""
+        return False
+
     def wants_new_metric(self, s: State, is_scheduled: bool) -> bool:
         """Whether to estimate the metric again now. By default, if the schedule says so."""
         return is_scheduled

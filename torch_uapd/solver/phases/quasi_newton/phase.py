@@ -66,6 +66,10 @@ class QuasiNewton(Phase):
         s.step_sizes.contract(max(residual / (self.kkt_start or math.inf), p.eps**2))
         return Outcome.STEPPED
 
+    def has_levelled_off(self, p: Problem, s: State) -> bool:
+        change = abs(self.value - s.iterate.value)
+        return not s.metric.kinks and change <= p.eps**0.5 * abs(self.value)
+
     def wants_new_metric(self, s: State, is_scheduled: bool) -> bool:
         k_probed = s.metric.k_probed or 0
         is_outdated = self.poles > _POLES or 0 < _DRIFT * s.metric.L < s.step_sizes.M

@@ -131,6 +131,10 @@ def _update_model(
     """Add the step to the history, and set M to the curvature that it met."""
     floor = min(s.step_sizes.M, least_M(p, s))
     if _is_linear(p, line):
+        # An entry that a bound holds cannot be lost to rounding, however large its gradient is.
+        moving = p.geometry.dual_norm(line.start.gradient * (line.move != 0))
+        if 0 < moving < s.norms.G:
+            floor = max(min(floor, least_M(p, s) * moving / s.norms.G), 1 / p.longest_step)
         is_linear_program = p.has_exact_rows and not p.is_plane and s.metric.is_linear
         if is_linear_program and s.norms.residual > p.eps**0.5 * s.norms.G and s.norms.R:
             floor, decay = min(floor, least_M(p, s) / 100), math.inf  # Take the longest step.

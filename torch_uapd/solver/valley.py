@@ -1,0 +1,57 @@
+"""Long jumps along a curved valley, each followed by quasi-Newton steps back to its floor.
+
+Steps that must each lower the objective stay short in a narrow valley that turns. If it is also
+nearly flat, they go on for thousands of steps after the objective has stopped changing. A jump may
+rise, and counts only if the steps after it end lower than before.
+"""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..common import deadline
+from ..common.oracle import Oracle
+from ..projection import feasible_points
+from ..projection.problem import Problem
+from . import restarts
+from .state import Outcome, State
+
+_STEPS = 20  # after each jump
+_MAX_JUMPS = 16
+_MAX_FAILURES = 2  # in a row
+_LONGEST = 0.25  # A jump is at most this fraction of ‖x‖.
+
+
+def follow(p: Problem, h: Oracle, s: State) -> None:
+    """Double the jumps along the line through the last two points, for as long as that helps."""
+    if (first := _descended(p, h, s, s.x)) is None:
+        return
+    best, move, failures = first, 4 * (first.x - s.x), 0
+    for _ in range(_MAX_JUMPS):
+        if failures == _MAX_FAILURES or not (length := p.geometry.norm(move)):
+            break
+        move = move * min(1.0, _LONGEST * best.norms.R / length)
+        new = _descended(p, h, best, best.x + move)
+        if new and p.objective(new.iterate.point) < p.objective(best.iterate.point):
+            best, move, failures = new, 2 * (new.x - best.x), 0
+        else:
+            move, failures = move / 4, failures + 1
+    if p.objective(best.iterate.point) < p.objective(s.iterate.point):
+        s.iterate.move_to(best.iterate.point, is_v_step=best.iterate.is_v_step)
+        s.iterate.set_multipliers(best.iterate.lam)
+
+
+def _descended(p: Problem, h: Oracle, s: State, target: Tensor) -> State | None:
+    """Return a copy of the state after a jump to the target and the steps that follow it."""
+    deadline.check()
+    if (x := feasible_points.admissible(p, target)) is None or not (point := h(x)).finite:
+        return None
+    s = s.copy()
+    s.best.forget()  # Its ceiling would forbid the rise.
+    s.history.forget()  # The valley has turned, and a new model finds its steep sides first.
+    s.schedule.allow_quasi_newton(s.k)
+    restarts.from_point(p, s, point, s.iterate.lam)
+    for _ in range(_STEPS):
+        if not s.phase.is_superlinear or s.phase.step(p, h, s) is not Outcome.STEPPED:
+            break
+    return s
