@@ -26,6 +26,7 @@ from .state.tangents import Tangents
 from .stopping import nonsmooth
 from .stopping.decision import Evidence, Residuals, decide
 from .stopping.feasibility import hides_violation, is_feasible
+from .unsolvable import hidden_conflict
 
 _MAX_RETURNS = 3  # to one lower point, after which the run counts as trapped on a plateau
 
@@ -72,8 +73,6 @@ class ConvergenceCheck:
         self, p: Problem, h: Oracle, s: State, tangents: Tangents
     ) -> Finding | None:
         """Return None if this test neither passes nor suggests a restart."""
-        if not is_feasible(p, s.x, self._tol):
-            return None
         measured = nonsmooth.measure(p.euclidean, h, s, tangents, self._tol, self._first_objective)
         if measured is None:
             return None
@@ -131,7 +130,8 @@ class ConvergenceCheck:
             is_stuck = p.objective(point) == self._lower and not point.gradient.any()
             if hides_violation(p, residuals.point.x, self._tol):
                 residuals = residuals._replace(is_resolved=False)
-            return Finding(Evidence(residuals, is_on_plateau=is_stuck))
+            conflict = hidden_conflict(p, residuals.point.x, self._tol)
+            return Finding(Evidence(residuals, is_on_plateau=is_stuck, conflict=conflict))
         best = s.best
         assert best.x is not None
         self._returns = self._returns + 1 if best.objective >= self._lower else 1

@@ -26,8 +26,7 @@ class Monitor:
         self._convergence.vanishing.observe(s)
 
     def is_check_due(self, p: Problem, s: State) -> bool:
-        has_stalled = self._unsolvable.has_feasible_point and self._progress.has_stalled(p, s)
-        return self._is_test_due(p, s) or self._unsolvable.is_due(s) or has_stalled
+        return self._is_test_due(p, s) or self._unsolvable.is_due(s) or self._has_stalled(p, s)
 
     def check(self, p: Problem, h: Oracle, s: State) -> Verdict | None:
         """Return a verdict, or else make the restart that the evidence suggests, if any."""
@@ -52,8 +51,10 @@ class Monitor:
             if found.evidence.residuals or found.restart:
                 return found
         evidence = self._unsolvable.run(p, h, s) if self._unsolvable.is_due(s) else Evidence()
-        is_feasible, has_stalled = self._unsolvable.has_feasible_point, progress.has_stalled(p, s)
-        return Finding(evidence._replace(has_feasible_point=is_feasible, has_stalled=has_stalled))
+        return Finding(evidence._replace(has_stalled=self._has_stalled(p, s)))
+
+    def _has_stalled(self, p: Problem, s: State) -> bool:
+        return self._unsolvable.is_feasibility_settled and self._progress.has_stalled(p, s)
 
     def _is_test_due(self, p: Problem, s: State) -> bool:
         is_loss_fixed = s.checks.is_confirmed and not s.phase.is_stochastic

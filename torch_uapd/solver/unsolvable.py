@@ -25,6 +25,7 @@ from .stopping import certificates
 from .stopping.certificates import is_farkas_certificate, keeps_to_rows
 from .stopping.decision import Evidence
 from .stopping.feasibility import infeasibility
+from .stopping.stationarity import ROUNDINGS
 
 # Searches come after this many steps, and then each time the run has grown by this factor.
 _FIRST_SEARCH, _SEARCH_FACTOR = 10, 1.5
@@ -44,7 +45,10 @@ class UnsolvableSearch:
         self._k_next = self._first + _FIRST_SEARCH
         self._earlier = s.iterate  # at the last search
         self._nearest = s.x  # the point of least violation so far
-        self.has_feasible_point = False
+        self._has_feasible_point = False
+        self._least = math.inf  # the violation at which the last search for such a point ended
+        # Whether it has one, or cannot come nearer although there is no proof that none exists.
+        self.is_feasibility_settled = False
 
     def is_due(self, s: State) -> bool:
         return s.k >= self._k_next
@@ -56,24 +60,54 @@ class UnsolvableSearch:
         end = None if s.phase.is_stochastic else _ray(p, s, earlier, steps)
         has_ray = end is not None and certificates.falls_steadily(p, h, s, end)
 
-        if not self.has_feasible_point and p.has_exact_rows:
+        conflict = None
+        if not self._has_feasible_point:
+            conflict = self._seek_feasible_point(p, s, earlier, steps, has_ray)
+        return Evidence(conflict=conflict, has_ray=has_ray and self._has_feasible_point)
+
+    def _seek_feasible_point(
+        self, p: Problem, s: State, earlier: Iterate, steps: int, has_ray: bool
+    ) -> Tensor | None:
+        """Record such a point, or return the rows' parts in a proof that there is none."""
+        if p.has_exact_rows:
             self._consider(p, p.v_step.nearest_feasible(self._nearest.to(s.x)).v)
-        self.has_feasible_point |= not p.system.rows
+        self._has_feasible_point |= not p.system.rows
         # A ray needs a feasible point to start from. A failed projection, or a violation that
         # does not fall, suggests that there is none.
         violation, conflict = p.row_scaling.violation, None
         is_doubtful = has_ray or s.schedule.k_exact or violation(s.x) >= 0.9 * violation(earlier.x)
-        if is_doubtful and not self.has_feasible_point:
+        if is_doubtful and not self._has_feasible_point:
             enough = 0.0 if has_ray or s.schedule.k_exact else _ROOM * violation(s.x)
             self._consider(p, _least_violation(p, self._nearest, steps, enough))
             others = _multipliers(p, s, earlier, self._nearest)
             conflict = _conflict(p, self._nearest, others, self._tol)
-        return Evidence(conflict=conflict, has_ray=has_ray)
+            before, self._least = self._least, violation(self._nearest.to(s.x))
+            self.is_feasibility_settled = self._least >= before
+        if self._has_feasible_point and conflict is None:
+            self.is_feasibility_settled = True
+            conflict = hidden_conflict(p, self._nearest.to(s.x), self._tol)
+        return conflict
 
     def _consider(self, p: Problem, x: Tensor) -> None:
         """Test x for feasibility. The iterate may be too large for that test to mean anything."""
         self._nearest = x
-        self.has_feasible_point = infeasibility(p, x.to(p.system.lb)) <= self._tol
+        self._has_feasible_point = infeasibility(p, x.to(p.system.lb)) <= self._tol
+
+
+def hidden_conflict(p: Problem, x: Tensor, tol: float) -> Tensor | None:
+    """Return the rows' parts in a proof of infeasibility, although x passes for feasible.
+
+    Rounding A's entries makes parallel rows cross far away, where the rounding of A x also hides
+    their conflict. So if that rounding exceeds the tolerance, search from the origin.
+    """
+    system = p.system.hard
+    if not system.rows:
+        return None
+    origin = p.geometry.project(torch.zeros_like(x))
+    data = system.lb.abs().minimum(system.ub.abs()).maximum(system.row_terms(origin))
+    if not ((data > 0) & (ROUNDINGS * p.eps * system.row_terms(x) > tol * data)).any():
+        return None
+    return _conflict(p, _least_violation(p, origin, _SEARCH_STEPS), [], tol)
 
 
 def _least_violation(p: Problem, x: Tensor, steps: int, enough: float = 0.0) -> Tensor:
@@ -118,12 +152,13 @@ def _conflict(p: Problem, x: Tensor, others: Iterable[Tensor], tol: float) -> Te
     """Return each row's part in a Farkas certificate: the violation at x, or one of the others."""
     system = p.system.widest
     own = p.row_scaling.unit_weights * system.violation(system.apply(x))
-    candidates = itertools.chain([own], others)
-    for y in map(system.hard.admissible, candidates):
+    for y in map(system.hard.admissible, itertools.chain([own], others)):
         parts = y.abs() / p.row_scaling.unit_weights.sqrt()
         size = float(parts.norm())
-        if size and is_farkas_certificate(p, x, y * (parts > _SEARCH_ERROR * size) / size, tol):
-            return parts
+        # The search's error and the rounding of A give small parts to rows that are not involved.
+        for least in _SEARCH_ERROR, certificates.cancellation_limit(system):
+            if size and is_farkas_certificate(p, x, y * (parts > least * size) / size, tol):
+                return parts
     return None
 
 
@@ -142,9 +177,9 @@ def _ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
 
     def is_promising(end: Tensor) -> bool:
         """Whether it is far away, and f would be lower there beyond rounding if h were linear."""
-        fall = p.penalty(s.x) - p.penalty(end) - float(s.iterate.point.gradient @ (end - s.x))
-        way = geometry.distance(end, s.x)
-        return distance / 2 < way < torch.inf and fall / way > 8 * p.eps * s.norms.G
+        terms, penalty = s.iterate.point.gradient * (end - s.x), p.penalty(end) - p.penalty(s.x)
+        fall, noise = -float(terms.sum()) - penalty, 8 * p.eps * float(terms.abs().sum())
+        return fall > noise and distance / 2 < geometry.distance(end, s.x) < torch.inf
 
     end = geometry.project(s.x + move / length * distance)
     if is_promising(end) and not keeps_to_rows(p, s, end) and _is_straight(s, earlier, move):

@@ -14,7 +14,9 @@ from torch_uapd.projection.dual_newton import DualNewton
 from torch_uapd.solver.stopping.stationarity import subgradient
 
 
-@pairwise(weight=[1, 1e3, 1e6], dtype=[torch.float32, torch.float64], start=[0, 1 / 6])
+@pairwise(
+    weight=[1, 1e3, 1e6, 1e9, 1e12], start=[0, 1 / 6, 1], dtype=[torch.float32, torch.float64]
+)
 def test_a_steeper_exact_penalty_does_not_loosen_the_test(start, weight, dtype):
     variances = torch.linspace(1e-5, 1e-3, 6, dtype=dtype)
     least = float(1 / variances.reciprocal().sum())
@@ -27,7 +29,9 @@ def test_a_steeper_exact_penalty_does_not_loosen_the_test(start, weight, dtype):
 
 
 @pytest.mark.parametrize("start", [1.0, -3.0])
-@pytest.mark.parametrize(("penalties", "weight"), [(1, 1e3), (1, 1e6), (2, 1e5), (4, 3e2)])
+@pytest.mark.parametrize(
+    ("penalties", "weight"), [(1, 1e3), (1, 1e6), (2, 1e5), (4, 3e2), (3, 1e5), (6, 1e6)]
+)
 def test_the_rounding_of_steep_penalties_does_not_pass_for_an_exact_fit(penalties, weight, start):
     rng = np.random.default_rng(0)
     A, variances = rng.normal(size=(penalties, 8)), np.linspace(1e-4, 1e-3, 8)
@@ -40,6 +44,28 @@ def test_the_rounding_of_steep_penalties_does_not_pass_for_an_exact_fit(penaltie
         max_steps=60,
     )
     assert not result.converged or variances @ w.square() < 1.02 * least
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_kinks_and_smooth_terms_that_vanish_together_converge(seed):
+    rng = np.random.default_rng(seed)
+    A, B, answer = (torch.tensor(rng.normal(size=size)) for size in ((2, 5), (10, 5), 5))
+    result, w = minimise(
+        0 * answer, lambda w: (A @ (w - answer)).abs().sum() + (B @ (w - answer)).square().mean()
+    )
+    assert result.converged
+    assert (w - answer).norm() < 1e-4
+
+
+@DTYPES
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_that_already_fits_exactly_converges(seed, dtype):
+    rng = np.random.default_rng(seed)
+    X, answer = rng.normal(size=(60, 5)), rng.normal(size=5)
+    X, y, answer = (torch.tensor(part, dtype=dtype) for part in (X, X @ answer, answer))
+    result, w = minimise(answer, lambda w: (X @ w - y).abs().mean(), 100)
+    assert result.converged
+    torch.testing.assert_close(w, answer)
 
 
 @pytest.mark.parametrize(("samples", "n"), [(30, 2), (30, 8), (4, 8)])
@@ -77,6 +103,16 @@ def test_rounding_of_the_matrix_does_not_make_conflicting_rows_feasible(seed, dt
     A = np.random.default_rng(seed).uniform(0.1, 3, (4, 9))
     rows = [LinearConstraint(A, ub=1), LinearConstraint(A.sum(0), lb=4.3)]
     result, _ = minimise(torch.zeros(9, dtype=dtype), lambda x: x @ x, 100, constraints=rows)
+    assert result.status == "infeasible"
+
+
+@pytest.mark.parametrize("term", [None, prox.GroupL1(0.1, 0)])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_point_far_away_does_not_hide_a_conflict(seed, term):
+    """Rounding makes the two rows cross at about 1e7, where float32 cannot tell them apart."""
+    row = np.random.default_rng(seed).normal(size=6)
+    rows = [LinearConstraint(row, ub=1), LinearConstraint(0.7 * row, 0.8)]
+    result, _ = minimise(torch.zeros(6), lambda x: x @ x, 100, constraints=rows, prox=term)
     assert result.status == "infeasible"
 
 
@@ -144,9 +180,11 @@ def test_absolute_deviations_in_mixed_units_converge(seed):
 
 
 def test_a_run_that_has_stopped_improving_ends_soon():
-    variances = torch.linspace(1e-5, 1e-3, 6)
+    """The sums are never exactly right, so the penalties' rounding hides the variance."""
+    variances = torch.linspace(1e-5, 1e-3, 12)
+    A = torch.tensor(np.random.default_rng(0).normal(size=(6, 12))).float()
     result, _ = minimise(
-        torch.zeros(6), lambda w: variances @ w.square() + 1e6 * (w.sum() - 1).abs(), 1500
+        torch.zeros(12), lambda w: variances @ w.square() + 1e6 * (A @ w - 0.1).abs().sum(), 1500
     )
     assert result.status == "stalled"
 

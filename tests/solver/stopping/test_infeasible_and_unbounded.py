@@ -6,6 +6,8 @@ import torch
 from scipy.optimize import linprog
 
 from torch_uapd import UAPD, LinearConstraint, prox
+from torch_uapd.common.oracle import Point
+from torch_uapd.solver import unsolvable
 
 
 def linear_program(kind, seed, m=20, n=30):
@@ -139,3 +141,16 @@ def test_a_distant_solution_is_neither_unbounded_nor_infeasible(loss, options, a
 def test_a_ray_is_followed_beyond_where_float32_squares_overflow(term):
     x = torch.zeros(3, requires_grad=True)
     assert UAPD([x], prox=term).solve(x.sum, max_steps=100).status == "unbounded"
+
+
+def test_a_ray_shows_beside_an_entry_with_a_far_larger_gradient():
+    """In float32, long steps along a ray throw the curved entries far off their minimum."""
+    x = torch.tensor([1e12, 1e9], requires_grad=True)
+    run = UAPD([x])._run
+    p, s, earlier = run.problem, run.state, run.state.iterate.copy()
+    earlier.place(torch.tensor([1.0, 1e9]))
+    s.iterate.move_to(Point(x.detach(), 1e18, torch.tensor([-1, 2e9])))
+    s.norms.measure(p, s.iterate.point)
+    end = unsolvable._ray(p, s, earlier, steps=0)
+    assert end[0] > 1e20
+    assert end[1] == 1e9

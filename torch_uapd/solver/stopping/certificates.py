@@ -10,6 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...common.options import TERMS_FRACTION
 from ...common.oracle import Oracle
 from ...constraints.system import System
 from ...projection.problem import Problem
@@ -41,8 +42,9 @@ def is_farkas_certificate(p: Problem, x: Tensor, y: Tensor, tol: float) -> bool:
     scale = max(geometry.norm(x), bound_size)
     t = torch.finfo(x.dtype).max ** 0.25 * scale * scale / margin
     z = geometry.project(geometry.descend(x, normal, min(t, torch.finfo(x.dtype).max / 2)))
-    noise = 2 * ROUNDINGS * system.eps * float(y.abs() @ system.row_terms(x))
-    return float(normal @ z) - allowed > tol * bound_size + noise
+    fraction = TERMS_FRACTION * tol + 2 * ROUNDINGS * system.eps
+    tolerated = tol * bound_size + fraction * float(y.abs() @ system.row_terms(x))
+    return float(normal @ z) - allowed > tolerated
 
 
 def falls_steadily(p: Problem, h: Oracle, s: State, end: Tensor) -> bool:

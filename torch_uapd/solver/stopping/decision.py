@@ -56,8 +56,7 @@ class Evidence(NamedTuple):
     is_refuted: bool = False  # A lower point exists, or the test wrongly took the loss as convex.
     is_on_plateau: bool = False  # Restarting from a lower point has led back to a zero gradient.
     conflict: Tensor | None = None  # each row's weight in a sum of rows that no point can meet
-    has_ray: bool = False  # The objective falls without end along a feasible direction.
-    has_feasible_point: bool = False  # at any time in this call to `solve`
+    has_ray: bool = False  # The objective falls without end on a ray from a feasible point.
     has_stalled: bool = False  # Nothing has improved for a long time, and no restart is planned.
 
 
@@ -71,6 +70,8 @@ class Verdict(NamedTuple):
 def decide(evidence: Evidence, tol: float) -> Verdict | None:
     """Return how the run has ended, or None if it should go on."""
     residuals = evidence.residuals
+    if evidence.conflict is not None:
+        return Verdict(Status.infeasible, conflict=evidence.conflict)
     if residuals is not None and residuals.are_within(tol):
         if evidence.is_on_plateau:
             return Verdict(Status.stalled, _PLATEAU)
@@ -79,9 +80,6 @@ def decide(evidence: Evidence, tol: float) -> Verdict | None:
         if not residuals.is_resolved:
             return Verdict(Status.stalled, _ILL_CONDITIONED)
         return Verdict(Status.converged, residuals=residuals)
-    if not evidence.has_feasible_point:  # Go on until there is one, or a proof that there is none.
-        conflict = evidence.conflict
-        return None if conflict is None else Verdict(Status.infeasible, conflict=conflict)
     if evidence.has_ray:
         return Verdict(Status.unbounded)
     return Verdict(Status.stalled) if evidence.has_stalled else None
@@ -100,8 +98,3 @@ def decide_outer(inner: Verdict | None, rows_hold: bool, has_failed: bool) -> Ve
     if inner is not None and inner.status in standing:
         return inner
     return Verdict(Status.stalled, _NOT_MET) if has_failed else None
-
-
-def default_tolerance(eps: float) -> float:
-    """Return the tolerance for float64, float32 or half precision."""
-    return 1e-6 if eps < 1e-10 else 1e-4 if eps < 1e-5 else 1e-2

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -15,12 +17,24 @@ from .decision import Residuals
 from .feasibility import infeasibility
 from .stationarity import ROUNDINGS, cancelling_fraction, ratio, subgradient
 
-# An entry of r above this fraction of the slopes that it averages is not an error of the mean.
-_UNOPPOSED = 0.01
+_ENTRY = 10  # Each entry of r must be below this many tolerances of the slopes that it averages.
 _INWARDS = 0.4  # the fraction of x by which it is moved towards the origin
 _OBJECTIVES = 10  # The gap's scale is at most this multiple of the objective.
 _ZERO = 1e-12  # of the gap's scale. The bundle's subproblem is no more accurate.
 _MOST_ROUNDING = 0.01  # of the objective, in a gap that still proves something
+_SEVERAL = 3  # Fewer kinks than this are more likely penalties than the residuals of a fit.
+
+
+class _Sizes(NamedTuple):
+    f: float  # the objective's
+    first_order: float  # Σ|rⱼ||xⱼ|, which is part of the gap
+    gap: float
+    scale: float  # how much h would change over a move as large as x
+    noise: float  # the rounding of that
+
+    def has_fallen_to_zero(self, fall: float, tol: float) -> bool:
+        """A smooth term vanishes far faster than its slope, unlike one that is merely small."""
+        return self.f < min(tol * fall, _ZERO * self.scale, tol**0.5 * self.first_order)
 
 
 def measure(
@@ -28,7 +42,7 @@ def measure(
 ) -> tuple[Residuals, Tensor] | None:
     """Return the iterate's residuals, and r in the entries that are not stationary.
 
-    The gap is summed entry by entry, so that no unit matters. None means that it is too large.
+    The gap is summed entry by entry, so that no unit matters. None means that the point fails.
     """
     point, weights = s.iterate.point, tangents.weights
     mean = weights @ tangents.slopes
@@ -39,29 +53,28 @@ def measure(
     # Where a coupled term is curved, a long step turns r into slack, which is of second order.
     reach = 1.0 if p.geometry.is_entrywise else p.eps**-0.2
     found = subgradient(p, point._replace(gradient=slope), s.iterate.lam_mean, 0.0, error, reach)
-    if found is None:
+    if found is None or not (violation := infeasibility(p, point.x)) <= tol:
         return None
     size, r = point.x.abs(), (found.r.abs() - ROUNDINGS * p.eps * jump).clamp_(min=0)
-    gap = float(r @ size) + found.slack
-    # The gap is compared with how much h would change, over a move of the size of x.
+    gap = (first_order := float(r @ size)) + found.slack
     scale = float(jump @ size) + cancelling_fraction(p, s) * found.cancelling * found.R
     f, noise = p.objective(point), ROUNDINGS * p.eps * scale
     if gap > tol * scale:  # This scale vanishes where xᵢ = 0, so add an estimate from a probe.
         scale += _rise_towards_origin(p, h, point, slope)
     # That scale grows with a kink's steepness, but a steeper exact penalty must not loosen the
-    # test. So limit it by the objective, unless that has fallen to zero.
-    is_zero = abs(f) <= min(max(4 * noise, _ZERO * scale), tol * (first_objective - f))
-    if is_zero and abs(f) > _ZERO * scale:  # The rounding of a penalty may hide the rest of h.
-        is_flat = float(r @ size) <= _MOST_ROUNDING * abs(f)
-        is_zero = is_flat and _has_many_kinks(p, tangents.slopes[errors <= 16 * noise])
+    # test. So limit it by the objective, unless that is zero.
+    sizes = _Sizes(abs(f), first_order, gap, scale, noise)
+    is_zero = gap <= tol * scale and (
+        sizes.has_fallen_to_zero(first_objective - f, tol)
+        or _is_exact_fit(p, h, point.x, tangents.slopes, errors, sizes)
+    )
     scale = scale if is_zero else min(scale, _OBJECTIVES * abs(f))
     if not (stationarity := ratio(gap, scale)) <= tol:
         return None
-    unbalanced = found.r * (r > _UNOPPOSED * (jump + found.terms))
-    # Crossing a kink at x changes the gradient too, so compare with the slope on its far side.
-    least, most = tangents.slopes[weights > 0].to(point.x).aminmax(dim=0)
-    unbalanced *= _persists(p, h, point, least.where(unbalanced > 0, most), unbalanced, tol * scale)
-    violation, passes = infeasibility(p, point.x), not unbalanced.any()
+    # The gap misses a small entry that has far to go, such as an intercept in large units.
+    rounded = ROUNDINGS * p.eps * tangents.slopes.abs().amax(0).to(r)
+    unbalanced = found.r * (r > _ENTRY * tol * (jump + found.terms) + rounded)
+    passes = not unbalanced.any()
     residuals = Residuals(point, found.lam, violation, stationarity, passes, gap, found.R)
     return residuals._replace(is_resolved=is_zero or noise <= _MOST_ROUNDING * abs(f)), unbalanced
 
@@ -80,28 +93,27 @@ def is_convex_nearby(p: Problem, h: Oracle, s: State, tangents: Tangents, tol: f
     return True
 
 
-def _has_many_kinks(p: Problem, slopes: Tensor) -> bool:
-    """Whether the slopes span more directions than one or two penalties would, or all free ones."""
-    slopes, rows = slopes.cpu().double(), p.system.hard
+def _is_exact_fit(
+    p: Problem, h: Oracle, x: Tensor, slopes: Tensor, errors: Tensor, sizes: _Sizes
+) -> bool:
+    """Whether f is only the rounding of the kinks at x, which the tangents with no error show.
+
+    If those leave x free in some direction, they may be steep penalties that hide the rest of h.
+    No rest may then show in the gradient or far away, and float32 needs several kinks.
+    """
+    level = max(4 * sizes.noise, 100 * _ZERO * sizes.scale)
+    if sizes.f > min(level, sizes.gap + 4 * sizes.noise):
+        return False
+    slopes, rows = slopes[errors <= 4 * level].cpu().double(), p.system.hard
     rank = torch.linalg.matrix_rank(slopes / (slopes.norm(dim=0) + p.tiny), rtol=p.eps**0.5)
-    return int(rank) >= min(3, slopes.shape[1] - int((rows.lb == rows.ub).sum()))
-
-
-def _persists(
-    p: Problem, h: Oracle, point: Point, slope: Tensor, r: Tensor, allowed: float
-) -> Tensor:
-    """Return the entries where r keeps its sign after a move that lowers f by at most `allowed`."""
-    if not (nonzero := r != 0).any():
-        return nonzero
-    length = (allowed / int(nonzero.sum()) / r.abs()).minimum(2 * point.x.abs())
-    target = feasible_points.admissible(p, point.x - length.where(nonzero, 0.0) * r.sign())
-    if target is None or not (other := h(target)).finite:
-        return nonzero
-    keeps_sign = (r + other.gradient - slope) * r.sign() > 0
-    if keeps_sign.equal(nonzero):
-        return nonzero
-    # The other entries' moves may have caused that, so move these alone.
-    return _persists(p, h, point, slope, r * keeps_sign, allowed)
+    if rank >= len(x) - int((rows.lb == rows.ub).sum()):
+        return True
+    if sizes.first_order > _MOST_ROUNDING * sizes.f or (rank < _SEVERAL and p.eps > _ZERO):
+        return False
+    near, far = (feasible_points.admissible(p, x / p.eps**power) for power in (1, 2))
+    if near is None or far is None:
+        return False
+    return h(far).value * p.eps <= 2 * h(near).value < torch.inf  # It grows only linearly.
 
 
 def _rise_towards_origin(p: Problem, h: Oracle, point: Point, slope: Tensor) -> float:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ...common.oracle import Oracle, Point
@@ -88,12 +87,10 @@ class SmoothTest:
 
     def _is_each_entry_near(self, point: Point, found: Subgradient, size: float) -> bool:
         """Whether a move within the tolerance changes each entry's gradient by its residual."""
-        p, r, slope, response = self._p, found.r, point.gradient, self._estimate.response
-        unopposed = (r - slope).abs() < 0.01 * slope.abs()
-        # The probes have already shown it for the other entries.
-        doubtful = torch.where(
-            response > 0, r.abs() > SIGNAL * response + 0.01 * found.terms, unopposed
-        )
+        p, r, response = self._p, found.r, self._estimate.response
+        # The probes have shown it for the others, or their r is an error of the multipliers alone.
+        doubtful = r.abs() > SIGNAL * response + 0.01 * found.terms
+        doubtful &= (response > 0) | (point.gradient != 0)
         if not doubtful.any():
             return True
         move = p.geometry.raised(doubtful.to(r)).sqrt_().copysign_(point.x)
