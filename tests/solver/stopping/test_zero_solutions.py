@@ -82,3 +82,16 @@ def test_a_solution_at_which_the_loss_is_undefined_is_reached_by_underflow(dtype
     result, x = minimise(torch.tensor([3.0, 1.0], dtype=dtype), loss)
     assert result.converged
     assert x.norm() < torch.finfo(dtype).tiny ** 0.5
+
+
+def test_a_negligible_entry_is_not_zeroed_at_the_cost_of_its_row():
+    target = torch.tensor([5e-5, 100, *[1e4] * 6], dtype=torch.float64)
+    result, x = minimise(
+        0 * target,
+        lambda x: ((x - target) / 1e4).cosh().sum(),
+        A=[1, 1] + [0] * 6,
+        b=100 + 5e-5,
+        prox=prox.NonNegative(),
+    )
+    assert result.converged
+    assert x[0] + x[1] == pytest.approx(100 + 5e-5, abs=1e-9)

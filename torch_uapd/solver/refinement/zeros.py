@@ -71,7 +71,9 @@ def polished_residuals(
     for x in (v,) if snapped.equal(v) else (snapped, v):
         if now.is_v_step and (x == 0).equal(now.x == 0):
             return here
-        if not (is_feasible(p_test, x, tol) and (point := h(x)).finite):
+        # An entry that is negligible in the metric need not be so in a row that held exactly.
+        allowed = tol / 10 if p.exact and x is not v else tol
+        if not (is_feasible(p_test, x, allowed) and (point := h(x)).finite):
             continue
         if p_test.objective(point) > highest + infeasibility_gain(p_test, now.x, here.lam):
             continue

@@ -108,7 +108,7 @@ def _is_exact_fit(
     rank = torch.linalg.matrix_rank(slopes / (slopes.norm(dim=0) + p.tiny), rtol=p.eps**0.5)
     if rank >= len(x) - int((rows.lb == rows.ub).sum()):
         return True
-    if sizes.first_order > _MOST_ROUNDING * sizes.f or (rank < _SEVERAL and p.eps > _ZERO):
+    if sizes.first_order > sizes.noise / 4 or (rank < _SEVERAL and p.eps > _ZERO):
         return False
     near, far = (feasible_points.admissible(p, x / p.eps**power) for power in (1, 2))
     if near is None or far is None:
