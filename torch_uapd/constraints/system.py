@@ -137,6 +137,13 @@ class System(Bounds):
         """Return the size of the terms that each row adds up."""
         return self.A.row_squares(x[self.columns].square()).sqrt()
 
+    def mean_terms(self, x: Tensor) -> Tensor:
+        """Return `row_terms` as if x's entries were of one size, in the units of A's columns."""
+        squares = x.square()
+        squares[self.columns] *= self.column_scales
+        weights = inverse(self.A.row_squares(self.column_scales.reciprocal()))
+        return (squares.mean() / weights).sqrt()
+
     def column_terms(self, lam: Tensor) -> Tensor:
         """Return the size of the terms that each entry of Aᵀλ adds up."""
         size = float(lam.abs().max()) or 1.0  # keeps the squares in range

@@ -13,6 +13,12 @@ from .problem import Problem
 _INWARD_ROUNDS = 16  # Each takes about half of the remaining entries off the boundary.
 
 
+def meets_rows(p: Problem, x: Tensor, roundings: int) -> bool:
+    """Whether each hard row holds to this many roundings of its own terms."""
+    violation = p.system.violation(p.system.apply(x)).abs()
+    return bool((violation <= roundings * p.eps * p.system.row_terms(x)).all())
+
+
 def admissible(p: Problem, x: Tensor) -> Tensor | None:
     """Return the nearest admissible point, or None if the projection fails."""
     if not p.has_exact_rows:

@@ -32,8 +32,7 @@ class Monitor:
         """Return a verdict, or else make the restart that the evidence suggests, if any."""
         s.norms.measure(p, s.iterate.point)
         evidence, restart = self.gather(p, h, s)
-        verdict = decide(evidence, self._tol)
-        if verdict is None:
+        if (verdict := decide(evidence, self._tol)) is None:
             if restart:
                 restart(p, s)
         elif p.options.adaptive:  # Leave the state ready for a warm start.

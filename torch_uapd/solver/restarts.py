@@ -8,6 +8,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..common.oracle import NOT_FINITE, Oracle, Point
+from ..projection import feasible_points
 from ..projection.problem import Problem
 from . import changes, entry, transitions
 from .changes import Change
@@ -163,11 +164,8 @@ def _enter_at(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
         # The nearest point may have moved a small entry by far more than its own size.
         other = entry.find(p.unscaled.in_metric(metric.of_sizes(p, x)), h, x)
         point = other if other is not None and p.objective(other) < p.objective(point) else point
-    if point is None and exact and p.system.rows and s.metric.T is None:
-        # Columns in very different units can defeat the projection, so try it with them scaled.
-        T = metric.of_columns(p, x)
-        if (point := entry.find(p.variant(T, exact), h, x)) is not None:
-            s.metric.adopt(T)
+    if exact and p.system.rows and s.metric.T is None:
+        point = _with_columns_scaled(p, h, s, x, point)
     if point is None and exact and p.system.rows:
         exact = False
         point = entry.find(p.variant(s.metric.T, exact), h, x)
@@ -181,6 +179,24 @@ def _enter_at(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
     if exact:
         s.best.set_ceiling(p.objective(point))
     s.schedule.choose_v_step(exact)
+
+
+def _with_columns_scaled(
+    p: Problem, h: Oracle, s: State, x: Tensor, first: Point | None
+) -> Point | None:
+    """Project x again if columns in very different units have spoilt the first projection.
+
+    A point that misses the rows may lie below the minimum, and the run would then never leave it.
+    """
+    if first is not None and feasible_points.meets_rows(p, first.x, roundings=4):
+        return first
+    T = metric.of_columns(p, x)
+    if first is not None and not metric.units_differ(p, T):
+        return first
+    if (second := entry.find(p.variant(T, exact=True), h, x)) is None:
+        return first
+    s.metric.adopt(T)
+    return second
 
 
 def _open_cycle(p: Problem, s: State) -> None:

@@ -289,10 +289,7 @@ def _v_step(p: Problem, centre: Tensor, gradient: Tensor, lam: Tensor, tau: floa
 
 def _feasible(p: Problem, y: Tensor) -> Tensor | None:
     """Return a feasible point near y, if one is found. Rows that hold cost no projection."""
-    inside, system = p.geometry.start(y), p.system
-    if not p.has_exact_rows:
-        return inside
-    allowed = _ROUNDINGS * p.eps * system.row_terms(inside)
-    if (system.violation(system.apply(inside)).abs() <= allowed).all():
+    inside = p.geometry.start(y)
+    if not p.has_exact_rows or feasible_points.meets_rows(p, inside, _ROUNDINGS):
         return inside
     return feasible_points.start(p, y)

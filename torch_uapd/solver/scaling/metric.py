@@ -129,11 +129,13 @@ def of_slopes(p: Problem, slopes: Tensor) -> Tensor | None:
 def of_few_slopes(p: Problem, slopes: Tensor) -> Tensor | None:
     """Do what `of_slopes` does, but only if the units differ by far more than chance explains."""
     T = None if p.geometry.is_bregman else of_slopes(p, normalize(slopes, eps=p.tiny))
-    if T is None:
-        return None
-    # Quartiles ignore the few entries that a maximum happens to have picked.
+    return T if T is not None and units_differ(p, T) else None
+
+
+def units_differ(p: Problem, T: Tensor) -> bool:
+    """Whether T is far from p's metric. Quartiles ignore the few entries that stand out."""
     logs = p.geometry.lowered(T).log().sort().values
-    return T if logs[3 * len(T) // 4] - logs[len(T) // 4] > _QUARTILES else None
+    return bool(logs[3 * len(T) // 4] - logs[len(T) // 4] > _QUARTILES)
 
 
 def with_longer_steps(p: Problem, s: State, residual: Tensor) -> Tensor:

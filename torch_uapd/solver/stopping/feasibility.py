@@ -22,11 +22,11 @@ def infeasibility(p: Problem, x: Tensor) -> float:
     system = p.system.hard
     if not system.rows:
         return 0.0
-    Ax = system.apply(x)
+    Ax, terms = system.apply(x), system.row_terms(x)
     bound = Ax.clamp(system.lb, system.ub)
-    terms = system.row_terms(x)
     # A row whose bound and terms are zero takes its scale from x's other entries.
     others = p.row_scaling.unit_weights.rsqrt() * (p.geometry.norm(x) / len(x) ** 0.5)
+    others = others.minimum(p.system.mean_terms(x))  # The metric may not have found the units.
     vanishes = bound.abs() <= p.eps**0.5 * others
     size = bound.abs() + TERMS_FRACTION * torch.where(vanishes, terms.maximum(0.1 * others), terms)
     excess = (Ax - bound).abs() - ROUNDINGS * p.eps * terms

@@ -50,9 +50,8 @@ def measure(
     slopes = tangents.slopes if len(weights) > 1 else point.gradient[None]
     slope, jump = mean.to(point.x), (weights @ (slopes - mean).abs()).to(point.x)
     error = float(weights @ (errors := tangents.errors(point).abs()))
-    # Where a coupled term is curved, a long step turns r into slack, which is of second order.
-    reach = 1.0 if p.geometry.is_entrywise else p.eps**-0.2
-    found = subgradient(p, point._replace(gradient=slope), s.iterate.lam_mean, 0.0, error, reach)
+    lam, is_long = s.iterate.lam_mean, not p.geometry.is_entrywise
+    found = subgradient(p, point._replace(gradient=slope), lam, 0.0, is_long, error)
     if found is None or not (violation := infeasibility(p, point.x)) <= tol:
         return None
     size, r = point.x.abs(), (found.r.abs() - ROUNDINGS * p.eps * jump).clamp_(min=0)

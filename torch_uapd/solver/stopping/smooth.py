@@ -46,7 +46,7 @@ class SmoothTest:
 
     def measure(self, point: Point, lam: Tensor, is_idle: bool) -> Residuals | None:
         """Return None if that fails. A point that is already rejected gets no further probes."""
-        if (found := subgradient(self._p, point, lam, self._estimate.L)) is None:
+        if (found := subgradient(self._p, point, lam, self._estimate.L, is_idle)) is None:
             return None
         # An entry with no gradient and no curvature may be huge on a plateau. Leave it out of ‖x‖.
         matters = (found.terms > 0) | (self._estimate.response > 0)

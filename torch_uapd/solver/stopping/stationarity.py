@@ -51,11 +51,12 @@ class Subgradient(NamedTuple):
 
 
 def subgradient(
-    p: Problem, point: Point, lam: Tensor, L: float, error: float = 0.0, reach: float = 1.0
+    p: Problem, point: Point, lam: Tensor, L: float, is_long: bool = False, error: float = 0.0
 ) -> Subgradient | None:
     """Find r by a proximal step, in Euclidean geometry. Return None if that step fails.
 
     The point's gradient may be the slope of a mean tangent, which lies `error` below h there.
+    A long step turns r into slack, which is negligible beside a curved set or a rounded vertex.
     """
     geometry, system, x, gradient = p.geometry, p.system, point.x, point.gradient
     R, penalty, rounding = geometry.norm(x), geometry.value(x), ROUNDINGS * p.eps
@@ -69,7 +70,8 @@ def subgradient(
     # The step's rounding adds about ε·G to r. Lengthen it if that is large beside the terms that
     # cancel, as it is when a tiny entry has a large gradient.
     usual = min(G, max(cancelling * _STEP_ERROR / p.eps, p.eps**0.5 * G))
-    tau = min(reach * (R or 1.0) / usual, _STEP / L if L else math.inf, p.longest_step)
+    reach = (R or 1.0) * (p.eps**-0.2 if is_long else 1.0)
+    tau = min(reach / usual, _STEP / L if L else math.inf, p.longest_step)
     step = p.v_step.take(x, gradient, lam, tau)
     if not step.solved:
         return None
@@ -89,7 +91,7 @@ def subgradient(
             # The multipliers are so large that their rounding would hide the gradient. Dependent
             # rows may have kept that size from the first guess, so try without one.
             can_retry = p.exact and bool(lam.any())
-            return subgradient(p, point, 0 * lam, L, error, reach) if can_retry else None
+            return subgradient(p, point, 0 * lam, L, is_long, error) if can_retry else None
         # An exact step shows how near the bounds a point can be: rounded data may leave a gap.
         bounds = system.apply(step.v) if p.exact else system.active_bound(step.lam, Ax)
         hard_lam = step.lam if system.penalty is None else step.lam * system.penalty.isinf()
