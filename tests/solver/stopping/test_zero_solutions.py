@@ -5,7 +5,11 @@ import torch
 from helpers.combinations import pairwise
 from helpers.stopping import DTYPES, data, minimise
 
-from torch_uapd import prox
+from torch_uapd import UAPD, prox
+from torch_uapd.common.oracle import Point
+from torch_uapd.solver.refinement import lower_points
+from torch_uapd.solver.scaling.metric import CurvatureEstimate
+from torch_uapd.solver.stopping.decision import Residuals
 
 
 @DTYPES
@@ -95,3 +99,20 @@ def test_a_negligible_entry_is_not_zeroed_at_the_cost_of_its_row():
     )
     assert result.converged
     assert x[0] + x[1] == pytest.approx(100 + 5e-5, abs=1e-9)
+
+
+def test_rounding_that_misses_the_rows_does_not_refute_a_minimum_at_zero():
+    """The rows force x₀ = 0. A point of size 1e-18 that misses them slightly has a lower loss."""
+    x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    opt = UAPD([x], A=[[1, 1, 1], [0, 1, 1]], b=[0, 0])
+    p, s = opt._run.problem.variant(None, exact=True), opt._run.state
+
+    def h(x):
+        return Point(x, -float(x[0]), x.new_tensor([-1, 0, 0]))
+
+    at_zero = Residuals(h(x.detach()), x.new_tensor([1, -1]), 0.0, 0.0, True, gap=0.0, R=0.0)
+    s.best.watching(p, h)(x.new_tensor([1e-28, 1e-18, -1e-18]))
+    estimate = CurvatureEstimate(None, 0.0, torch.zeros_like(x))
+    assert not lower_points.refutes(p, h, s, at_zero, estimate, 1e-6)
+    s.best.watching(p, h)(x.new_tensor([1e-19, 1e-18, -1e-18]))  # This is no rounding.
+    assert lower_points.refutes(p, h, s, at_zero, estimate, 1e-6)

@@ -41,7 +41,8 @@ def refutes(
     # Either point may gain by violating the rows. Cap that, as the multipliers may be huge.
     gain = infeasibility_gain(p, best.x, residuals.lam)
     gain += infeasibility_gain(p, point.x, residuals.lam)
-    gain = min(gain, tol**0.5 * variation + tol * p.geometry.dual_norm(point.gradient) * R)
+    size = max(R, p.geometry.norm(best.x))
+    gain = min(gain, tol**0.5 * variation + tol * p.geometry.dual_norm(point.gradient) * size)
     noise = 2 * (ROUNDINGS * p.eps * terms + soft.rounding(p.system, point.x))
     return best.objective < f - residuals.gap - gain - noise
 

@@ -55,17 +55,12 @@ class SmoothTest:
         if noise and found.norm <= math.sqrt(self._estimate.L) * math.sqrt(self._p.tiny):
             found = found._replace(r=0 * found.r, norm=0.0)  # The fall that is left underflows.
         stationarity = found.relative(gradient, noise)
-        passes = stationarity <= self._tol and self._is_each_term_stationary(point, found, size)
-        return Residuals(
-            point,
-            found.lam,
-            infeasibility(self._steps, point.x),
-            stationarity,
-            is_each_entry_stationary=passes,
-            gap=found.gap(size),
-            R=found.R,
-            is_resolved=passes and (not noise or self._is_resolved(point, found, L)),
-        )
+        is_ignored, is_hidden = self._penalty_status(point, found)
+        passes = stationarity <= self._tol and (not is_ignored or (is_hidden and is_idle))
+        passes = passes and self._is_each_entry_near(point, found, size)
+        is_sure = passes and not is_ignored and (not noise or self._is_resolved(point, found, L))
+        violation, gap = infeasibility(self._steps, point.x), found.gap(size)
+        return Residuals(point, found.lam, violation, stationarity, passes, gap, found.R, is_sure)
 
     def _is_resolved(self, point: Point, found: Subgradient, L: float) -> bool:
         """Whether the dtype can resolve h's least curvature, or h is zero to within rounding."""
@@ -78,12 +73,14 @@ class SmoothTest:
         half = feasible_points.towards(self._p, point.x, point.x / 2)
         return half is None or not self._tol * self._h(half).value < abs(point.value)
 
-    def _is_each_term_stationary(self, point: Point, found: Subgradient, size: float) -> bool:
-        """Test each entry, and the prox terms. Beside a stiff h, the norm of r would miss them."""
+    def _penalty_status(self, point: Point, found: Subgradient) -> tuple[bool, bool]:
+        """Return whether the penalty may yet move x, and whether h's rounding hides that."""
         penalty, R = abs(self._p.geometry.value(point.x)), found.R
-        is_visible = penalty > self._p.eps * (abs(point.value) + self._estimate.L * R * R)
-        is_ignored = is_visible and found.gap(R) > _NEGLIGIBLE * penalty
-        return not is_ignored and self._is_each_entry_near(point, found, size)
+        is_hidden = penalty <= self._p.eps * (abs(point.value) + self._estimate.L * R * R)
+        # A hidden one does not matter if h's curvature clearly fixes x. At an exact fit it may not.
+        allowed = _NEGLIGIBLE * self._tol * self._s.metric.least_curvature * R
+        is_needless = is_hidden and penalty < abs(point.value) and found.norm <= allowed < math.inf
+        return 0 < _NEGLIGIBLE * penalty < found.gap(R) and not is_needless, is_hidden
 
     def _is_each_entry_near(self, point: Point, found: Subgradient, size: float) -> bool:
         """Whether a move within the tolerance changes each entry's gradient by its residual."""
