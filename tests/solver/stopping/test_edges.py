@@ -145,7 +145,7 @@ def test_a_big_m_row_converges_in_float32(big):
     assert result.objective == pytest.approx(4, rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(40))  # Rounding decides which of them are hard.
 def test_a_start_at_a_degenerate_optimum_of_zero_converges(seed):
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(8, 20))

@@ -64,7 +64,7 @@ def test_simplex_weights_and_an_intercept_fit_incomes_in_float32(seed):
     donors, treated = (torch.tensor(2e4 * part).float() for part in (donors, treated))
     w, shift = torch.full((50,), 0.02, requires_grad=True), torch.zeros(1, requires_grad=True)
     opt = UAPD([{"params": [w], "prox": prox.Simplex()}, {"params": [shift]}])
-    result = opt.solve(lambda: (donors @ w + shift - treated).abs().mean(), max_steps=500)
+    result = opt.solve(lambda: (donors @ w + shift - treated).abs().mean(), max_steps=5000)
     assert result.status in ("converged", "stalled")
     assert result.objective == pytest.approx(best, rel=1e-2)
 

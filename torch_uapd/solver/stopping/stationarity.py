@@ -39,6 +39,7 @@ class Subgradient(NamedTuple):
     v: Tensor  # the proximal step that gave it
     R: float  # ‖x‖
     cancelling: float  # the size of the terms that cancel in r
+    v_norm: float = 0.0  # At x = 0, the slack is relative to this.
 
     def gap(self, distance: float) -> float:
         """Return how much lower f can be within this distance, if h is convex."""
@@ -46,7 +47,7 @@ class Subgradient(NamedTuple):
 
     def relative(self, scale: float, noise: float = 0.0) -> float:
         """Return the residual and the slack relative to this scale, forgiving this much noise."""
-        error = self.norm + (self.slack and ratio(self.slack, self.R)) - noise
+        error = self.norm + (self.slack and ratio(self.slack, self.R or self.v_norm)) - noise
         return ratio(max(0.0, error), scale) if math.isfinite(error + scale) else math.inf
 
 
@@ -101,7 +102,8 @@ def subgradient(
     if not math.isfinite(slack + noise):
         return None
     slack = max(0.0, slack - rounding * noise)
-    return Subgradient(r, terms, geometry.dual_norm(r), slack, step.lam, step.v, R, cancelling)
+    norm, v_norm = geometry.dual_norm(r), geometry.norm(step.v)
+    return Subgradient(r, terms, norm, slack, step.lam, step.v, R, cancelling, v_norm)
 
 
 def cancelling_fraction(p: Problem, s: State) -> float:
