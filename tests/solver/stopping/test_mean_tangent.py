@@ -39,7 +39,8 @@ def test_too_many_parameters_for_a_bundle_converge_with_exact_zeros(seed, monkey
     result = UAPD([w], prox=prox.L1(0.25)).solve(loss, tol=3e-2, max_steps=1000)
     assert result.converged
     assert result.objective == pytest.approx(best, rel=3e-2)
-    assert (w[abs(z.value) < 1e-9] == 0).double().mean() >= 0.5  # `tol` allows a few small entries.
+    assert (w == 0).any()
+    assert not w[w.abs() < 1e-6].any()
 
 
 def test_a_smooth_loss_must_pass_its_own_test():
