@@ -32,6 +32,12 @@ def random_fit(seed, dtype):
     return lambda x: shape[seed % 3](X @ (x - answer)).mean(), answer, rng
 
 
+def problem_and_state(x, **options):
+    """Return the solver's problem, with exact steps and no metric, and its state before a step."""
+    run = UAPD([x], **options)._run
+    return run.problem.variant(None, exact=True), run.state
+
+
 def random_problem(seed):
     """An ill-conditioned, badly scaled fit, with ranges, bounds and an L1 penalty or not."""
     rng = np.random.default_rng(seed)

@@ -139,10 +139,13 @@ class System(Bounds):
 
     def mean_terms(self, x: Tensor) -> Tensor:
         """Return `row_terms` as if x's entries were of one size, in the units of A's columns."""
-        squares = x.square()
-        squares[self.columns] *= self.column_scales
-        weights = inverse(self.A.row_squares(self.column_scales.reciprocal()))
-        return (squares.mean() / weights).sqrt()
+        return ((x.square() * self.entry_scales(x)).mean() / self._equilibrated_weights).sqrt()
+
+    def entry_scales(self, x: Tensor) -> Tensor:
+        """Return `column_scales` for all of x, with 1 for the entries that no row covers."""
+        scales = torch.ones_like(x)
+        scales[self.columns] = self.column_scales
+        return scales
 
     def column_terms(self, lam: Tensor) -> Tensor:
         """Return the size of the terms that each entry of Aᵀλ adds up."""
@@ -170,6 +173,11 @@ class System(Bounds):
             if (scales / old).log_().abs_().max() < 0.2:
                 break
         return scales.clamp_(1e-8, 1e8)
+
+    @cached_property
+    def _equilibrated_weights(self) -> Tensor:
+        """`row_weights` in the metric that equilibrates the columns."""
+        return inverse(self.A.row_squares(self.column_scales.reciprocal()))
 
     @cached_property
     def normal(self) -> Normal:

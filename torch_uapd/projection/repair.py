@@ -55,9 +55,8 @@ def _repaired(system: System, terms: Sequence[Term], tol: float) -> System:
     """Return rows that a point in Q meets: the given ones, unless a small move is all they need."""
     hard, plain = system.hard, Geometry(terms)
     size = max(span.stop for span in (*system.spans, *(term.span for term in terms)))
-    origin, scales = plain.project(system.lb.new_zeros(size)), system.lb.new_ones(size)
-    scales[system.columns] = system.column_scales
-    geometry = Geometry(terms, plain.even_out(scales).reciprocal_())
+    origin = plain.project(system.lb.new_zeros(size))
+    geometry = Geometry(terms, plain.even_out(system.entry_scales(origin)).reciprocal_())
 
     def project(rows: System, x: Tensor) -> ProxResult:
         return choose_projector(rows, geometry).project(x, torch.zeros_like(rows.lb), 0.0, x)

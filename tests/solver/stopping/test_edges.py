@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from helpers.combinations import pairwise
-from helpers.stopping import DTYPES, minimise
+from helpers.stopping import DTYPES, minimise, problem_and_state
 
 from torch_uapd import UAPD, LinearConstraint, NonlinearConstraint, prox
 from torch_uapd.common.oracle import Point
@@ -248,7 +248,7 @@ def test_huge_multipliers_do_not_hide_the_gradient_on_a_ball(monkeypatch):
     """Two opposite rows can cancel any multipliers, whose rounding then exceeds the gradient."""
     x = torch.tensor([0.0, 0.6, 0.8], requires_grad=True)
     rows = LinearConstraint([[1, 1, 0], [-1, -1, 0]], ub=[0.6, -0.6])
-    p = UAPD([x], constraints=rows, prox=prox.L2Ball(1))._run.problem.variant(None, exact=True)
+    p, _ = problem_and_state(x, constraints=rows, prox=prox.L2Ball(1))
     point = Point(x.detach(), 0.0, torch.tensor([0.3, -0.3, -1.0]))
     take = p.v_step.take
 

@@ -3,18 +3,13 @@
 import numpy as np
 import pytest
 import torch
-from helpers.stopping import DTYPES
+from helpers.stopping import DTYPES, problem_and_state
 
 from torch_uapd import UAPD, LinearConstraint
 from torch_uapd.common.oracle import Point
 from torch_uapd.solver.scaling.metric import CurvatureEstimate
 from torch_uapd.solver.stopping.feasibility import is_feasible
 from torch_uapd.solver.stopping.smooth import SmoothTest
-
-
-def problem_of(x, constraint):
-    opt = UAPD([x], constraints=constraint)
-    return opt._run.problem.variant(None, exact=True), opt._run.state
 
 
 @DTYPES
@@ -31,7 +26,9 @@ def test_a_first_projection_that_misses_the_rows_is_not_kept(seed, dtype):
 
 def test_a_large_entry_does_not_excuse_a_row_with_a_large_coefficient():
     x = torch.tensor([1e3, 1e-3], requires_grad=True)
-    p, _ = problem_of(x, LinearConstraint([[1e-3, 1e3], [1e-3, -1e3]], ub=[2, 0]))
+    p, _ = problem_and_state(
+        x, constraints=LinearConstraint([[1e-3, 1e3], [1e-3, -1e3]], ub=[2, 0])
+    )
     assert is_feasible(p, x.detach(), 1e-4)
     assert not is_feasible(p, torch.tensor([1e3, 1.01e-3]), 1e-4)  # The first row is 2.01.
     assert not is_feasible(p, torch.tensor([1e3, 0.99e-3]), 1e-4)  # The second is 0.01.
@@ -42,7 +39,7 @@ def test_an_idle_run_may_be_a_rounding_away_from_a_narrow_vertex(error, passes):
     """The rows meet at (1, 1) at a small angle, so their rounding moves that point far more."""
     x = torch.tensor([1 - error, 1 + error], requires_grad=True)
     A, costs = torch.tensor([[1, 1], [1, 1.05]]), torch.tensor([-2, -2.05])
-    p, s = problem_of(x, LinearConstraint(A, ub=A.sum(1)))
+    p, s = problem_and_state(x, constraints=LinearConstraint(A, ub=A.sum(1)))
 
     def h(x):
         return Point(x, float(costs @ x), costs)

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from helpers.stopping import DTYPES
+from helpers.stopping import DTYPES, problem_and_state
 
 from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.common.oracle import Point
@@ -72,8 +72,7 @@ def test_simplex_weights_and_an_intercept_fit_incomes_in_float32(seed):
 def test_entries_with_a_linear_cost_must_be_stationary_beside_a_curved_one():
     """Raising the first two together lowers the cost, though their row opposes each of them."""
     x = torch.tensor([1e9, 1e9, 1.0], requires_grad=True)
-    opt = UAPD([x], constraints=LinearConstraint([1, -1, 0], ub=0))
-    p, s = opt._run.problem.variant(None, exact=True), opt._run.state
+    p, s = problem_and_state(x, constraints=LinearConstraint([1, -1, 0], ub=0))
 
     def h(x):
         gradient = torch.stack([x.new_tensor(-1), x.new_tensor(0.5), 2 * (x[2] - 1)])

@@ -3,9 +3,9 @@
 import pytest
 import torch
 from helpers.combinations import pairwise
-from helpers.stopping import DTYPES, data, minimise
+from helpers.stopping import DTYPES, data, minimise, problem_and_state
 
-from torch_uapd import UAPD, prox
+from torch_uapd import prox
 from torch_uapd.common.oracle import Point
 from torch_uapd.solver.refinement import lower_points
 from torch_uapd.solver.scaling.metric import CurvatureEstimate
@@ -104,8 +104,7 @@ def test_a_negligible_entry_is_not_zeroed_at_the_cost_of_its_row():
 def test_rounding_that_misses_the_rows_does_not_refute_a_minimum_at_zero():
     """The rows force x₀ = 0. A point of size 1e-18 that misses them slightly has a lower loss."""
     x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
-    opt = UAPD([x], A=[[1, 1, 1], [0, 1, 1]], b=[0, 0])
-    p, s = opt._run.problem.variant(None, exact=True), opt._run.state
+    p, s = problem_and_state(x, A=[[1, 1, 1], [0, 1, 1]], b=[0, 0])
 
     def h(x):
         return Point(x, -float(x[0]), x.new_tensor([-1, 0, 0]))

@@ -108,7 +108,7 @@ def milder(T: Tensor | None) -> Tensor | None:
 
 def of_columns(p: Problem, x: Tensor) -> Tensor:
     """Return the metric that equilibrates A's columns."""
-    return p.geometry.even_out(_column_scales(p, x)).reciprocal_()
+    return p.geometry.even_out(p.system.entry_scales(x)).reciprocal_()
 
 
 def of_sizes(p: Problem, x: Tensor) -> Tensor:
@@ -253,7 +253,7 @@ def _metric(
 
 def _with_constraints(p: Problem, s: State, curvature: Tensor, L: float) -> Tensor:
     """Add the scales of A's columns, converted to a curvature: a gradient over a length."""
-    columns, curved = p.geometry.even_out(_column_scales(p, s.x)), curvature > 0
+    columns, curved = p.geometry.even_out(p.system.entry_scales(s.x)), curvature > 0
     if not curved.any():
         return columns
     size = root_of_dot(s.x, s.x * columns)
@@ -265,12 +265,6 @@ def _with_constraints(p: Problem, s: State, curvature: Tensor, L: float) -> Tens
     return torch.where(
         curved, curvature, max(p.eps**_LINEAR * min(level, usual), p.eps**0.5 * usual) * columns
     )
-
-
-def _column_scales(p: Problem, x: Tensor) -> Tensor:
-    scales = torch.ones_like(x)
-    scales[p.system.columns] = p.system.column_scales
-    return scales
 
 
 def _is_alike(T: Tensor, old: Tensor | None) -> bool:
