@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q --dist worksteal
 
-.PHONY: example test test-fast lint pytest benchmarks
+.PHONY: example test test-fast test-gpu lint pytest benchmarks
 
 example: .venv/examples
 	$(BIN)/python examples/quickstart.py
@@ -21,6 +21,9 @@ pytest: .venv/dev
 
 test-fast: .venv/dev
 	$(PYTEST) -n auto --ignore tests/frameworks --ignore tests/documentation
+
+test-gpu: .venv/dev
+	$(PYTEST) -n 4 tests/devices --device cuda
 
 benchmarks: .venv/benchmarks
 	$(BIN)/python -m benchmarks.speed

@@ -32,10 +32,10 @@ class Problem:
             self._reference = x.value, problem.value, rows[0].dual_value
         return self._reference
 
-    def build(self, dtype=torch.float64, loss_scale=1.0, A=None, b=None, **options):
+    def build(self, dtype=torch.float64, loss_scale=1.0, A=None, b=None, device=None, **options):
         """Return x, an optimizer and a closure."""
-        x = torch.zeros(self.A.shape[1], dtype=dtype, requires_grad=True)
-        data = [torch.as_tensor(item, dtype=dtype) for item in self.data]
+        x = torch.zeros(self.A.shape[1], dtype=dtype, device=device, requires_grad=True)
+        data = [torch.as_tensor(item, dtype=dtype, device=device) for item in self.data]
         term = prox.NonNegative() if self.nonnegative else None
         term = prox.L1(loss_scale * self.l1) if self.l1 else term
         A, b = (self.A, self.b) if A is None else (A, b)

@@ -1,0 +1,106 @@
+"""`solve` and `step(closure)` on the device of `--device`."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import problems
+from helpers.nearest import PROBLEMS, Run
+from helpers.training import data, least_squares
+from torch import nn
+
+from torch_uapd import UAPD, LinearConstraint, NonlinearConstraint, prox
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_each_kind_of_constraint_and_prox(device, name, dtype):
+    run = Run(name, device, dtype)
+    assert run.opt.solve(run.loss, max_steps=2000).converged
+    assert run.error < (2e-3 if dtype is torch.float32 else 2e-4)
+    assert (run.opt.dual.device, run.opt.dual.dtype) == (device, dtype)
+
+
+MODELS = {
+    "logistic regression in raw units": lambda: problems.logistic(raw=True),
+    "basis pursuit": problems.basis_pursuit,
+    "lasso": problems.lasso,
+    "portfolio": problems.portfolio,
+    "transport": problems.transport,
+    "absolute deviations": lambda: problems.power_regression(1),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_models(device, name):
+    problem = MODELS[name]()
+    x, opt, closure = problem.build(device=device)
+    assert opt.solve(closure).converged
+    assert problem.error(x.cpu()) < 1e-5
+
+
+def test_dual_steps_and_the_printed_method(device, either_step):
+    for method, steps, error in ("adaptive", 2000, 1e-3), ("paper", 500, 0.04):
+        x = torch.zeros(3, device=device, requires_grad=True)
+        UAPD([x], A=[1, 2, 2], b=9, method=method).solve(lambda x=x: x @ x, max_steps=steps)
+        assert x.tolist() == pytest.approx([1, 2, 2], abs=error)
+
+
+def test_infeasible_and_unbounded(device):
+    x = torch.zeros(3, device=device, requires_grad=True)
+    assert UAPD([x], A=[1, 1, 1], b=-1, prox=prox.NonNegative()).solve().status == "infeasible"
+    assert UAPD([x], A=[1, 1, 1], b=1).solve(lambda: x[0]).status == "unbounded"
+
+
+def test_enforce_in_a_closure(device):
+    x = torch.ones(4, dtype=torch.float64, device=device, requires_grad=True)
+    sphere = NonlinearConstraint(b=1)
+    result = UAPD([x], constraints=sphere).solve(lambda: x[0] - x[1] + sphere.enforce(x @ x))
+    assert result.converged
+    assert x.tolist() == pytest.approx([-(0.5**0.5), 0.5**0.5, 0, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("second", [torch.bfloat16, torch.float16, torch.float64], ids=str)
+def test_mixed_precisions(device, second):
+    a = torch.zeros(4, device=device, requires_grad=True)
+    b = torch.zeros(4, dtype=second, device=device, requires_grad=True)
+    UAPD([a, b], A=[1] * 8, b=4).solve(lambda: (a - 1).square().sum() + (b - 2).square().sum())
+    assert a.tolist() + b.tolist() == pytest.approx([0] * 4 + [1] * 4, abs=0.02)
+
+
+def test_tf32_does_not_round_the_constraints(device):
+    problem = problems.logistic()
+    x, opt, closure = problem.build(torch.float32, device=device)
+    torch.set_float32_matmul_precision("high")
+    try:
+        result = opt.solve(closure)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert result.converged
+    assert np.abs(problem.A @ x.detach().cpu().double().numpy() - problem.b).max() < 1e-5
+
+
+def test_dropout_is_replayed_and_batch_norm_advances_once(device):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(6, 8), nn.BatchNorm1d(8), nn.Dropout(), nn.Linear(8, 1))
+    X, y = (tensor.to(device) for tensor in data(dtype=torch.float32))
+    opt, masks = UAPD(model.to(device).parameters()), []
+    model[2].register_forward_hook(lambda _, __, output: masks.append(output == 0))
+    for _ in range(10):
+        earlier = masks[:1]
+        masks.clear()
+        opt.step(lambda: (model(X) - y).square().mean())
+        assert all(mask.equal(masks[0]) for mask in masks)
+        assert not any(mask.equal(masks[0]) for mask in earlier)
+    assert model[1].num_batches_tracked == 10 < opt.stats.closure_calls
+
+
+def test_a_model_that_holds_its_constraint_moves_with_it(device):
+    model = nn.Linear(6, 1).double()
+    model.total = LinearConstraint(torch.ones(6), 1, params=[model.weight])
+    opt = UAPD(model.parameters(), constraints=model)
+    model.to(device)
+    X, y = (tensor.to(device) for tensor in data())
+    assert opt.solve(lambda: (model(X) - y).square().mean()).converged
+    found = model.weight[0].tolist() + model.bias.tolist()
+    assert found == pytest.approx(least_squares(*data()).tolist(), abs=1e-5)
+    assert model.total().device == device
