@@ -1,10 +1,12 @@
 """The optimizer's own cost: time per step against Adam, memory, and growth with the problem.
 
-python -m benchmarks.overhead
+python -m benchmarks.overhead [--device cuda]
 """
 
 from __future__ import annotations
 
+import argparse
+import gc
 import statistics
 import time
 from collections.abc import Callable
@@ -21,6 +23,10 @@ from .processes import in_a_new_process, peak_bytes
 STEPS, REPEATS = 100, 5
 EARLY, LATER = range(2, 32), range(100, 200)  # the steps of a plain loop that are timed
 SMALL, LARGE = [500] * 20, [10**6] * 24
+MANY = [192 * 192, 192] * 100
+# The sizes of GPT-2's two embeddings, its twelve layers and its last normalisation.
+_LAYER = [768 * n for n in (1, 1, 2304, 3, 768, 1, 1, 1, 3072, 4, 3072, 1)]
+TRANSFORMER = [768 * 50257, 768 * 1024, *_LAYER * 12, 768, 768]
 Build = Callable[[list[Tensor]], torch.optim.Optimizer]
 Timer = Callable[[list[int], Build], float]
 
@@ -47,19 +53,30 @@ def seconds_per_step(sizes: list[int], build: Build) -> float:
     return (time.perf_counter() - start - inside) / STEPS
 
 
-def seconds_per_plain_step(sizes: list[int], build: Build, steps: range = LATER) -> float:
+def finished_at(device: str) -> float:
+    """Return the time at which the device has done all the work that it was given."""
+    if device != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()
+
+
+def seconds_per_plain_step(
+    sizes: list[int], build: Build, steps: range = LATER, device: str = "cpu"
+) -> float:
     """Return the mean time of these calls of `step()`, on noisy gradients."""
     torch.manual_seed(0)
-    params = [torch.randn(size, requires_grad=True) for size in sizes]
-    opt, noise, times = build(params), torch.randn(7, max(sizes)), []
+    params = [torch.randn(size, device=device, requires_grad=True) for size in sizes]
+    opt = build(params)
+    noise = torch.randn(7, max(sizes), device=device)
+    times = []
     for param in params:
         param.grad = torch.empty_like(param)
     for step in range(steps.stop):
         for index, param in enumerate(params):
             torch.add(param.detach(), noise[(step + index) % 7, : len(param)], out=param.grad)
-        start = time.perf_counter()
+        start = finished_at(device)
         opt.step()
-        times.append(time.perf_counter() - start)
+        times.append(finished_at(device) - start)
     return statistics.mean(times[steps.start :])
 
 
@@ -88,6 +105,10 @@ def last_layer_only(params: list[Tensor]) -> UAPD:
 def column_sums(params: list[Tensor]) -> UAPD:
     rows = LinearConstraint(lambda W: W.view(1000, -1).sum(0), 0, params=params[0])
     return UAPD(params, constraints=rows)
+
+
+def l1_on_all(params: list[Tensor]) -> UAPD:
+    return UAPD(params, prox=prox.L1(1e-3))
 
 
 def compare(sizes: list[int], first: Build, second: Build, timer: Timer = seconds_per_step) -> str:
@@ -147,7 +168,42 @@ def plain_steps() -> None:
         print(f"| {name} | {later} |{early.rpartition('|')[2]} |", flush=True)
 
 
-def main() -> None:
+def peak_vectors_on(device: str, build: Build) -> float:
+    """Return the peak memory of ten steps on the transformer, in its own size."""
+    params = [torch.randn(size, device=device, requires_grad=True) for size in TRANSFORMER]
+    for param in params:
+        param.grad = torch.randn_like(param)
+    gc.collect()
+    torch.accelerator.reset_peak_memory_stats()
+    before = torch.accelerator.memory_allocated()
+    opt = build(params)
+    for _ in range(10):
+        opt.step()
+    return (torch.accelerator.max_memory_allocated() - before) / (4 * sum(TRANSFORMER))
+
+
+def plain_steps_on(device: str) -> None:
+    fused = partial(torch.optim.Adam, fused=True)
+    print("| step(), float32 | UAPD | Fused Adam | Ratio | Ratio to Adam's default |")
+    print("| --- " * 5 + "|")
+    timer = partial(seconds_per_plain_step, device=device)
+    for name, sizes, build in (
+        ("20 tensors of 500", SMALL, UAPD),
+        ("The same, with one row on all of them", SMALL, one_row),
+        ("200 tensors, with 3.7 million entries", MANY, UAPD),
+        ("The same, with L1 on all of them", MANY, l1_on_all),
+        ("24 tensors of a million, with `W.sum(0) == 0` on one", LARGE, column_sums),
+        ("A transformer's 148 tensors, with 124 million entries", TRANSFORMER, UAPD),
+    ):
+        runs = [[timer(sizes, b) for b in (build, fused, torch.optim.Adam)] for _ in range(3)]
+        ours, fastest, default = map(statistics.median, zip(*runs, strict=True))
+        times = f"{1e3 * ours:.3g} ms | {1e3 * fastest:.3g} ms"
+        print(f"| {name} | {times} | {ours / fastest:.1f} | {ours / default:.1f} |", flush=True)
+    peaks = [peak_vectors_on(device, build) for build in (UAPD, fused, torch.optim.Adam)]
+    print("\nPeak memory in parameter vectors: {:.2f}, {:.2f} and {:.2f}".format(*peaks))
+
+
+def costs_on_the_cpu() -> None:
     print("| Sparse problem | Per step | Peak memory per non-zero |\n| --- | --- | --- |")
     for n in (10**5, 10**6):
         seconds, memory = in_a_new_process(sparse_run, n)
@@ -170,6 +226,16 @@ def main() -> None:
         print(f"| {n:,} parameters, against Adam | {compare([n], one_row, torch.optim.Adam)} |")
     cells = compare([10**6, 1000], last_layer_only, UAPD)
     print(f"| 100 rows on 1,000 of a million parameters, against no rows | {cells} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cpu", help="off the CPU, only step() is measured")
+    device = parser.parse_args().device
+    if device == "cpu":
+        costs_on_the_cpu()
+    else:
+        plain_steps_on(device)
 
 
 if __name__ == "__main__":
