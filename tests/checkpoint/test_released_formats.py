@@ -93,9 +93,10 @@ def test_a_checkpoint_keeps_its_phase(number, name, phase):
     assert phase in schema.encode(resumed(name, saved).opt._run.state)
 
 
-def test_a_plain_loop_of_format_2_keeps_the_length_of_its_steps():
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_plain_loop_keeps_the_length_of_its_steps(number):
     """A fresh start would move the weights by a thousandth of their size."""
-    saved = saved_in(HERE / "format_2", "plain loop")
+    saved = saved_in(HERE / f"format_{number}", "plain loop")
     scene = resumed("plain loop", saved).run(1)
     assert pytest.approx(saved["visible"][3]["M"], rel=0.5) == scene.opt.stats.M
     np.testing.assert_allclose(scene.run(400).w.detach(), answer("plain loop"), atol=0.02)

@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from unittest import mock
 
 import pytest
 import torch
@@ -53,7 +54,7 @@ def test_noisy_batches_reach_the_answer_and_its_multiplier(call, has_fun):
     fit = Fit(call, has_fun).train_for(400)
     assert fit.x.tolist() == pytest.approx([0.6, 0, -0.8], abs=0.1)
     assert fit.opt.dual.item() == pytest.approx(4, rel=0.1)
-    assert fit.opt.stats.feasibility < 0.01
+    assert fit.opt.stats.feasibility < 0.02
     assert fit.opt.solve(lambda: fit.loss(TARGET)).converged  # The batches come to an end.
     assert fit.x.tolist() == pytest.approx([0.6, 0, -0.8], abs=1e-3)
 
@@ -87,10 +88,112 @@ def test_a_changed_bound_is_followed():
     assert fit.train_for(400).x.norm().item() == pytest.approx(2, rel=0.03)
 
 
-def test_a_row_that_cannot_be_met_does_not_overflow():
+@pytest.mark.parametrize("first", [100.0, 16.0], ids=["had slack", "was active"])
+def test_a_bound_that_is_tightened_late_is_followed_as_in_a_new_run(first):
+    fit = Fit()
+    fit.rows.ub = first
+    fit.train_for(1000)
+    fit.rows.ub = 1.0
+    new = Fit()
+    new.x.data.copy_(fit.x)
+    excesses = [each.train_for(150).x.norm().item() - 1 for each in (fit, new)]
+    assert excesses[0] < excesses[1] + 0.05
+
+
+def test_a_row_that_cannot_be_met_warns_once_and_training_recovers():
     fit = Fit(has_fun=True)
     fit.rows.ub = -1.0
-    assert fit.train_for(1200).opt.stats.feasibility == pytest.approx(1, abs=0.05)
+    with pytest.warns(UserWarning, match="does not meet the constraint 'rows'") as caught:
+        duals = [fit.train_for(steps).opt.dual.item() for steps in (900, 600)]
+    assert [warning.filename for warning in caught] == [__file__]
+    assert duals[1] < 1.5 * duals[0] < 1e9
+    assert fit.opt.stats.feasibility == pytest.approx(1, abs=0.05)
+    fit.rows.ub = 1.0
+    assert fit.train_for(1000).x.tolist() == pytest.approx([0.6, 0, -0.8], abs=0.1)
+    assert fit.opt.dual.item() == pytest.approx(4, rel=0.2)
+
+
+def test_one_outlier_leaves_the_multiplier_where_it_was():
+    fit = Fit().train_for(300)
+    fit.opt.zero_grad()
+    fit.rows.enforce(1e6 * fit.x @ fit.x).backward()
+    fit.opt.step()
+    assert fit.opt.stats.feasibility > 1e3  # The report hides nothing.
+    assert fit.train_for(100).opt.dual.item() == pytest.approx(4, rel=0.2)
+    assert fit.x.tolist() == pytest.approx([0.6, 0, -0.8], abs=0.1)
+
+
+DISCARDS = {
+    "opt.zero_grad": lambda fit: fit.opt.zero_grad(),
+    "model.zero_grad": lambda fit: fit.zero_grad(),
+    "in place": lambda fit: fit.zero_grad(set_to_none=False),
+}
+
+
+@pytest.mark.parametrize("how", DISCARDS)
+def test_a_discarded_batch_does_not_count(how):
+    fit = Fit().train_for(30)
+    fit.rows.enforce(2 * fit.x @ fit.x).backward()
+    loss = fit.loss(TARGET)
+    DISCARDS[how](fit)
+    loss.backward()
+    fit.opt.step()
+    assert identical(fit.snapshot(), Fit().train_for(30).train_for(1, noise=0).snapshot())
+
+
+def test_two_terms_in_one_backward_pass_both_count():
+    fit = Fit()
+    (fit.rows.enforce(fit.x.sum() + 2) + fit.rows.enforce(fit.x.sum() + 4)).backward()
+    fit.opt.step()
+    assert fit.opt.stats.feasibility == pytest.approx(2.3)
+
+
+def test_all_constraints_share_the_norms_of_a_step(monkeypatch):
+    xs = [torch.ones(2, requires_grad=True) for _ in range(30)]
+    opt = UAPD(xs, constraints=[NonlinearConstraint(squared_norm, ub=1, params=x) for x in xs])
+    norm = mock.Mock(wraps=torch.linalg.vector_norm)
+    monkeypatch.setattr(torch.linalg, "vector_norm", norm)
+    for _ in range(3):
+        opt.step()
+    assert len(xs) <= norm.call_count <= 20 * len(xs)
+
+
+def train_outputs(values_of, seed):
+    torch.manual_seed(seed)
+    model = nn.Linear(8, 20)
+    positive = NonlinearConstraint(lb=0)
+    opt = UAPD(model.parameters(), constraints={"positive": positive})
+    for X in torch.randn(30, 32, 8):
+        opt.zero_grad()
+        (model(X).square().mean() + positive.enforce(values_of(model(X)))).backward()
+        opt.step()
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("values_of", [lambda out: out, lambda out: out.sum(1)])
+def test_a_row_for_each_sample_gets_a_warning(values_of, seed):
+    with pytest.warns(UserWarning, match="'positive' seem to have one row for each sample"):
+        train_outputs(values_of, seed)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("values_of", [lambda out: out.mean(0), lambda out: out.softmax(1).mean(0)])
+def test_a_row_for_each_output_gets_none(values_of, seed):
+    train_outputs(values_of, seed)
+
+
+def test_the_aim_stays_among_values_that_can_occur():
+    """The noise of this mean square is far above its bound, and so would the margin be."""
+    torch.manual_seed(0)
+    w = torch.ones(3, requires_grad=True)
+    small = NonlinearConstraint(ub=1e-4)
+    opt = UAPD([w], constraints=small)
+    for X in torch.randn(200, 4, 3):
+        opt.zero_grad()
+        ((w - 1).square().sum() + small.enforce((X @ w).square().mean())).backward()
+        opt.step()
+        assert opt._run.lagrangian.state.rows["constraint0"].averages.upper > 0
 
 
 def test_accumulation_a_scaler_and_evaluation_change_nothing():

@@ -138,4 +138,41 @@ def _split_by_tensor(state: Saved, vs: dict[int, Tensor]) -> Saved:
     }
 
 
-_MIGRATIONS: dict[int, Callable[[Saved, Saved], Saved]] = {1: _from_format_1, 2: _from_format_2}
+def _from_format_3(record: Saved, _: Saved) -> Saved:
+    """Format 3 had no alignment in a step size, and no range of a non-linear row's values."""
+    new = dict(record)
+    if "training" in record:
+        tensors = [
+            (index, entries | {"step_size": _with_alignment(entries["step_size"])})
+            for index, entries in record["training"]["tensors"]
+        ]
+        new["training"] = record["training"] | {"tensors": tensors}
+    if "nonlinear" in record:
+        rows = [(name, _with_range(old)) for name, old in record["nonlinear"]["rows"]]
+        new["nonlinear"] = record["nonlinear"] | {"rows": rows}
+    return new
+
+
+def _with_range(rows: Saved) -> Saved:
+    """Take the range of the values to be three typical distances from their mean."""
+    old = rows["averages"]
+    if old is None:
+        return rows
+    spread = 3 * old["squared_distance"].sqrt()
+    added = {"least": old["mean"] - spread, "greatest": old["mean"] + spread, "x_norm": 0.0}
+    return rows | {"averages": old | added}
+
+
+def _with_alignment(size: Saved) -> Saved:
+    """τ had a factor that fell with the steps. Rescale the sum, so that τ stays as it was."""
+    old_factor = 1.5 + 55 / (50 + size["steps"])
+    total = size["total"] * (2 / old_factor) ** 2
+    mean_gain = min(1.0, total / (size["steps"] * size["typical"] or inf))
+    return size | {"total": total, "mean_gain": mean_gain, "alignment": 0.0}
+
+
+_MIGRATIONS: dict[int, Callable[[Saved, Saved], Saved]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+}

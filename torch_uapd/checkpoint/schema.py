@@ -25,7 +25,7 @@ from ..solver.state.record import Record
 from ..solver.state.scales import Metric, Norms
 from ..solver.state.step_sizes import StepSizes
 
-FORMAT = 3
+FORMAT = 4
 
 # For each record, its class and its fields by kind. A kind is a type of number, or a tensor's
 # shape in parameters (n), rows (m), the history's pairs (p) and the bundle's tangents (t). With "?"

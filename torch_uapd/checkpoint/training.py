@@ -21,6 +21,7 @@ from .validation import require_sound
 Entries = dict[str, Any]
 _NUMBERS: Mapping[str, Any] = {"step_size": StepSize, "projection": ProjectionRecord}
 _ALWAYS = ("momentum", "squares", "start")
+_LEAST = {"alignment": -1}  # The other numbers are not negative.
 
 
 def encode(
@@ -81,7 +82,7 @@ def _checked(entries: Entries, param: Tensor) -> Entries:
     for name, value in entries.items():
         if name in _NUMBERS:
             state[name] = _numbers(_NUMBERS[name], value)
-            if not all(0 <= number < math.inf for number in state[name]):
+            if not all(_LEAST.get(field, 0) <= x < math.inf for field, x in value.items()):
                 raise TypeError(f"{name} has a negative, NaN or infinite entry")
             continue
         if name in BUFFERS:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import sys
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from ..common.warning import warn
 
 _UNBOUNDED = {"lb": -math.inf, "ub": math.inf}  # what None stands for
 _SHOWN_LABELS = 5
@@ -46,7 +46,7 @@ def as_tensor(name: str, data: Any) -> Tensor:
     if isinstance(data, Tensor):
         return data.detach()
     if np.ma.is_masked(data):
-        _warn(
+        warn(
             f"{name} is a masked array, and its mask is ignored: the values under it are used. "
             f"Pass {name}.filled({_UNBOUNDED.get(name, 0)}), or leave those rows out."
         )
@@ -88,15 +88,7 @@ def warn_of_other_labels(name: str, data: Any, rows: list[str] | None) -> None:
     if own != rows and not set(own).isdisjoint(rows):
         moved = [pair for pair in zip(rows, own, strict=False) if pair[0] != pair[1]]
         pairs = ", ".join(f"{row!r} gets {label!r}" for row, label in moved[:_SHOWN_LABELS])
-        _warn(
+        warn(
             f"The labels of {name} are not in the order of A's rows, and are matched by position: "
             f"{pairs}. To match them by label, pass {name}.reindex(A.index)."
         )
-
-
-def _warn(message: str) -> None:
-    """Warn at the first caller outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torch_uapd."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

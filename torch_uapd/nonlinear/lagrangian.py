@@ -14,12 +14,25 @@ from torch import Tensor
 
 from ..common import devices, shards
 from ..common.devices import Array
+from ..common.warning import warn
 from ..constraints.bounds import Bounds, none_if_all_hard
 from ..constraints.holder import data_versions
 from ..inputs.setup import Setup
 from ..report import Stats
+from . import batches, samples
 from .state import NonlinearState, Rows
 from .terms import Terms
+
+_CANNOT_BE_MET = (
+    "Training does not meet the constraint {!r}, although its pull now far outweighs the loss. Its "
+    "multiplier will grow no further. Relax the bound, or give the constraint a penalty."
+)
+_ROW_FOR_EACH_SAMPLE = (
+    "The values that enforce gets for {!r} seem to have one row for each sample. Only each row's "
+    "mean over the batches is constrained, so single samples may break the bound, and feasibility "
+    "will not show it. Bound the mean violation instead, as in enforce((lower - out).relu().mean())"
+    " with a small ub, or build the bound into the model."
+)
 
 
 class Lagrangian:
@@ -33,7 +46,9 @@ class Lagrangian:
         self.receiver: Callable[[str, Tensor], Tensor] = self._from_a_batch
         self._links = {name: partial(self._enforce, name) for name in self.bindings}
         self._versions: dict[str, list[Any]] = {}
-        self.terms = Terms()
+        self._warned: set[str] = set()
+        # FSDP2 may keep a gradient outside `.grad`, while it accumulates over batches.
+        self.terms = Terms(None if setup.layout.is_sharded else setup.layout.params)
         self.with_fun = [n for n, (c, _) in self.bindings.items() if c._function is not None]
 
     def __bool__(self) -> bool:
@@ -42,7 +57,9 @@ class Lagrangian:
     def restarted(self, setup: Setup) -> Lagrangian:
         """Return one for a problem that has been read again, with the same multipliers."""
         new = Lagrangian(setup, self.state)
+        self.terms.params = new.terms.params
         new.terms = self.terms
+        new._warned = self._warned
         new.schedule(k=-1)
         new.update({name: rows.without_penalties() for name, rows in new.state.rows.items()})
         new.refresh()
@@ -110,6 +127,16 @@ class Lagrangian:
             )
         return rows
 
+    def observed(self, name: str, values: Array, norms: batches.Norms) -> Rows:
+        """Return a constraint's rows after one more step's values on mini-batches."""
+        old = self.rows(name, values.shape)
+        new = batches.observed(old, values.ravel(), norms)
+        if samples.have_a_row_each(old.shape, old.averages, values):
+            self._warn_once(_ROW_FOR_EACH_SAMPLE.format(name))
+        if batches.is_at_limit(new):
+            self._warn_once(_CANNOT_BE_MET.format(name))
+        return new
+
     def functions(self) -> Iterator[tuple[str, Tensor]]:
         """Call each constraint that has a function, unless all of its tensors are frozen."""
         for name in self.with_fun:
@@ -151,6 +178,11 @@ class Lagrangian:
         is_known = len(rows) == len(self.bindings)  # A constraint may have had no values yet.
         feasibility = max([stats.feasibility, *worst]) if is_known else math.nan
         return replace(stats, loss=loss, objective=loss + others, feasibility=feasibility)
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(message)
 
     def _enforce(self, name: str, values: Tensor) -> Tensor:
         return self.receiver(name, values)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from ..common import shards
 from ..common.devices import Array, from_host, on_host
 from ..common.layout import Layout
 from ..evaluation.ranks import Ranks
-from . import batches
+from .batches import Norms
 from .lagrangian import Lagrangian
 from .state import Rows
 
@@ -50,15 +50,23 @@ def next_rows(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> dict[str,
     }
     if ranks.size > 1:
         means = _over_ranks(lagrangian, means, ranks)
+    norms = Norms(  # All the constraints share one pass over the parameters.
+        of_gradient=_once(lambda: _norm(p.grad for p in layout.params if p.grad is not None)),
+        of_x=_once(lambda: _norm(layout.params)),
+    )
+    return {name: lagrangian.observed(name, values, norms) for name, values in means.items()}
 
-    def norms() -> tuple[float, float]:
-        gradients = [p.grad for p in layout.params if p.grad is not None]
-        return _norm(gradients), _norm(layout.params)
 
-    return {
-        name: batches.observed(lagrangian.rows(name, values.shape), values.ravel(), norms)
-        for name, values in means.items()
-    }
+def _once(compute: Callable[[], float]) -> Callable[[], float]:
+    """Do what `functools.cache` does, which takes ten times as long to set up."""
+    found: list[float] = []
+
+    def cached() -> float:
+        if not found:
+            found.append(compute())
+        return found[0]
+
+    return cached
 
 
 def _gradients(terms: Sequence[Tensor], layout: Layout, ranks: Ranks) -> Sequence[Tensor | None]:

@@ -8,7 +8,7 @@ enough. The solver is told only that its loss has changed, and keeps its metric 
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -108,16 +108,15 @@ class SearchStep:
         driver.step(p, h, s)
         point, values = s.iterate.point, self._objective.values_at(h, s.x)
         rows = lagrangian.state.rows
-
-        def norms() -> tuple[float, float]:
-            return float(point.gradient.norm()), float(s.x.norm())
-
+        norms = batches.Norms(
+            of_gradient=cache(lambda: float(point.gradient.norm())),
+            of_x=cache(lambda: float(s.x.norm())),
+        )
         # The next term is zero at x, so the solver still notices if the batches come to an end.
         loss = point.value - sum(rows[name].term(c) for name, c in values.items())
         s.iterate.move_to(point._replace(value=loss))
-        lagrangian.update(
-            {n: batches.observed(rows[n], on_host(c), norms) for n, c in values.items()}
-        )
+        arrays = {name: on_host(c).reshape(rows[name].shape) for name, c in values.items()}
+        lagrangian.update({n: lagrangian.observed(n, c, norms) for n, c in arrays.items()})
 
     def _start(self, is_solving: bool) -> None:
         """Choose the penalties, at the nearest point that meets the linear rows."""

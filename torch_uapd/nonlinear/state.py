@@ -20,8 +20,7 @@ class Averages(NamedTuple):
     """What mini-batches have shown of one constraint's rows: in vectors, or scalars for one row."""
 
     steps: int  # the steps that had values
-    gradient_norm: float  # in the first of them
-    last: Array  # the values of the last one
+    last: Array  # the values of the last one, with outliers clipped
     mean: Array  # their running mean
     filtered: Array  # the values, with their noise smoothed out
     squared_distance: Array  # the running mean of (value − target)²
@@ -30,11 +29,15 @@ class Averages(NamedTuple):
     pull: Array  # the multipliers for the next step's gradient
     mean_pull: Array  # their running mean
     # These change only every few steps.
+    least: Array  # the least of the values in those steps
+    greatest: Array
     target: Array  # the one of the next two that each row is at or nearest to
     lower: Array  # the bounds that the rows aim for, which are within the user's
     upper: Array
     correlation: Array  # of successive values: near 0 for noise, and 1 for a steady drift
     rho: Array
+    gradient_norm: float  # in the first steps
+    x_norm: float  # the largest that has been measured
 
 
 class RowScales(NamedTuple):

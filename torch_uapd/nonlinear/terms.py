@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
@@ -20,7 +20,9 @@ _NOT_ADDED = (
 class Terms:
     """Serves the batches between two steps, or one call of a closure."""
 
-    def __init__(self) -> None:
+    def __init__(self, params: Sequence[Tensor] | None) -> None:
+        self.params = params  # those whose `.grad` shows if batches were discarded, if any do
+        self._last_pass = -1  # the backward pass that used a term last
         self._offered: set[str] = set()  # the constraints that have returned a term
         self._used: dict[str, list[Array]] = {}  # the values whose terms are in the gradient
 
@@ -28,6 +30,11 @@ class Terms:
         """Return a zero whose gradient by the values is the pull, scaled as the loss is."""
 
         def backward(weight: Tensor) -> Tensor:
+            # No gradient of this pass has reached the parameters that the values depend on yet.
+            this_pass = torch._C._current_graph_task_id()
+            if this_pass != self._last_pass:
+                self._drop_if_discarded()
+            self._last_pass = this_pass
             self._used.setdefault(name, []).append(record)
             return weight * pull
 
@@ -65,6 +72,16 @@ class Terms:
         """Forget the terms of gradients that are being discarded. Others may yet be added."""
         self._offered -= self._used.keys()
         self._used = {}
+
+    def _drop_if_discarded(self) -> None:
+        """Notice gradients that were discarded without the optimizer, as by `model.zero_grad`."""
+        if self._used and self.params and not any(map(_has_gradient, self.params)):
+            self.drop_gradients()
+
+
+def _has_gradient(param: Tensor) -> bool:
+    grad = param.grad
+    return grad is not None and bool((grad._values() if grad.is_sparse else grad).any())
 
 
 class _Zero(torch.autograd.Function):

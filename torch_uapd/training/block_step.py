@@ -233,8 +233,9 @@ class BlockStep:
         return _Proposal(last.v, v, step.v, subgradient, lam, lam_of_step) if last.solved else None
 
     def _tau_shrinkage(self) -> float:
-        """While τ grows, the λ that a tiny τ needed to mend the rows would be far too large."""
-        olds = [(s.state.get("step_size"), s) for s in self.steps if s.is_moving]
+        """In the warm-up, the λ that a tiny τ needed to mend the rows would be far too large."""
+        growing = [s for s in self.steps if s.is_moving and s.size.is_warming_up]
+        olds = [(s.state.get("step_size"), s) for s in growing]
         return min([1.0, *(old.tau / s.size.tau for old, s in olds if old and old.tau)])
 
     def _measure(self, geometry: Geometry, new: _Proposal, metric: BlockMetric) -> None:
@@ -246,12 +247,19 @@ class BlockStep:
         way, way_lowered = geometry.between(self.y, start)
         move, move_lowered = geometry.between(new.v, new.v_before)
         momentum, momentum_lowered = geometry.between(new.v_before, self.y)
-        products = way * way_lowered, move * move_lowered, way * move_lowered
-        pieces = map(block.split, (*products, momentum * momentum_lowered))
+        products = (  # in the order of `Distances`
+            way * way_lowered,
+            move * move_lowered,
+            way * move_lowered,
+            momentum * momentum_lowered,
+            momentum * move_lowered,
+        )
+        pieces = map(block.split, products)
         for s, scale, *parts in zip(self.steps, metric.scales, *pieces, strict=True):
             if s.measuring_interval:
                 s.measurement += torch.stack([part.sum() for part in parts])
-                s.units, s.used_tau = (scale, scale, scale, scale), metric.tau * scale
+                s.units = (scale,) * len(products)
+                s.used_tau = metric.tau * scale
 
     def _begin_writing(
         self, starts: list[Tensor], gradients: list[Tensor], metric: BlockMetric

@@ -163,6 +163,7 @@ def _measure(
     way, momentum, gradient, T = way.flatten(), momentum.flatten(), gradient.flatten(), T.flatten()
     outward, travelled = way.dot(gradient), way.mul_(way).div_(T).sum()
     moved = gradient.dot(torch.mul(gradient, T, out=way))  # `way` serves as scratch space.
-    sums = travelled, moved, outward, momentum.dot(torch.div(momentum, T, out=way))
-    s.measurement += torch.stack(sums)
-    s.units = 1 / factor, s.used_tau * s.used_tau * factor, -s.used_tau, 1 / factor
+    squared_momentum = momentum.dot(torch.div(momentum, T, out=way))
+    onward = momentum.dot(gradient)
+    s.measurement += torch.stack([travelled, moved, outward, squared_momentum, onward])
+    s.units = 1 / factor, s.used_tau * s.used_tau * factor, -s.used_tau, 1 / factor, -s.used_tau

@@ -61,7 +61,7 @@ class SparseStep(TensorStep):
         travelled = growth.add_(self.size.travelled * self.entries).clamp_(min=0)
         unknown = torch.zeros_like(travelled)  # The momentum is not measured, and so never cut.
         moved, outward = (move * lowered).sum(), (way * lowered).sum()
-        self.measurement += torch.stack([travelled, moved, outward, unknown])
+        self.measurement += torch.stack([travelled, moved, outward, unknown, unknown])
         self.used_tau = self.tau
 
     def _mark_rows(self) -> Tensor:

@@ -1,6 +1,11 @@
 """The step size of one tensor: the distance that it has travelled, over its summed gradients.
 
-This is the rule of Ivgi, Hinder and Carmon's DoG, with limits that keep it stable on networks.
+    τ = 2·exp(c/2)·radius / √Σ‖g‖²,        c = a running mean of cos(v⁺ − v, v − y)
+
+The quotient is the rule of Ivgi, Hinder and Carmon's DoG. The alignment c tells why v is ahead of
+y. It is positive if the gradients keep pushing v on, because the optimum is far or is moving away.
+Then the sum forgets. It is negative if they push v back, because v overshoots. Then the sum grows.
+
 Squared norms are means over the tensor's entries, so that tensors of any size are comparable.
 """
 
@@ -12,37 +17,34 @@ from typing import NamedTuple
 
 from . import averaging
 
-# τ is a multiple of the radius over the root of the summed squared gradients. It falls from the
-# first value to the last, and is halfway after so many steps. The radius needs a large multiple
-# to grow, and the end of a run needs a small one to settle.
-_FIRST_FACTOR, _LAST_FACTOR, _HALFWAY = 2.6, 1.5, 50
-# The first radius is relative to the tensor's entries, unless they are all zero. It grows by
-# orders of magnitude within a few dozen steps.
-_FIRST_RADIUS, _RADIUS_AT_ZERO = 1e-3, 1e-5
+_FACTOR = 2  # of the radius over the root of the sum, where the alignment is zero
+# The first radius, relative to the tensor's entries. It doubles every few steps while it is short.
+_FIRST_RADIUS = 1e-3
+_RADIUS_AT_ZERO = 1e-5  # the first radius of a tensor whose entries are all zero
 # A tensor uses the model's mean radius, within this factor of its own. With their own radii, the
-# tensors that happen to move first take ever longer steps, and the others fall behind. A radius
-# is not lowered below this fraction of the tensor's first entries, which may be in other units.
-_POOLING, _OWN_UNITS = 8, 0.3
+# tensors that happen to move first take ever longer steps, and the others fall behind.
+_POOLING = 8
+# Pooling leaves a tensor this fraction of its first entries, which may be in other units.
+_OWN_UNITS = 0.3
 # Noise and overshooting also add distance, which would lengthen the steps and so add more. So the
 # squared distance counts only up to this multiple of the outward progress.
 _PROGRESS = 8
-_FADE = 0.6  # Old gradients lose weight as this power of the step count.
-_OUTLIER = 10  # A squared gradient counts as at most this multiple of the typical one.
-# In these first steps the sum forgets an outlier that came before any typical value, the momentum
-# is free to build up, and each tensor keeps its own radius, so that a pretrained one may stay put.
-_WARM_UP = 50
-# Later, the squared momentum is cut to this multiple of what pure noise would give it. More means
-# that v has run far ahead of y, where the gradients are taken, and is about to overshoot.
+_FORGETTING = 0.04  # times a positive c³: how fast the sum forgets gradients above the typical one
+_MOST_EXCESS = 1e8  # A negative c raises the sum to at most this multiple of a typical one.
+# A gradient counts in the sum as at most this multiple of the typical one. In the metric, that is
+# the limit of its square.
+_OUTLIER = 10
+_WARM_UP = 100  # the steps in which the radius and the momentum build up
+# Later, the squared momentum is cut towards this multiple of what pure noise would give it.
 _MOST_MOMENTUM = 1.4
-_TYPICAL_RATE, _GAIN_RATE = 0.1, 0.25  # the newest value's weight in each running mean
-_LEAST_GAIN, _MOST_GAIN = 1e-8, 1  # A constraint may absorb all of a gradient, or add to it.
+_TYPICAL_RATE = 0.1  # the newest gradient's weight in the typical one
+_MEASUREMENT_RATE = 0.25  # the newest measurement's weight in the gain and the alignment
+_LEAST_GAIN = 1e-8  # A constraint may absorb all of a gradient, and the step divides by the gain.
 _SQUARES_MEMORY = 99  # steps, as with Adam's β₂ = 0.99
 # New squares get ever larger weights, which saves a pass to shrink the old ones. When the weights
 # add up to this, all are scaled back.
 _MOST_WEIGHT = 1e4
-# The distances change ever more slowly. They are measured this often each time that the step count
-# doubles, and at least once in so many steps.
-_MEASUREMENTS, _LONGEST_INTERVAL = 8, 8
+_INTERVAL = 8  # steps between measurements. The first ones are closer, as the distances grow fast.
 _EDIT = 10  # A distance that grows by this many radii and steps at once is the user's edit.
 
 
@@ -53,6 +55,7 @@ class Distances(NamedTuple):
     moved: float  # ‖v⁺ − v‖²
     outward: float  # ⟨v⁺ − v, y − start⟩
     momentum: float  # ‖v − y‖²
+    onward: float  # ⟨v⁺ − v, v − y⟩
 
 
 class SquaresUpdate(NamedTuple):
@@ -81,12 +84,18 @@ class StepSize(NamedTuple):
     progress: float = 0.0  # Σ `outward`, kept from falling below zero
     travelled: float = 0.0
     magnitude: float = 0.0  # the root mean square of the tensor's first entries
+    mean_gain: float = 1.0  # over the whole run
+    alignment: float = 0.0  # c, from −1 to 1
 
     @classmethod
     def first(cls, mean_square: float) -> StepSize:
         """Return the step size of a tensor whose entries have this mean square."""
         magnitude = math.sqrt(mean_square)
         return cls(radius=_FIRST_RADIUS * magnitude or _RADIUS_AT_ZERO, magnitude=magnitude)
+
+    @property
+    def is_warming_up(self) -> bool:
+        return self.steps < _WARM_UP
 
     @property
     def step_length(self) -> float:
@@ -96,15 +105,15 @@ class StepSize(NamedTuple):
     @property
     def measuring_interval(self) -> int:
         """The steps that a measurement of the last one stands for, or 0 if none is due."""
-        interval = 2 ** self.steps.bit_length() // (2 * _MEASUREMENTS)
-        interval = min(interval or 1, _LONGEST_INTERVAL)
+        interval = 2 ** self.steps.bit_length() // (2 * _INTERVAL)
+        interval = min(interval or 1, _INTERVAL)
         return 0 if self.steps % interval else interval
 
     def advanced(
-        self, square: float, mean_radius: float, tiny: float
+        self, square: float, entries: int, mean_radius: float, tiny: float
     ) -> tuple[StepSize, SquaresUpdate]:
         """Return the step size for a gradient of this mean square, and how `squares` takes it."""
-        steps, _, total, typical, squares_mean, weight, radius, gain, *rest = self
+        steps, _, _, typical, squares_mean, weight, *measured = self
         update = NO_UPDATE
         if square > tiny:
             typical = typical or square
@@ -118,47 +127,92 @@ class StepSize(NamedTuple):
         elif not steps:
             return self, update
 
-        size = gain * square
-        total *= 1 - _FADE / (steps + _FADE + 1)
-        if steps < _WARM_UP:
-            total, pooled = min(total, _OUTLIER * steps * typical), radius
-        else:
-            least = max(radius / _POOLING, min(radius, _OWN_UNITS * self.magnitude))
-            pooled = min(max(mean_radius, least), radius * _POOLING)
-        factor = _LAST_FACTOR + (_FIRST_FACTOR - _LAST_FACTOR) * _HALFWAY / (_HALFWAY + steps)
-        # The second term clips a spike: no step is longer than factor/√steps radii.
-        tau = factor * pooled / math.sqrt(max(total + size, size * steps, tiny))
-        total += min(size, _OUTLIER * max(gain * typical, total / (steps + 1)))
-        fields = steps + 1, tau, total, typical, squares_mean, weight, radius, gain, *rest
+        term = self.gain * square
+        # A gain that falls at an active constraint must not make the sum forget: τ would run away.
+        total = self._adapted_total(steps * max(self.gain, self.mean_gain) * typical, entries)
+        reach = _FACTOR * math.exp(self.alignment / 2) * self._pooled_radius(mean_radius)
+        # The second argument clips a spike, because one long step can kill a ReLU network.
+        tau = reach / math.sqrt(max(total + term, term * min(steps, _WARM_UP), tiny))
+        total += min(term, _OUTLIER**2 * max(self.gain * typical, total / (steps + 1)))
+        # This runs for each tensor in each step, and `_replace` is three times as slow.
+        fields = steps + 1, tau, total, typical, squares_mean, weight, *measured
         return StepSize._make(fields), update
 
     def is_edited(self, found: Distances) -> bool:
         """Whether the tensor is farther from its start than its steps can have taken it."""
         jump = math.sqrt(found.travelled) - math.sqrt(self.travelled)
-        return jump > _EDIT * (self.radius + _LONGEST_INTERVAL * math.sqrt(found.moved))
+        return jump > _EDIT * (self.radius + _INTERVAL * math.sqrt(found.moved))
 
     def measured(self, found: Distances, plain_move: float, interval: int) -> StepSize:
         """Return the step size after a measurement. `plain_move` is ‖τg‖² in that step."""
-        progress, gain = max(0.0, self.progress + interval * found.outward), self.gain
+        progress = max(0.0, self.progress + interval * found.outward)
         radius = max(self.radius, math.sqrt(min(found.travelled, _PROGRESS * progress)))
+        gain = self.gain
         if plain_move:
-            newest = min(found.moved / plain_move, _MOST_GAIN)
-            gain = max(gain + max(_GAIN_RATE, 1 / self.steps) * (newest - gain), _LEAST_GAIN)
-        return StepSize._make((*self[:6], radius, gain, progress, found.travelled, self.magnitude))
+            newest = min(found.moved / plain_move, 1.0)  # A constraint may add to the move.
+            gain += max(_MEASUREMENT_RATE, 1 / self.steps) * (newest - gain)
+        lengths = math.sqrt(found.moved) * math.sqrt(found.momentum)
+        # The squares may underflow where their product does not, which would make this large.
+        cosine = max(-1.0, min(found.onward / lengths, 1.0)) if lengths else 0.0
+        return self._replace(
+            radius=radius,
+            gain=max(gain, _LEAST_GAIN),
+            mean_gain=self.mean_gain + min(interval / self.steps, 1.0) * (gain - self.mean_gain),
+            progress=progress,
+            travelled=found.travelled,
+            alignment=self.alignment + _MEASUREMENT_RATE * (cosine - self.alignment),
+        )
 
     def momentum_factor(self, found: Distances, tau: float) -> float:
         """Return what the momentum is to be multiplied by, after a step of this size."""
-        if self.steps <= _WARM_UP:
+        if self.is_warming_up:
             return 1.0
         noise = tau * tau * self.gain * self.typical * averaging.momentum_of_noise(self.steps)
         most = _MOST_MOMENTUM * noise
-        return math.sqrt(most / found.momentum) if found.momentum > most else 1.0
+        if found.momentum <= most:
+            return 1.0
+        cut = 1 - math.sqrt(most / found.momentum)
+        return 1 - cut * (1 - max(self.alignment, 0.0))
+
+    def _adapted_total(self, typical_total: float, entries: int) -> float:
+        """Return the sum, given what it would be if all the gradients had been typical ones.
+
+        High powers of c leave it alone while c is only noise.
+        """
+        if not (typical_total and self.total):
+            return self.total
+        excess = self.total / typical_total
+        if self.alignment < 0 and excess < _MOST_EXCESS:
+            # With few entries the cosine is near ±1 by chance.
+            excess *= 1 + (self.alignment * entries / (entries + 1)) ** 4
+        if excess > 1:
+            excess -= (excess - 1) / (self.steps + 1)  # as if step i had a weight of i
+            excess **= 1 - _FORGETTING * max(self.alignment, 0.0) ** 3
+        if self.is_warming_up:  # The first gradient may have been an outlier.
+            excess = min(excess, _OUTLIER / self.gain)
+        return excess * typical_total
+
+    def _pooled_radius(self, mean_radius: float) -> float:
+        """Return the model's mean radius, as far as this tensor's own allows.
+
+        In the warm-up a radius is raised only gradually, so that a pretrained tensor may stay put.
+        It is lowered at once, or a tensor would race ahead while its gradient is too small to stop
+        it. One that started at zero has no size to go by, and is lowered gradually too.
+        """
+        warmth = min(1.0, (self.steps + 1) / _WARM_UP)
+        width = _POOLING**warmth
+        least = min(self.radius, warmth * _OWN_UNITS * self.magnitude)
+        if warmth == 1 or not self.magnitude:
+            least = max(least, self.radius / width)
+        return min(max(mean_radius, least), self.radius * width)
 
 
 def mean_radius(sizes: Iterable[tuple[StepSize, int]]) -> float:
     """Return the geometric mean radius over the entries of tensors that have moved, or else 0."""
-    logarithms = entries = 0.0
+    logarithms = 0.0
+    entries = 0
     for size, count in sizes:
         if size.steps:
-            logarithms, entries = logarithms + count * math.log(size.radius), entries + count
+            logarithms += count * math.log(size.radius)
+            entries += count
     return math.exp(logarithms / entries) if entries else 0.0

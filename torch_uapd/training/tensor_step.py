@@ -34,7 +34,7 @@ class TensorStep:
     measurement: Tensor  # If one is due, the update adds the sums of `Distances` to this.
     # The update sets these.
     used_tau = 0.0  # In a block it may be below `tau`.
-    units = 1.0, 1.0, 1.0, 1.0  # what each sum of the measurement is to be multiplied by
+    units = (1.0,) * len(Distances._fields)  # what each sum of the measurement is multiplied by
 
     def __init__(
         self, param: Tensor, state: dict[str, Any], options: GroupOptions, gathered: bool = False
@@ -81,7 +81,8 @@ class TensorStep:
     def advance(self, square: float, mean_radius: float) -> None:
         """Find the step size, for a gradient with this sum of squares."""
         self.square = square / self.entries
-        size, self.squares_update = self.size.advanced(self.square, mean_radius, _TINY[self.dtype])
+        tiny = _TINY[self.dtype]
+        size, self.squares_update = self.size.advanced(self.square, self.entries, mean_radius, tiny)
         if size.steps:
             scale, decay, is_decoupled = self.options
             self.size, self.tau, self.is_moving = size, scale * size.tau, True
@@ -128,7 +129,8 @@ class TensorStep:
             self.store("start", self.position())
             size, found = size._replace(progress=0.0), found._replace(travelled=0.0, outward=0.0)
         plain_move = self.used_tau * self.used_tau * self.square
-        self.state["step_size"] = size.measured(found, plain_move, self.measuring_interval)
+        size = size.measured(found, plain_move, self.measuring_interval)
+        self.state["step_size"] = size
         return size.momentum_factor(found, self.used_tau)
 
     def _seen(self, tensor: Tensor) -> Tensor:
