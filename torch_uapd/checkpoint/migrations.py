@@ -159,7 +159,12 @@ def _with_range(rows: Saved) -> Saved:
     if old is None:
         return rows
     spread = 3 * old["squared_distance"].sqrt()
-    added = {"least": old["mean"] - spread, "greatest": old["mean"] + spread, "x_norm": 0.0}
+    added = {
+        "least": old["mean"] - spread,
+        "greatest": old["mean"] + spread,
+        "later_gradient_norm": 0.0,
+        "x_norm": 0.0,
+    }
     return rows | {"averages": old | added}
 
 

@@ -80,7 +80,7 @@ def is_at_limit(rows: Rows) -> bool:
     if now is None or now.steps % _ADAPT_EVERY:
         return False
     work = abs(now.lam) * np.sqrt(now.squared_distance)
-    return bool(np.any(work >= _MOST_WORK * _loss_scale(now)))
+    return bool(np.any(work >= _most_work(now)))
 
 
 def _first(bounds: Arrays, lam: Array, values: Array, norms: Norms) -> Averages:
@@ -103,6 +103,7 @@ def _first(bounds: Arrays, lam: Array, values: Array, norms: Norms) -> Averages:
         correlation=zero,
         rho=zero,
         gradient_norm=norms.of_gradient() or 1.0,
+        later_gradient_norm=0.0,
         x_norm=0.0,
     )
     new = _aimed(bounds, unaimed)
@@ -153,24 +154,29 @@ def _adapted(bounds: Arrays, old: Averages, norms: Norms) -> Averages:
     now = _aimed(bounds, old)
     if now.steps <= _WARM_UP or now.steps.bit_count() == 1:
         now = now._replace(x_norm=max(now.x_norm, norms.of_x()))
-    if now.steps == _WARM_UP:  # A start at the loss's minimum has no gradient to go by.
-        now = now._replace(gradient_norm=max(now.gradient_norm, norms.of_gradient()))
+    if now.steps == _WARM_UP:
+        now = now._replace(later_gradient_norm=norms.of_gradient())
     if now.steps <= _WARM_UP:
         return now._replace(rho=_first_rho(now, now.steps))
-    most = _MOST_WORK * _loss_scale(now) / np.sqrt(now.squared_distance)
+    most = _most_work(now) / np.sqrt(now.squared_distance)
     now = now._replace(lam=np.fmax(np.fmin(now.lam, most), -most))
-    now = now._replace(rho=_next_rho(now))
-    # A row that is clear of its bounds forgets its past, and later meets them as in a new run.
-    is_clear = (now.pull == 0) & (now.lam == 0) & (now.correlation > _DRIFTING)
-    # So does one whose bound has jumped, or that stood still on its bound during the warm-up.
-    is_new = is_clear | ((now.target - old.target) ** 2 > old.squared_distance) | (now.rho == 0)
-    if not is_new.any():
+    return _renewed(now._replace(rho=_next_rho(now)), old)
+
+
+def _renewed(now: Averages, old: Averages) -> Averages:
+    """Give rows the distance and the ρ of a new run, where their past no longer holds."""
+    is_clear = (now.pull == 0) & (now.lam == 0) & (now.correlation > _DRIFTING)  # of its bounds
+    shift = np.fmax(abs(now.lower - old.lower), abs(now.upper - old.upper))
+    # A row that stood still on its bound during the warm-up has no ρ yet.
+    is_new = (shift * shift > old.squared_distance) | (now.rho == 0)
+    if not (is_clear | is_new).any():
         return now
     present = (now.filtered - now.target) ** 2 + now.squared_change / 2
-    now = now._replace(squared_distance=np.where(is_new, present, now.squared_distance))
-    rho = _first_rho(now, _WARM_UP)
+    now = now._replace(squared_distance=np.where(is_clear | is_new, present, now.squared_distance))
+    first = _first_rho(now, _WARM_UP)
+    rho = np.where(is_clear, np.minimum(now.rho, first), now.rho)
     return now._replace(
-        rho=np.where(is_clear | (is_new & (rho > now.rho)), rho, now.rho),
+        rho=np.where(is_new, np.maximum(rho, first), rho),
         mean_pull=np.where(is_clear, 0.0, now.mean_pull),
     )
 
@@ -204,7 +210,7 @@ def _first_rho(now: Averages, steps: int) -> Array:
     """Return the ρ of this step of the warm-up."""
     weight = _LAST_WEIGHT * (_FIRST_WEIGHT / _LAST_WEIGHT) ** (1 - steps / _WARM_UP)
     squares = (now.squared_distance + _STEPS_AHEAD**2 * now.squared_change) * now.last.size
-    return np.where(squares > 0, weight * _loss_scale(now) / squares, 0.0)
+    return np.where(squares > 0, weight * now.gradient_norm * (now.x_norm or 1.0) / squares, 0.0)
 
 
 def _next_rho(now: Averages) -> Array:
@@ -219,8 +225,9 @@ def _next_rho(now: Averages) -> Array:
     return np.where(work > _INACTIVE * now.rho * now.squared_distance, limited, now.rho)
 
 
-def _loss_scale(now: Averages) -> float:
-    return now.gradient_norm * (now.x_norm or 1.0)
+def _most_work(now: Averages) -> float:
+    # A start at the loss's minimum has no first gradient to go by.
+    return _MOST_WORK * max(now.gradient_norm, now.later_gradient_norm) * (now.x_norm or 1.0)
 
 
 def _has_slack(now: Averages) -> NDArray[np.bool_]:

@@ -36,7 +36,8 @@ class Averages(NamedTuple):
     upper: Array
     correlation: Array  # of successive values: near 0 for noise, and 1 for a steady drift
     rho: Array
-    gradient_norm: float  # in the first steps
+    gradient_norm: float  # in the first step
+    later_gradient_norm: float  # at the end of the warm-up
     x_norm: float  # the largest that has been measured
 
 
