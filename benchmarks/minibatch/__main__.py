@@ -1,4 +1,4 @@
-"""Train each task with each optimizer, and print the held-out and the training losses.
+"""Train each task with each optimizer, and print the held-out loss and its worst seed.
 
 python -m benchmarks.minibatch [--stress] [--tasks ...] [--trainers ...] [--seeds N]
 """
@@ -9,18 +9,25 @@ import argparse
 import multiprocessing
 from concurrent.futures import Executor, ProcessPoolExecutor
 from statistics import geometric_mean
+from typing import NamedTuple
 
 from .tasks import TASKS
-from .trainers import STRESSES, TRAINERS, Outcome, train
+from .trainers import STRESSES, TRAINERS, train
 
 
-def best(pool: Executor, task: str, trainer: str, seeds: int, stress: str = "") -> Outcome:
-    """Return the geometric mean over the seeds, each at the rate with the least held-out loss."""
+class Summary(NamedTuple):
+    held_out: float  # the geometric mean over the seeds
+    worst: float  # the held-out loss of the worst seed
+    violation: float
+
+
+def best(pool: Executor, task: str, trainer: str, seeds: int, stress: str = "") -> Summary:
+    """Run each seed at each rate, and keep its run with the least held-out loss."""
     rates = TRAINERS[trainer][1]
     runs = [[pool.submit(train, task, trainer, r, s, stress) for r in rates] for s in range(seeds)]
-    chosen = (min((run.result() for run in row), key=lambda o: o.held_out) for row in runs)
-    losses, held_out, violations = zip(*chosen, strict=True)
-    return Outcome(geometric_mean(losses), geometric_mean(held_out), max(violations))
+    chosen = [min((run.result() for run in row), key=lambda o: o.held_out) for row in runs]
+    held_out = [outcome.held_out for outcome in chosen]
+    return Summary(geometric_mean(held_out), max(held_out), max(o.violation for o in chosen))
 
 
 def main() -> None:
@@ -38,7 +45,7 @@ def main() -> None:
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for task in args.tasks:
             row = {key: best(pool, task, key[0], args.seeds, key[1]) for key in columns.values()}
-            cells = " | ".join(f"{o.held_out:.3g} ({o.loss:.3g})" for o in row.values())
+            cells = " | ".join(f"{o.held_out:.3g} ({o.worst:.3g})" for o in row.values())
             ours = [o.violation for (trainer, _), o in row.items() if "step" in trainer]
             print(f"| {task} | {cells} | {max(ours, default=0):.0e} |", flush=True)
             table.append([o.held_out for o in row.values()])

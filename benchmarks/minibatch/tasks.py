@@ -1,4 +1,4 @@
-"""Ten tasks. In each, the last layer's weight must satisfy A w = b.
+"""Thirteen tasks. In each, the last layer's weight must satisfy A w = b.
 
 The digits are scikit-learn's copy of E. Alpaydin and C. Kaynak's, and the diabetes data its copy
 of Efron, Hastie, Johnstone and Tibshirani's. MNIST-1D is by S. Greydanus and D. Kobak. The text is
@@ -8,6 +8,7 @@ Python's own reference topics. The other data are simulated.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pydoc_data.topics import topics
@@ -47,6 +48,18 @@ class Task:
         passes = self.steps * self.batch // len(self.training) + 1
         order = torch.cat([torch.randperm(len(self.training)) for _ in range(passes)])
         return iter(self.training[order].split(self.batch)[: self.steps])
+
+
+class Stream(Task):
+    """Data that change: the batches come in the order of the rows, and the last rows are judged."""
+
+    def __post_init__(self) -> None:
+        self.training = torch.arange(len(self.X))[-400:-200]
+        self.held_out = torch.arange(len(self.X))[-200:]
+
+    def batches(self) -> Iterator[Tensor]:
+        rows = torch.linspace(0, int(self.training[-1]), self.steps * self.batch)
+        return iter(rows.long().split(self.batch))
 
 
 def entropy(scores: Tensor, y: Tensor) -> Tensor:
@@ -152,7 +165,54 @@ def autoencoder() -> Task:
     return replace(task, y=task.X, criterion=functional.mse_loss)
 
 
-# The constants of the step were fixed on the first five, and the others were run afterwards.
+def stream(weights_at: Callable[[Tensor], Tensor], steps: int) -> Stream:
+    """A regression whose true weights sum to zero, and depend on the time from 0 to 1."""
+    X = torch.randn(32 * steps, 20)
+    weights = weights_at(torch.linspace(0, 1, len(X))[:, None])
+    y = (X * (weights - weights.mean(1, keepdim=True))).sum(1, keepdim=True)
+    y += 0.2 * torch.randn_like(y)
+    model = nn.Sequential(nn.Linear(20, 1))
+    return Stream(model, X, y, functional.mse_loss, torch.ones(1, 20), torch.zeros(1), steps, 32)
+
+
+def drift() -> Task:
+    """Each weight swings one to three times in the run."""
+    turns = 1 + 2 * torch.rand(20)
+    phases = torch.rand(20)
+    return stream(lambda time: torch.sin(2 * torch.pi * (turns * time + phases)), 3000)
+
+
+def late_shift() -> Task:
+    """The weights jump 200 steps before the end."""
+    before, after = torch.randn(2, 20)
+    return stream(lambda time: torch.where(time < 0.95, before, after), 4000)
+
+
+class Flow(nn.Sequential):
+    """Affine couplings of two variables, with unbounded scales. It returns −log p(x)."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        kept, changed = x.split(1, 1)
+        log_volume = torch.zeros_like(kept)
+        layers = list(self)
+        for hidden, output in zip(layers[::2], layers[1::2], strict=True):
+            log_scale, shift = output(hidden(kept).relu()).split(1, 1)
+            kept, changed = changed * log_scale.exp() + shift, kept
+            log_volume = log_volume + log_scale
+        return (kept.square() + changed.square()) / 2 + math.log(2 * math.pi) - log_volume
+
+
+def flow() -> Task:
+    """The density of a spiral. Exponentials of exponentials overflow if the weights are large."""
+    angle = 3 * torch.pi * torch.rand(10_000, 1).sqrt()
+    X = angle / 3 * torch.cat([angle.cos(), angle.sin()], 1) + 0.15 * torch.randn(10_000, 2)
+    model = Flow(*(layer for _ in range(4) for layer in (nn.Linear(1, 32), nn.Linear(32, 2))))
+    for param in nn.ModuleList(list(model)[1::2]).parameters():
+        nn.init.zeros_(param)
+    A = torch.ones(1, 64)
+    return Task(model, X, X, lambda losses, _: losses.mean(), A, torch.zeros(1), 600, 128)
+
+
 TASKS: dict[str, Callable[[], Task]] = {
     "softmax": lambda: digits(nn.Linear(64, 10)),
     "ReLU": lambda: digits(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10)),
@@ -164,4 +224,7 @@ TASKS: dict[str, Callable[[], Task]] = {
     "raw-units": raw_units,
     "dropout": dropout,
     "autoencoder": autoencoder,
+    "drift": drift,
+    "late-shift": late_shift,
+    "flow": flow,
 }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torch_uapd import UAPD, LinearConstraint
 
-from .tasks import TASKS, Task
+from .tasks import TASKS, Stream, Task
 
 RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 Loss = Callable[[], Tensor]
@@ -51,6 +52,8 @@ def projection(task: Task, *others: Callable[[], Tensor]) -> Callable[[], None]:
 
 
 def scheduled(task: Task, opt: torch.optim.Optimizer) -> Trainer:
+    if isinstance(task, Stream):  # A rate that falls to zero could not follow the data.
+        return Trainer(plain(opt, projection(task)))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, task.steps)
     return Trainer(plain(opt, schedule.step, projection(task)))
 
@@ -110,8 +113,11 @@ def train(name: str, trainer: str, rate: float, seed: int, stress: str = "") -> 
     task.steps, task.batch = longer * task.steps, batch or task.batch
     with contextlib.redirect_stdout(io.StringIO()):
         step, finish = TRAINERS[trainer][0](task, rate)
-    for rows in task.batches():
-        step(lambda rows=rows: scale * task.loss(rows))
+    try:
+        for rows in task.batches():
+            step(lambda rows=rows: scale * task.loss(rows))
+    except FloatingPointError:  # UAPD raises where the peers go on with NaN.
+        return Outcome(math.inf, math.inf, 0.0)
     finish()
     task.model.eval()
     with torch.no_grad():

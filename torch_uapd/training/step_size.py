@@ -199,12 +199,15 @@ class StepSize(NamedTuple):
         It is lowered at once, or a tensor would race ahead while its gradient is too small to stop
         it. One that started at zero has no size to go by, and is lowered gradually too.
         """
-        warmth = min(1.0, (self.steps + 1) / _WARM_UP)
+        radius = self.radius
+        warmth = (self.steps + 1) / _WARM_UP if self.steps < _WARM_UP else 1.0
         width = _POOLING**warmth
-        least = min(self.radius, warmth * _OWN_UNITS * self.magnitude)
+        if mean_radius >= radius:
+            return min(mean_radius, radius * width)
+        least = min(radius, warmth * _OWN_UNITS * self.magnitude)
         if warmth == 1 or not self.magnitude:
-            least = max(least, self.radius / width)
-        return min(max(mean_radius, least), self.radius * width)
+            return max(mean_radius, least, radius / width)
+        return max(mean_radius, least)
 
 
 def mean_radius(sizes: Iterable[tuple[StepSize, int]]) -> float:
