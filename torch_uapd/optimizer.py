@@ -281,8 +281,8 @@ class UAPD(torch.optim.Optimizer):
     def restart(self) -> None:
         """Read the problem again and drop the momentum. The parameters and multipliers are kept.
 
-        Call it after changing the closure's data, a prox's weight, a NumPy array in place or a
-        constraint function's constants. Assigning a constraint's `b`, `lb` or `ub` needs no call.
+        Call it after changing the closure's data, a NumPy array in place or a constraint function's
+        constants. Assigning a bound needs no call, and `solve` also notices a prox's new weight.
         """
         self._rebuild(self._run.setup.bindings)
         self._run.drop_momentum()

@@ -87,6 +87,8 @@ def _checked(entries: Entries, param: Tensor) -> Entries:
             continue
         if name in BUFFERS:
             require_sound(name, value, as_real(param).shape)
+            if name in ("squares", "metric") and shards.whole((value < 0).any()):
+                raise TypeError(f"{name} has a negative entry")
         elif name != "last_step" or value.shape != param.shape[:1]:
             raise KeyError(name)
         state[name] = value.clone()

@@ -26,6 +26,15 @@ def shaped_like(flat: Tensor, param: Tensor) -> Tensor:
     return flat.view(param.shape)
 
 
+def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """Copy in one call if the dtypes allow. On CUDA, PyTorch's writes all in the first one's."""
+    if all(target.dtype is targets[0].dtype for target in targets):
+        torch._foreach_copy_(targets, sources)
+        return
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
+
+
 def spans_of(params: Sequence[Tensor]) -> dict[Tensor, slice]:
     """Return where each tensor lies when they are flattened and concatenated."""
     return dict(zip(params, consecutive(as_real(p).numel() for p in params), strict=True))
@@ -69,7 +78,7 @@ class Layout:
         return self._join(self.params).detach()
 
     def write(self, x: Tensor) -> None:
-        torch._foreach_copy_(self._real(self.params), self._pieces(x))
+        copy_each(self._real(self.params), self._pieces(x))
 
     def holds(self, x: Tensor) -> bool:
         """Whether the parameters are x, to their own precision. Versions miss edits of `.data`."""

@@ -28,6 +28,7 @@ class Holder(nn.Module):
     lb: Tensor | None
     ub: Tensor | None
     penalty: Tensor | None
+    _detached: frozenset[str] = frozenset()  # the data that were given with a graph
 
     def __init__(self) -> None:
         super().__init__()
@@ -38,6 +39,9 @@ class Holder(nn.Module):
             return super().__setattr__(name, value)
         self._place(name, data := convert(name, value))
         self._written.pop(name, None)
+        self._detached -= {name}
+        if getattr(value, "requires_grad", False):
+            self._detached |= {name}
         if data is not None and isinstance(value, int | float | complex | list | tuple):
             self._written[name] = data.clone()
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -104,6 +104,18 @@ def _is_scipys(constraint: Any, kind: str) -> bool:
     # SciPy is slow to import, and is loaded already if this is its class.
     optimize = sys.modules.get("scipy.optimize")
     return optimize is not None and isinstance(constraint, getattr(optimize, kind))
+
+
+def refuse_swapped(bindings: Mapping[str, Binding], held: Container[Tensor]) -> None:
+    """Raise if a constraint reads a trainable tensor that has left the optimizer's groups."""
+    for name, (constraint, params) in bindings.items():
+        reads_them = isinstance(constraint, LinearConstraint) or constraint._function is not None
+        if reads_them and any(param.requires_grad and param not in held for param in params):
+            raise ValueError(
+                f"The optimizer no longer holds a tensor of constraint {name!r}, as after "
+                "Accelerate's prepare() with FSDP2. Shard the model first, and then build the "
+                "constraints and the optimizer from its new parameters."
+            )
 
 
 def refuse_frozen(bindings: Mapping[str, Binding], can_move: Callable[[Tensor], bool]) -> None:

@@ -15,7 +15,7 @@ from ..common.options import Options
 from ..common.precision import full_precision
 from ..constraints.assembly import assemble
 from ..constraints.holder import data_versions
-from ..constraints.registry import Binding, linear, refuse_frozen
+from ..constraints.registry import Binding, linear, refuse_frozen, refuse_swapped
 from ..constraints.system import System
 from ..evaluation.closure import Evaluator
 from ..evaluation.decay import Decay
@@ -23,6 +23,7 @@ from ..projection.geometry import Term
 from ..projection.problem import Problem
 from ..prox.base import Prox
 from ..prox.entrywise import is_uniform
+from . import data
 from .arguments import Group
 
 
@@ -41,6 +42,7 @@ class Setup:
                 "NonlinearConstraint."
             )
         self.layout = Layout(_movable(groups))
+        refuse_swapped(bindings, {p for group in groups for p in group.params})
         # with the prox of each, also of those that a step_scale of 0 holds still
         self.trainable = {p: g.prox for g in groups for p in g.params if p.requires_grad}
         with full_precision(self.layout.device):
@@ -48,6 +50,7 @@ class Setup:
             # Taken now: the system may share memory with data that the user changes later.
             self.fingerprint = _fingerprint(self.assembly.system)
         self.terms = _terms(groups, self.layout)
+        self._read_terms()
         placed = (Term(t, self.layout.spans[p], as_real(p).shape) for p, t in self.terms.items())
         terms = _joined(placed, self.assembly.system.spans)
         self.problem = Problem(terms, self.assembly.system, options, self.layout.eps)
@@ -65,17 +68,21 @@ class Setup:
         is_same = _structure(groups) == self._structure
         if not is_same or (calls_functions and not self.assembly.matches_functions()):
             return Setup(groups, self.bindings, self.options)
-        if (data := self._data_versions()) != self._data:
+        if (versions := self._data_versions()) != self._data:
             other = Setup(groups, self.bindings, self.options)
             old, new = self.fingerprint, other.fingerprint
             if len(old) != len(new) or not all(map(torch.equal, old, new)):
                 return other
-            self._data = data  # The same rows again, as after the model's load_state_dict.
+            self._data = versions  # The same rows again, as after the model's load_state_dict.
         if [group.options.l2 for group in groups] == self._l2_of_groups:
             return self
         other = copy.copy(self)  # It keeps the constraints, with their factorisations.
         other._take_options(groups)
         return other
+
+    def has_changed_terms(self) -> bool:
+        """Whether an argument of a prox term has been assigned or written to since it was read."""
+        return data.versions(data.of_terms(self.terms.values())) != self._term_versions
 
     def check_searchable(self, groups: Sequence[Group]) -> None:
         """Raise if the problem suits only steps without a line search."""
@@ -94,9 +101,14 @@ class Setup:
                 )
         refuse_frozen(self.bindings, self.layout.spans.__contains__)
 
+    def _read_terms(self) -> None:
+        arguments = list(data.of_terms(self.terms.values()))
+        data.refuse_views([*arguments, *data.of_constraints(self.bindings)], self.layout.params)
+        self._term_versions = data.versions(arguments)
+
     def _data_versions(self) -> list[Any]:
         """Return something that compares unequal once a constraint's rows may have changed."""
-        tensors = [data for constraint, _ in self.linear.values() for data in constraint._data()]
+        tensors = [t for constraint, _ in self.linear.values() for t in constraint._data()]
         return data_versions([*tensors, *self._constants])
 
     def _take_options(self, groups: Sequence[Group]) -> None:

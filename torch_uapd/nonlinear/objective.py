@@ -18,6 +18,7 @@ from ..common.oracle import Oracle, Point
 from ..evaluation.ranks import Ranks
 from .lagrangian import Lagrangian, checked
 from .state import Rows
+from .terms import gradients_of
 
 Values = dict[str, Tensor]  # by constraint
 
@@ -60,7 +61,7 @@ class Objective:
         with torch.enable_grad():
             terms = [self._term(name, values) for name, values in self.lagrangian.functions()]
         if terms:
-            pulls = torch.autograd.grad(terms, self._layout.params, allow_unused=True)
+            pulls = gradients_of(terms, self._layout.params)
             gradient = gradient + self._ranks.average(self._layout.joined(pulls))
         self._known[x] = _, values = loss, self._values
         if not all(math.isfinite(part.sum().item()) for part in values.values()):

@@ -17,6 +17,7 @@ from ..evaluation.ranks import Ranks
 from .batches import Norms
 from .lagrangian import Lagrangian
 from .state import Rows
+from .terms import gradients_of
 
 _NOTHING = contextlib.nullcontext()
 
@@ -78,7 +79,7 @@ def _gradients(terms: Sequence[Tensor], layout: Layout, ranks: Ranks) -> Sequenc
             param.grad = None
         torch.autograd.backward(terms)
         return [p.grad for p in params]
-    gradients = torch.autograd.grad(terms, params, allow_unused=True)
+    gradients = gradients_of(terms, params)
     if ranks.size == 1:
         return gradients
     # A function may read data that differ between the ranks.

@@ -79,6 +79,31 @@ class Terms:
             self.drop_gradients()
 
 
+def gradients_of(terms: Sequence[Tensor], params: Sequence[Tensor]) -> Sequence[Tensor | None]:
+    """Differentiate the terms of constraint functions, and leave every `.grad` as it is."""
+    gradients = torch.autograd.grad(terms, params, allow_unused=True)
+    if any(gradient is None for gradient in gradients) and _has_reentrant_checkpoint(terms):
+        raise RuntimeError(
+            "A constraint's function runs through torch.utils.checkpoint with use_reentrant=True, "
+            "which hides the parameters from its gradient. Pass use_reentrant=False."
+        )
+    return gradients
+
+
+def _has_reentrant_checkpoint(terms: Sequence[Tensor]) -> bool:
+    waiting = [term.grad_fn for term in terms]
+    seen = set()
+    while waiting:
+        node = waiting.pop()
+        if node is None or node in seen:
+            continue
+        if node.name() == "CheckpointFunctionBackward":
+            return True
+        seen.add(node)
+        waiting += (earlier for earlier, _ in node.next_functions)
+    return False
+
+
 def _has_gradient(param: Tensor) -> bool:
     grad = param.grad
     return grad is not None and bool((grad._values() if grad.is_sparse else grad).any())

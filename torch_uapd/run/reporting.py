@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..common.precision import without_autocast
+from ..constraints.reading import flat_values
 from ..inputs.setup import Setup
 from ..nonlinear.lagrangian import Lagrangian
 from ..projection.problem import Problem
@@ -74,7 +75,34 @@ def enforcement(setup: Setup, engine: Trainer | State, k: int) -> str:
             return f"in the limit, and {first}, because factoring them is costly"
         if is_postponed:
             return _POSTPONED
+    if k and not setup.layout.is_sharded and _is_violated(setup):
+        return "by projection, but they do not hold at present and may conflict"
     return "exactly, after every step"
+
+
+def may_conflict(setup: Setup, engine: Trainer | State) -> bool:
+    """Whether plain steps project onto all the linear rows, and yet one is violated."""
+    if not (isinstance(engine, Trainer) and setup.assembly.system.rows):
+        return False
+    if not all(param in setup.layout.spans for param in setup.assembly.params):
+        return False  # Rows on frozen tensors wait for them.
+    plans = [p.plan for p, _ in engine.projections()]
+    if any(plan.why_no_projection or plan.steps_before_exact for plan in plans):
+        return False
+    return _is_violated(setup)
+
+
+@torch.no_grad()
+def _is_violated(setup: Setup) -> bool:
+    """Whether a hard linear row is off by far more than rounding."""
+    system = setup.assembly.system
+    x = flat_values(setup.assembly.params, system.lb)
+    if len(x) != system.A.shape[1]:  # A parameter has been resized.
+        return False
+    with without_autocast(setup.layout.device):
+        violation = system.violation(system.A.apply(x)).abs()
+        sizes = system.A.row_squares(x.square() + x.square().mean()).sqrt()
+    return bool((violation > setup.layout.eps**0.5 * sizes).any())
 
 
 def _describe(p: Problem, s: State, decay: float) -> Stats:

@@ -15,6 +15,7 @@ from ..common import devices
 from ..common.layout import shaped_like
 from ..common.options import default_tolerance
 from ..common.precision import without_autocast
+from ..common.warning import warn
 from ..constraints.reading import NotAffineError
 from ..evaluation.closure import Closure, SkippedBatch
 from ..evaluation.ranks import Membership, Ranks
@@ -41,6 +42,12 @@ from . import reporting
 Answer = TypeVar("Answer")
 # The check reads from the device, so it comes in odd steps, in which the trainer measures nothing.
 _FIRST_CHECK, _CHECK_EVERY = 24, 100
+_CHECK_CONFLICTS = 25  # the step that warns if projections have not met the linear rows
+_CONFLICT = (
+    "The steps do not meet the linear constraints, which may conflict with each other or with a "
+    "prox set. solve() without a closure names the rows that do. To let rows give way at a cost, "
+    "pass penalty= to their LinearConstraint."
+)
 
 
 class Run:
@@ -58,6 +65,7 @@ class Run:
     def __init__(self, setup: Setup, membership: Membership, has_warned: bool = False) -> None:
         self.membership, self.has_warned = membership, has_warned
         self.k_abandoned: int | None = None  # the last step that `solve` had no time for
+        self._warnings: set[str] = set()  # those that have been given
         self._states = States()
         self._v_in_states: Tensor | None = None
         self.lagrangian = Lagrangian(setup)
@@ -213,6 +221,11 @@ class Run:
             self.resume(*before)
             raise
 
+    def warn_once(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.add(message)
+            warn(message)
+
     def drop_momentum(self) -> None:
         """Steps that search have lost theirs in `restart`."""
         if isinstance(self.engine, Trainer):
@@ -301,3 +314,5 @@ class Run:
                 if rows:
                     self.lagrangian.update(rows)
                 self.resume(self.setup, trainer, None)
+            if self.progress.k == _CHECK_CONFLICTS and reporting.may_conflict(self.setup, trainer):
+                self.warn_once(_CONFLICT)

@@ -14,8 +14,9 @@ from typing import Any
 from ..common import deadline
 from ..common.oracle import LineSearchError
 from ..evaluation.closure import Closure
+from ..inputs import data
 from ..inputs.arguments import groups, number
-from ..inputs.setup import nothing_can_move
+from ..inputs.setup import Setup, nothing_can_move
 from ..report import Result, Stats, Status
 from ..solver.stopping.decision import Verdict
 from .run import Run
@@ -39,6 +40,10 @@ _MESSAGES = {
     "or a penalty, or check the loss's sign.",
 }
 _UNFINISHED = (Status.max_steps, Status.max_seconds, Status.stopped, Status.stalled)
+_NO_GRADIENT = (
+    "No gradient flows back through solve, so these will get none from its answer: {}. To mark "
+    "them as constants, pass them with .detach()."
+)
 _KINKS = (
     " The loss has kinks. If it sums abs, relu or max over many linear terms, write those as soft "
     "rows, with LinearConstraint(..., penalty=...). That is far faster."
@@ -78,7 +83,11 @@ def solve(
             "There is nothing to optimise: every parameter is frozen or has a step_scale of 0."
         )
     run.refresh(given, calls_functions=True)
+    if run.setup.has_changed_terms():
+        run.restart(Setup(given, run.setup.bindings, run.setup.options))
     run.setup.check_searchable(given)
+    if names := data.differentiable(run.setup.terms.values(), run.setup.bindings):
+        run.warn_once(_NO_GRADIENT.format(", ".join(names)))
     start, first, ranks = time.perf_counter(), run.state.counts, run.ranks
     supervisor, steps = Supervisor(run, closure, limits.tol), 0
 

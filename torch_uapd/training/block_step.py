@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common.layout import copy_each
 from ..projection import feasible_points
 from ..projection.choice import next_exact_attempt
 from ..projection.geometry import Geometry
@@ -149,7 +150,7 @@ class BlockStep:
             momenta = dense.move_to_mean(steps, count, gradients, metric.own, ys)
             u = plane.onto_null_space(flat := block.join(momenta))
             if flat.data_ptr() != momenta[0].data_ptr():
-                torch._foreach_copy_(momenta, block.split(flat))
+                copy_each(momenta, block.split(flat))
             of_move = averaging.weights(count).of_move
             torch._foreach_add_(ys, momenta, alpha=of_move / (1 - of_move))
             y = block.join(ys)  # Rounding errors and edits may have taken it off the plane.

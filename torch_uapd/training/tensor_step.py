@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..common import shards
-from ..common.layout import as_real
+from ..common.layout import as_real, copy_each
 from ..inputs.arguments import GroupOptions
 from .state import working_dtype, zeros_for
 from .step_size import NO_UPDATE, Distances, StepSize
@@ -152,4 +152,4 @@ def end_writing(steps: Sequence[TensorStep], ys: Sequence[Tensor]) -> None:
             params.append(s.param)
             values.append(y)
     if params:
-        torch._foreach_copy_(params, values)
+        copy_each(params, values)

@@ -191,7 +191,7 @@ def _within_evidence(
 ) -> Tensor:
     """Limit the growth of T for entries that moved too little to show their curvature."""
     before = torch.ones_like(T) if old is None else old / typical(old)
-    limit = before * typical(T) * torch.where(untried, math.exp(_LARGEST_NOISE), 1.0)
+    limit = before * typical(T) * torch.ones_like(T).masked_fill_(untried, math.exp(_LARGEST_NOISE))
     is_limited = p.geometry.even_out(unnoticed.to(T)) == 1
     return torch.where(is_limited, T.minimum(p.geometry.even_out(limit)), T)
 
