@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import sys
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -106,11 +106,15 @@ def _is_scipys(constraint: Any, kind: str) -> bool:
     return optimize is not None and isinstance(constraint, getattr(optimize, kind))
 
 
-def refuse_swapped(bindings: Mapping[str, Binding], held: Container[Tensor]) -> None:
-    """Raise if a constraint reads a trainable tensor that has left the optimizer's groups."""
+def refuse_swapped(bindings: Mapping[str, Binding], old: set[Tensor], new: set[Tensor]) -> None:
+    """Raise if other tensors have replaced one that a constraint reads, in the optimizer's groups.
+
+    A tensor that only leaves them becomes a constant.
+    """
+    gone = old - new if new - old else set()
     for name, (constraint, params) in bindings.items():
         reads_them = isinstance(constraint, LinearConstraint) or constraint._function is not None
-        if reads_them and any(param.requires_grad and param not in held for param in params):
+        if reads_them and not gone.isdisjoint(params):
             raise ValueError(
                 f"The optimizer no longer holds a tensor of constraint {name!r}, as after "
                 "Accelerate's prepare() with FSDP2. Shard the model first, and then build the "

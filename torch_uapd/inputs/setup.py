@@ -15,7 +15,7 @@ from ..common.options import Options
 from ..common.precision import full_precision
 from ..constraints.assembly import assemble
 from ..constraints.holder import data_versions
-from ..constraints.registry import Binding, linear, refuse_frozen, refuse_swapped
+from ..constraints.registry import Binding, linear, refuse_frozen
 from ..constraints.system import System
 from ..evaluation.closure import Evaluator
 from ..evaluation.decay import Decay
@@ -42,7 +42,7 @@ class Setup:
                 "NonlinearConstraint."
             )
         self.layout = Layout(_movable(groups))
-        refuse_swapped(bindings, {p for group in groups for p in group.params})
+        self.held = {param for group in groups for param in group.params}
         # with the prox of each, also of those that a step_scale of 0 holds still
         self.trainable = {p: g.prox for g in groups for p in g.params if p.requires_grad}
         with full_precision(self.layout.device):

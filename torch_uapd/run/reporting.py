@@ -94,7 +94,7 @@ def may_conflict(setup: Setup, engine: Trainer | State) -> bool:
 
 @torch.no_grad()
 def _is_violated(setup: Setup) -> bool:
-    """Whether a hard linear row is off by far more than rounding."""
+    """Whether a hard linear row is off by more than rounding, or a repair within `tol`, explains."""
     system = setup.assembly.system
     x = flat_values(setup.assembly.params, system.lb)
     if len(x) != system.A.shape[1]:  # A parameter has been resized.
@@ -102,7 +102,7 @@ def _is_violated(setup: Setup) -> bool:
     with without_autocast(setup.layout.device):
         violation = system.violation(system.A.apply(x)).abs()
         sizes = system.A.row_squares(x.square() + x.square().mean()).sqrt()
-    return bool((violation > setup.layout.eps**0.5 * sizes).any())
+    return bool((violation > setup.layout.eps ** (1 / 3) * sizes).any())
 
 
 def _describe(p: Problem, s: State, decay: float) -> Stats:

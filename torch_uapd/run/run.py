@@ -17,6 +17,7 @@ from ..common.options import default_tolerance
 from ..common.precision import without_autocast
 from ..common.warning import warn
 from ..constraints.reading import NotAffineError
+from ..constraints.registry import refuse_swapped
 from ..evaluation.closure import Closure, SkippedBatch
 from ..evaluation.ranks import Membership, Ranks
 from ..inputs import arguments
@@ -42,7 +43,7 @@ from . import reporting
 Answer = TypeVar("Answer")
 # The check reads from the device, so it comes in odd steps, in which the trainer measures nothing.
 _FIRST_CHECK, _CHECK_EVERY = 24, 100
-_CHECK_CONFLICTS = 25  # the step that warns if projections have not met the linear rows
+_CHECK_CONFLICTS = 27  # the step, also an odd one, that warns if projections have not met the rows
 _CONFLICT = (
     "The steps do not meet the linear constraints, which may conflict with each other or with a "
     "prox set. solve() without a closure names the rows that do. To let rows give way at a cost, "
@@ -180,6 +181,7 @@ class Run:
     def restart(self, new: Setup) -> None:
         """Go on with another problem, from the parameters and the multipliers that still fit."""
         old, engine, system = self.setup, self.engine, new.assembly.system
+        refuse_swapped(new.bindings, old.held, new.held)
         if new.assembly is not old.assembly:
             lagrangian = self.lagrangian.restarted(new)
             lagrangian.meet_functions()  # This may raise, so it comes before any change.
