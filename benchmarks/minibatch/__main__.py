@@ -6,6 +6,7 @@ python -m benchmarks.minibatch [--stress] [--tasks ...] [--trainers ...] [--seed
 from __future__ import annotations
 
 import argparse
+import math
 import multiprocessing
 from concurrent.futures import Executor, ProcessPoolExecutor
 from statistics import geometric_mean
@@ -49,9 +50,12 @@ def main() -> None:
             ours = [o.violation for (trainer, _), o in row.items() if "step" in trainer]
             print(f"| {task} | {cells} | {max(ours, default=0):.0e} |", flush=True)
             table.append([o.held_out for o in row.values()])
-    means = [geometric_mean(column) for column in zip(*table, strict=True)]
+    finite = [row for row in table if all(map(math.isfinite, row))]
+    if not finite:
+        return
+    means = [geometric_mean(column) for column in zip(*finite, strict=True)]
     cells = " | ".join(f"{mean / means[0]:.2f}" for mean in means)
-    print(f"| Geometric mean, over the first column's | {cells} | |")
+    print(f"| Geometric mean of the finite rows, over the first column's | {cells} | |")
 
 
 if __name__ == "__main__":

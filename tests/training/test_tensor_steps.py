@@ -145,6 +145,26 @@ def test_the_step_size_recovers_from_an_edit_far_away():
     assert (w - 1).abs().max() < 0.5
 
 
+def test_off_the_cpu_many_tensors_take_the_same_steps_in_a_few_fused_calls(monkeypatch):
+    calls = []
+
+    class Count(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            calls.append(function.__name__)
+            return function(*args, **kwargs or {})
+
+    on_cpu = parameters(*[20_000] * 30)
+    pull(UAPD(on_cpu), on_cpu, 17)
+    params = parameters(*[20_000] * 30)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    opt = pull(UAPD(params), params, 16)
+    with Count():
+        pull(opt, params, 1)
+    assert 0 < sum("foreach" in name for name in calls) < 10
+    assert not any("lift_fresh" in name for name in calls)
+    torch.testing.assert_close(params, on_cpu)
+
+
 def test_restart_drops_the_momentum():
     (w,) = parameters(5)
     (opt := pull(UAPD([w]), [w], 30)).restart()

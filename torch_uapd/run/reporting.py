@@ -94,7 +94,7 @@ def may_conflict(setup: Setup, engine: Trainer | State) -> bool:
 
 @torch.no_grad()
 def _is_violated(setup: Setup) -> bool:
-    """Whether a hard linear row is off by more than rounding, or a repair within `tol`, explains."""
+    """Whether a hard linear row is off by far more than rounding or a repair would leave."""
     system = setup.assembly.system
     x = flat_values(setup.assembly.params, system.lb)
     if len(x) != system.A.shape[1]:  # A parameter has been resized.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,9 +16,10 @@ from .tensor_step import TensorStep, end_writing
 Tensors = list[Tensor]
 
 _FLOOR = 0.01  # An entry with less than this fraction of the mean square gets no longer step.
-# Small tensors are updated together, in batches of up to this many entries, which saves calls. On
-# the CPU a large one is updated in slices, which bounds the temporary memory and suits the cache.
-_BATCH_ENTRIES, _SLICE_ENTRIES = 2**15, 2**19
+_BATCH_ENTRIES = 2**15  # On the CPU, small tensors are updated together up to this many entries.
+_DEVICE_BATCH_ENTRIES = 2**25  # Elsewhere each call is costly, and only memory limits a batch.
+# On the CPU a large tensor is updated in slices, which bounds the temporaries and suits the cache.
+_SLICE_ENTRIES = 2**19
 
 
 def metric_of(squares: Tensor, mean: float) -> Tensor:
@@ -44,8 +46,9 @@ def batches(steps: Sequence[TensorStep]) -> Iterator[list[TensorStep]]:
     for members in alike.values():
         batch: list[TensorStep] = []
         entries = 0
+        most = _BATCH_ENTRIES if members[0].param.is_cpu else _DEVICE_BATCH_ENTRIES
         for s in members:
-            if batch and entries + s.entries > _BATCH_ENTRIES:
+            if batch and entries + s.entries > most:
                 yield batch
                 batch, entries = [], 0
             batch.append(s)
@@ -59,7 +62,9 @@ def take_free_steps(batch: Sequence[TensorStep]) -> None:
     for s in batch:
         s.used_tau = s.tau
     # This gives `metric_of`, with its division by the mean left to the factors.
-    floors = ys[0].new_tensor([_FLOOR * s.size.squares_mean for s in batch]).unbind()
+    floors: Sequence[Any] = [_FLOOR * s.size.squares_mean for s in batch]
+    if ys[0].is_cpu:  # Tensors are faster than numbers there. Elsewhere they need a blocking copy.
+        floors = ys[0].new_tensor(floors).unbind()
     factors = [math.sqrt(s.size.squares_mean) for s in batch]
     columns = gradients, _rescaled_squares(batch), ys, *_buffers(batch)
     for gradient, squares, *rest in _slices(columns):
