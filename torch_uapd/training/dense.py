@@ -165,7 +165,8 @@ def _descend(
 def _measure(
     s: TensorStep, way: Tensor, momentum: Tensor, gradient: Tensor, T: Tensor, factor: float
 ) -> None:
-    way, momentum, gradient, T = way.flatten(), momentum.flatten(), gradient.flatten(), T.flatten()
+    if way.ndim != 1:
+        way, momentum, gradient, T = (tensor.flatten() for tensor in (way, momentum, gradient, T))
     outward, travelled = way.dot(gradient), way.mul_(way).div_(T).sum()
     moved = gradient.dot(torch.mul(gradient, T, out=way))  # `way` serves as scratch space.
     squared_momentum = momentum.dot(torch.div(momentum, T, out=way))

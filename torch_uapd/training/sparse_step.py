@@ -16,7 +16,8 @@ from .tensor_step import TensorStep
 
 
 def has_sparse_rows(param: Tensor) -> bool:
-    return param.grad is not None and param.grad.is_sparse and param.grad.sparse_dim() == 1
+    grad = param.grad
+    return grad is not None and grad.is_sparse and grad.sparse_dim() == 1
 
 
 class SparseStep(TensorStep):

@@ -105,9 +105,11 @@ class StepSize(NamedTuple):
     @property
     def measuring_interval(self) -> int:
         """The steps that a measurement of the last one stands for, or 0 if none is due."""
-        interval = 2 ** self.steps.bit_length() // (2 * _INTERVAL)
-        interval = min(interval or 1, _INTERVAL)
-        return 0 if self.steps % interval else interval
+        steps = self.steps
+        interval = _INTERVAL
+        if steps < _INTERVAL * _INTERVAL:
+            interval = 2 ** steps.bit_length() // (2 * _INTERVAL) or 1
+        return 0 if steps % interval else interval
 
     def advanced(
         self, square: float, entries: int, mean_radius: float, tiny: float
@@ -179,16 +181,19 @@ class StepSize(NamedTuple):
 
         High powers of c leave it alone while c is only noise.
         """
-        if not (typical_total and self.total):
-            return self.total
-        excess = self.total / typical_total
-        if self.alignment < 0 and excess < _MOST_EXCESS:
+        total = self.total
+        if not (typical_total and total):
+            return total
+        excess = total / typical_total
+        alignment = self.alignment
+        if alignment < 0 and excess < _MOST_EXCESS:
             # With few entries the cosine is near ±1 by chance.
-            excess *= 1 + (self.alignment * entries / (entries + 1)) ** 4
+            excess *= 1 + (alignment * entries / (entries + 1)) ** 4
         if excess > 1:
             excess -= (excess - 1) / (self.steps + 1)  # as if step i had a weight of i
-            excess **= 1 - _FORGETTING * max(self.alignment, 0.0) ** 3
-        if self.is_warming_up:  # The first gradient may have been an outlier.
+            if alignment > 0:
+                excess **= 1 - _FORGETTING * alignment**3
+        if self.steps < _WARM_UP:  # The first gradient may have been an outlier.
             excess = min(excess, _OUTLIER / self.gain)
         return excess * typical_total
 

@@ -33,7 +33,7 @@ class Sums:
 
 def put_square(slot: Tensor, tensor: Tensor) -> None:
     """Write the sum of the tensor's squares to the slot."""
-    flat = tensor.flatten()
+    flat = tensor if tensor.ndim == 1 else tensor.flatten()
     if flat.dtype is slot.dtype:
         torch.dot(flat, flat, out=slot)
     else:
