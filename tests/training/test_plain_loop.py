@@ -299,6 +299,7 @@ def test_one_changed_entry_is_seen_in_a_tensor_of_any_size(size):
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
+@pytest.mark.filterwarnings("error:The steps do not meet")
 def test_one_row_holds_in_any_units(scale):
     x, row = torch.zeros(50, requires_grad=True), torch.randn(50)
     opt = UAPD([x], scale * row, scale)

@@ -102,7 +102,8 @@ def _is_violated(setup: Setup) -> bool:
     with without_autocast(setup.layout.device):
         violation = system.violation(system.A.apply(x)).abs()
         sizes = system.A.row_squares(x.square() + x.square().mean()).sqrt()
-    return bool((violation > setup.layout.eps ** (1 / 3) * sizes).any())
+    is_violated = violation > setup.layout.eps ** (1 / 3) * sizes
+    return bool((is_violated & (sizes > 0)).any())  # The squares of tiny entries underflow.
 
 
 def _describe(p: Problem, s: State, decay: float) -> Stats:
