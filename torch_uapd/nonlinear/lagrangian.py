@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..common import devices, shards
 from ..common.devices import Array
-from ..common.warning import warn
+from ..common.warning import WarnOnce
 from ..constraints.bounds import Bounds, none_if_all_hard
 from ..constraints.holder import data_versions
 from ..inputs.setup import Setup
@@ -46,7 +46,7 @@ class Lagrangian:
         self.receiver: Callable[[str, Tensor], Tensor] = self._from_a_batch
         self._links = {name: partial(self._enforce, name) for name in self.bindings}
         self._versions: dict[str, list[Any]] = {}
-        self._warned: set[str] = set()
+        self._warn_once = WarnOnce()
         # FSDP2 may keep a gradient outside `.grad`, while it accumulates over batches.
         self.terms = Terms(None if setup.layout.is_sharded else setup.layout.params)
         self.with_fun = [n for n, (c, _) in self.bindings.items() if c._function is not None]
@@ -59,7 +59,7 @@ class Lagrangian:
         new = Lagrangian(setup, self.state)
         self.terms.params = new.terms.params
         new.terms = self.terms
-        new._warned = self._warned
+        new._warn_once = self._warn_once
         new.schedule(k=-1)
         new.update({name: rows.without_penalties() for name, rows in new.state.rows.items()})
         new.refresh()
@@ -178,11 +178,6 @@ class Lagrangian:
         is_known = len(rows) == len(self.bindings)  # A constraint may have had no values yet.
         feasibility = max([stats.feasibility, *worst]) if is_known else math.nan
         return replace(stats, loss=loss, objective=loss + others, feasibility=feasibility)
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warn(message)
 
     def _enforce(self, name: str, values: Tensor) -> Tensor:
         return self.receiver(name, values)

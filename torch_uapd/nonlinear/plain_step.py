@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
 
 import numpy as np
 import torch
@@ -52,22 +53,10 @@ def next_rows(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> dict[str,
     if ranks.size > 1:
         means = _over_ranks(lagrangian, means, ranks)
     norms = Norms(  # All the constraints share one pass over the parameters.
-        of_gradient=_once(lambda: _norm(p.grad for p in layout.params if p.grad is not None)),
-        of_x=_once(lambda: _norm(layout.params)),
+        of_gradient=cache(lambda: _norm(p.grad for p in layout.params if p.grad is not None)),
+        of_x=cache(lambda: _norm(layout.params)),
     )
     return {name: lagrangian.observed(name, values, norms) for name, values in means.items()}
-
-
-def _once(compute: Callable[[], float]) -> Callable[[], float]:
-    """Do what `functools.cache` does, which takes ten times as long to set up."""
-    found: list[float] = []
-
-    def cached() -> float:
-        if not found:
-            found.append(compute())
-        return found[0]
-
-    return cached
 
 
 def _gradients(terms: Sequence[Tensor], layout: Layout, ranks: Ranks) -> Sequence[Tensor | None]:

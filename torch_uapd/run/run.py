@@ -15,7 +15,7 @@ from ..common import devices
 from ..common.layout import shaped_like
 from ..common.options import default_tolerance
 from ..common.precision import without_autocast
-from ..common.warning import warn
+from ..common.warning import WarnOnce
 from ..constraints.reading import NotAffineError
 from ..constraints.registry import refuse_swapped
 from ..evaluation.closure import Closure, SkippedBatch
@@ -66,7 +66,7 @@ class Run:
     def __init__(self, setup: Setup, membership: Membership, has_warned: bool = False) -> None:
         self.membership, self.has_warned = membership, has_warned
         self.k_abandoned: int | None = None  # the last step that `solve` had no time for
-        self._warnings: set[str] = set()  # those that have been given
+        self.warn_once = WarnOnce()
         self._states = States()
         self._v_in_states: Tensor | None = None
         self.lagrangian = Lagrangian(setup)
@@ -222,11 +222,6 @@ class Run:
             self.lagrangian, lagrangian.state = lagrangian, multipliers
             self.resume(*before)
             raise
-
-    def warn_once(self, message: str) -> None:
-        if message not in self._warnings:
-            self._warnings.add(message)
-            warn(message)
 
     def drop_momentum(self) -> None:
         """Steps that search have lost theirs in `restart`."""

@@ -136,7 +136,7 @@ class StepSize(NamedTuple):
         # The second argument clips a spike, because one long step can kill a ReLU network.
         tau = reach / math.sqrt(max(total + term, term * min(steps, _WARM_UP), tiny))
         total += min(term, _OUTLIER**2 * max(self.gain * typical, total / (steps + 1)))
-        # This runs for each tensor in each step, and `_replace` is three times as slow.
+        # This runs for each tensor in each step, and `_replace` is slower.
         fields = steps + 1, tau, total, typical, squares_mean, weight, *measured
         return StepSize._make(fields), update
 
