@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_uapd import UAPD, LinearConstraint, prox
-from torch_uapd.training import dense
+from torch_uapd.training import batching, dense
 
 
 def test_the_state_is_updated_in_place():
@@ -45,7 +45,7 @@ def test_slices_and_batches_change_no_step(monkeypatch):
         return params
 
     whole = outcome()
-    monkeypatch.setattr(dense, "_BATCH_ENTRIES", 16)
+    monkeypatch.setattr(batching, "_CPU_ENTRIES", 16)
     monkeypatch.setattr(dense, "_SLICE_ENTRIES", 16)
     torch.testing.assert_close(outcome(), whole, atol=1e-9, rtol=0)
 
@@ -145,24 +145,51 @@ def test_the_step_size_recovers_from_an_edit_far_away():
     assert (w - 1).abs().max() < 0.5
 
 
-def test_off_the_cpu_many_tensors_take_the_same_steps_in_a_few_fused_calls(monkeypatch):
-    calls = []
+KINDS = {
+    "plain": {},
+    "l2": {"weight_decay": 0.1},
+    "decoupled": {"weight_decay": 0.1, "decoupled_weight_decay": True},
+    "one term": {"prox": prox.L1(0.1), "weight_decay": 0.1, "decoupled_weight_decay": True},
+}
 
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("kind", KINDS)
+def test_off_the_cpu_the_calls_do_not_grow_with_the_tensors(monkeypatch, kind, dtype):
     class Count(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            calls.append(function.__name__)
+            if not (function.is_view or "empty" in function.__name__):
+                calls[-1].append(function.__name__)
             return function(*args, **kwargs or {})
 
-    on_cpu = parameters(*[20_000] * 30)
-    pull(UAPD(on_cpu), on_cpu, 17)
-    params = parameters(*[20_000] * 30)
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
-    opt = pull(UAPD(params), params, 16)
-    with Count():
-        pull(opt, params, 1)
-    assert 0 < sum("foreach" in name for name in calls) < 10
-    assert not any("lift_fresh" in name for name in calls)
-    torch.testing.assert_close(params, on_cpu)
+    calls = []
+    for count in (2, 12):
+        params = parameters(*[(4, 5)] * count, dtype=dtype)
+        opt = pull(UAPD(params, **KINDS[kind]), params, 103)
+        calls.append([])
+        with Count():
+            opt.step()  # This one measures the distances, and cuts the momenta.
+            opt.step()
+    assert len(calls[1]) <= len(calls[0]) + 1
+    assert not any("lift_fresh" in name for name in calls[1])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_tensors_that_share_their_calls_take_their_own_steps(monkeypatch, kind):
+    def outcome():
+        params = parameters((30, 7), (3,), (), (40,), dtype=torch.float64)
+        params[1].data *= 1e6
+        params[2].requires_grad_(False)
+        opt = pull(UAPD(params, **KINDS[kind]), params[:2], 3)  # The last one starts late.
+        pull(opt, [params[0], params[1], params[3]], 120)
+        return params
+
+    with monkeypatch.context() as patch:
+        patch.setattr(batching, "_CPU_ENTRIES", 1)
+        alone = outcome()
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    torch.testing.assert_close(outcome(), alone, atol=1e-8, rtol=1e-8)
 
 
 def test_restart_drops_the_momentum():

@@ -6,13 +6,14 @@ metric costs the constraints a factorisation, so it is kept for a while.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .blocks import Block
-from .dense import next_metric
+from .dense import next_metrics
 from .state import ProjectionRecord, projection_record
 from .tensor_step import TensorStep
 
@@ -29,7 +30,7 @@ class BlockMetric:
         self,
         block: Block,
         steps: Sequence[TensorStep],
-        gradients: Sequence[Tensor],
+        gradients: list[Tensor],
         is_euclidean: bool = False,
     ) -> None:
         self._block, self._steps = block, steps
@@ -51,15 +52,18 @@ class BlockMetric:
         if block.last_metric is not None and not self._is_new:
             self.scales, self.own, self.T = block.last_metric
             return
-        self.scales = [min(record.tau / least, _WIDEST_RATIO) for record in records]
-        self.own = []
-        for s, gradient, term in zip(steps, gradients, block.terms, strict=True):
-            if is_euclidean or not (term is None or term._is_entrywise):
-                self.own.append(torch.ones_like(gradient))  # Such a term takes one step size.
-            else:
-                self.own.append(next_metric(s, gradient) if self._is_new else s.buffer("metric"))
-        pairs = zip(self.own, self.scales, strict=True)
-        self.T = block.join([T if scale == 1 else T * scale for T, scale in pairs])
+        widest = _WIDEST_RATIO if block.problem.system.rows else math.inf
+        self.scales = [min(record.tau / least, widest) for record in records]
+        if is_euclidean:
+            self.own = [torch.ones_like(gradient) for gradient in gradients]
+        elif self._is_new:
+            self.own = next_metrics(steps, gradients)
+        else:
+            self.own = [s.buffer("metric") for s in steps]
+        for i, term in enumerate(block.terms):
+            if term is not None and not term._is_entrywise:  # Such a term takes one step size.
+                self.own[i] = torch.ones_like(gradients[i])
+        self.T = block.join(torch._foreach_mul(self.own, self.scales) if steps[1:] else self.own)
 
     def write(self, exact_from: int, is_feasible: bool) -> None:
         if not self._block.problem.system.rows:

@@ -15,11 +15,11 @@ from ..projection.choice import next_exact_attempt
 from ..projection.geometry import Geometry
 from ..projection.problem import Problem
 from ..projection.projector import ProxResult
-from . import averaging, dense
+from . import averaging, dense, sums
 from .block_metric import BlockMetric
 from .blocks import Block
 from .state import projection_record
-from .tensor_step import TensorStep, end_writing
+from .tensor_step import TensorStep, end_writing, gradients_of, positions, store_each
 
 Write = Callable[[], None]  # the part of a step that changes things, and cannot fail
 
@@ -92,7 +92,7 @@ class BlockStep:
     def propose(self) -> Write:
         if not any(s.is_moving for s in self.steps):
             return partial(self._write_idle, self.y)
-        gradients = [s.gradient() for s in self.steps]
+        gradients = gradients_of(self.steps)
         if self._is_exact and self.block.problem.unscaled.is_plane:
             write = self._propose_on_plane(gradients)
         else:
@@ -111,7 +111,7 @@ class BlockStep:
         return max(s.size.steps for s in self.steps)
 
     def _position(self) -> Tensor:
-        return self.block.join([s.position() for s in self.steps])
+        return self.block.join(positions(self.steps))
 
     def _postpone_projections(self) -> None:
         if self._was_feasible:
@@ -140,7 +140,7 @@ class BlockStep:
 
         def write() -> None:
             steps, count = self.steps, self._count
-            ys = [s.position() for s in steps] if start is None else self._own_parts(start)
+            ys = positions(steps) if start is None else self._own_parts(start)
             self._begin_writing(ys, gradients, metric)
             for s, scale in zip(steps, metric.scales, strict=True):
                 s.used_tau = metric.tau * scale
@@ -195,9 +195,8 @@ class BlockStep:
         else:
             v = y + momentum
         if any(s.shrinkage for s in self.steps):
-            pieces = zip(self.steps, block.split(y), strict=True)
-            decay = block.join([piece * (s.shrinkage / tau) for s, piece in pieces])
-            gradient = gradient + geometry.lowered(decay)
+            decay = block.join(dense.decays_of(self.steps, block.split(y)))
+            gradient = gradient + geometry.lowered(decay.div_(tau))
         lam = lam_of_step = self._multipliers.last[block.rows]
         if p.has_dual_steps:
             lam, sigma = (
@@ -248,19 +247,21 @@ class BlockStep:
         way, way_lowered = geometry.between(self.y, start)
         move, move_lowered = geometry.between(new.v, new.v_before)
         momentum, momentum_lowered = geometry.between(new.v_before, self.y)
-        products = (  # in the order of `Distances`
-            way * way_lowered,
-            move * move_lowered,
-            way * move_lowered,
-            momentum * momentum_lowered,
-            momentum * move_lowered,
+        pairs = (  # in the order of `Distances`
+            (way, way_lowered),
+            (move, move_lowered),
+            (way, move_lowered),
+            (momentum, momentum_lowered),
+            (momentum, move_lowered),
         )
-        pieces = map(block.split, products)
-        for s, scale, *parts in zip(self.steps, metric.scales, *pieces, strict=True):
-            if s.measuring_interval:
-                s.measurement += torch.stack([part.sum() for part in parts])
-                s.units = (scale,) * len(products)
-                s.used_tau = metric.tau * scale
+        due = [i for i, s in enumerate(self.steps) if s.measuring_interval]
+        columns = [sums.dots(block.split(a), block.split(b)) for a, b in pairs]
+        if len(due) < len(self.steps):
+            columns = [column[due] for column in columns]
+        sums.add_measurements([self.steps[i] for i in due], columns)
+        for i in due:
+            self.steps[i].units = (metric.scales[i],) * len(pairs)
+            self.steps[i].used_tau = metric.tau * metric.scales[i]
 
     def _begin_writing(
         self, starts: list[Tensor], gradients: list[Tensor], metric: BlockMetric
@@ -274,8 +275,7 @@ class BlockStep:
         end_writing(self.steps, self.block.split(y))
 
     def _store(self, name: str, flat: Tensor) -> None:
-        for s, piece in zip(self.steps, self.block.split(flat), strict=True):
-            s.store(name, piece)
+        store_each(self.steps, name, self.block.split(flat))
 
     def _write_multipliers(self, lam: Tensor, lam_of_step: Tensor) -> None:
         if self.block.problem.system.rows:

@@ -1,4 +1,4 @@
-"""Blocks: the tensors that constraints tie together, or one tensor with a prox term."""
+"""Blocks: the tensors that constraints tie together, or tensors that have a prox term."""
 
 from __future__ import annotations
 
@@ -38,6 +38,9 @@ class Block:
         self._sizes = [t.numel() for t in tensors]
         columns = zip(terms, consecutive(self._sizes), tensors, strict=True)
         placed = [Term(term, span, t.shape) for term, span, t in columns if term is not None]
+        if not system.rows and len(placed) > 1:  # They share a uniform term: apply it once.
+            entries = sum(self._sizes)
+            placed = [Term(placed[0].prox, slice(0, entries), torch.Size([entries]))]
         self.dtype = system.lb.dtype
         self.problem = Problem(placed, system, setup.options, torch.finfo(self.dtype).eps)
         # What `BlockMetric` made of the tensors' states in the last step. The problem keeps its
@@ -68,6 +71,7 @@ def _by_row(system: System) -> System:
 
 class Partition(NamedTuple):
     loose: list[Tensor]  # the tensors that have no prox term and no constraint
+    penalised: list[tuple[list[Tensor], bool]]  # those of each term alone, and if it is uniform
     blocks: list[Block]  # of the others
     waiting: list[Block]  # the small ones among them whose projection waits for the device
     joint: Block | None  # all of those as one, so that the waits do not add up
@@ -85,11 +89,18 @@ def partition(setup: Setup) -> Partition:
         joint = None if joint.problem.plan.steps_before_exact else joint
     tied = {p for block in blocks for p in block.params}
     loose = [p for p in setup.layout.params if p not in tied and p.numel()]
+    by_term: dict[int, list[Tensor]] = {}  # A user's term may not be hashable.
     for param in loose:
         if param in setup.terms:
-            like = torch.empty(0, dtype=working_dtype(param), device=param.device)
-            blocks.append(Block(setup, [param], System.empty(like), slice(0, 0)))
-    return Partition([p for p in loose if p not in setup.terms], blocks, waiting, joint)
+            by_term.setdefault(id(setup.terms[param]), []).append(param)
+    penalised = [(params, is_uniform(setup.terms[params[0]])) for params in by_term.values()]
+    return Partition([p for p in loose if p not in setup.terms], penalised, blocks, waiting, joint)
+
+
+def without_rows(setup: Setup, params: Sequence[Tensor]) -> Block:
+    """Return the block of one tensor with a prox term, or of several that share a uniform one."""
+    like = torch.empty(0, dtype=working_dtype(params[0]), device=params[0].device)
+    return Block(setup, params, System.empty(like), slice(0, 0))
 
 
 def _is_small_and_waits(block: Block) -> bool:

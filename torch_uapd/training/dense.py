@@ -3,65 +3,48 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import averaging
-from .tensor_step import TensorStep, end_writing
+from . import averaging, sums
+from .tensor_step import TensorStep, end_writing, gradients_of, positions
 
 Tensors = list[Tensor]
 
 _FLOOR = 0.01  # An entry with less than this fraction of the mean square gets no longer step.
-_BATCH_ENTRIES = 2**15  # On the CPU, small tensors are updated together up to this many entries.
-_DEVICE_BATCH_ENTRIES = 2**25  # Elsewhere each call is costly, and only memory limits a batch.
 # On the CPU a large tensor is updated in slices, which bounds the temporaries and suits the cache.
 _SLICE_ENTRIES = 2**19
 
 
-def metric_of(squares: Tensor, mean: float) -> Tensor:
-    """Return T, each entry's factor of the step size, for squares of this mean. It is about 1.
+def metrics_of(squares: Tensors, means: Sequence[float]) -> Tensors:
+    """Return T, each entry's factor of the step size, for squares of these means. It is about 1.
 
     This overwrites `squares`.
     """
-    floor = squares.new_full((), _FLOOR)
-    return torch.add(floor, squares, alpha=1 / (mean or 1.0), out=squares).rsqrt_()
+    torch._foreach_div_(squares, [mean or 1.0 for mean in means])
+    torch._foreach_add_(squares, _FLOOR)
+    torch._foreach_rsqrt_(squares)
+    return squares
 
 
-def next_metric(s: TensorStep, gradient: Tensor) -> Tensor:
-    """Return the metric that `update_squares` will lead to."""
-    kept, added = s.squares_update
-    squares = torch.addcmul(s.buffer("squares"), gradient, gradient, value=added / kept)
-    return metric_of(squares, s.size.squares_mean / kept)
-
-
-def batches(steps: Sequence[TensorStep]) -> Iterator[list[TensorStep]]:
-    """Yield the steps in lists that have one step count, and so the same averaging weights."""
-    alike: dict[tuple[int, torch.dtype], list[TensorStep]] = defaultdict(list)
-    for s in steps:
-        alike[s.size.steps, s.dtype].append(s)
-    for members in alike.values():
-        batch: list[TensorStep] = []
-        entries = 0
-        most = _BATCH_ENTRIES if members[0].param.is_cpu else _DEVICE_BATCH_ENTRIES
-        for s in members:
-            if batch and entries + s.entries > most:
-                yield batch
-                batch, entries = [], 0
-            batch.append(s)
-            entries += s.entries
-        yield batch
+def next_metrics(steps: Sequence[TensorStep], gradients: Tensors) -> Tensors:
+    """Return the metrics that `update_squares` will lead to."""
+    weights = [s.squares_update.added / s.squares_update.kept for s in steps]
+    means = [s.size.squares_mean / s.squares_update.kept for s in steps]
+    squares = [s.buffer("squares") for s in steps]
+    return metrics_of(list(torch._foreach_addcmul(squares, gradients, gradients, weights)), means)
 
 
 def take_free_steps(batch: Sequence[TensorStep]) -> None:
     """Take the steps of tensors with no prox term and no constraint, after `begin_writing`."""
-    ys, gradients = [s.position() for s in batch], [s.gradient() for s in batch]
+    ys = positions(batch)
+    gradients = gradients_of(batch)
     for s in batch:
         s.used_tau = s.tau
-    # This gives `metric_of`, with its division by the mean left to the factors.
+    # This gives `metrics_of`, with its division by the mean left to the factors.
     floors: Sequence[Any] = [_FLOOR * s.size.squares_mean for s in batch]
     if ys[0].is_cpu:  # Tensors are faster than numbers there. Elsewhere they need a blocking copy.
         floors = ys[0].new_tensor(floors).unbind()
@@ -82,9 +65,7 @@ def update_squares(steps: Sequence[TensorStep], gradients: Tensors) -> None:
 def measure(steps: Sequence[TensorStep], gradients: Tensors, metrics: Tensors, ys: Tensors) -> None:
     """Take the measurements that are due, for moves of −used_tau·metric·gradient."""
     for columns in _slices((gradients, metrics, ys, *_buffers(steps))):
-        for s, gradient, T, y, momentum, start in zip(steps, *columns, strict=True):
-            if s.measuring_interval:
-                _measure(s, y - start, momentum, gradient, T, 1.0)
+        _measure(steps, [1.0] * len(steps), *columns)
 
 
 def move_to_mean(
@@ -97,15 +78,19 @@ def move_to_mean(
     """
     of_momentum, of_move = averaging.weights(count)
     momenta = [s.buffer("momentum") for s in steps]
-    decays = [y * s.shrinkage if s.shrinkage else None for s, y in zip(steps, ys, strict=True)]
+    decays = decays_of(steps, ys) if any(s.shrinkage for s in steps) else None
     torch._foreach_add_(ys, momenta, alpha=(of_momentum - of_move) / (1 - of_move))
     torch._foreach_add_(momenta, momenta, alpha=-of_momentum)
     taus = [(of_move - 1) * s.used_tau for s in steps]
     torch._foreach_addcmul_(momenta, gradients, metrics, taus)
-    for momentum, decay in zip(momenta, decays, strict=True):
-        if decay is not None:
-            momentum.add_(decay, alpha=of_move - 1)
+    if decays:
+        torch._foreach_add_(momenta, decays, alpha=of_move - 1)
     return momenta
+
+
+def decays_of(steps: Sequence[TensorStep], ys: Tensors) -> Tensors:
+    """Return what decoupled weight decay takes from each v."""
+    return list(torch._foreach_mul(ys, [s.shrinkage for s in steps]))
 
 
 def _buffers(steps: Sequence[TensorStep]) -> tuple[Tensors, Tensors]:
@@ -125,9 +110,9 @@ def _slices(columns: Sequence[Tensors]) -> Iterator[Sequence[Tensors]]:
 
 def _rescaled_squares(steps: Sequence[TensorStep]) -> Tensors:
     squares = [s.buffer("squares") for s in steps]
-    for s, tensor in zip(steps, squares, strict=True):
-        if s.squares_update.kept != 1:
-            tensor.mul_(s.squares_update.kept)
+    if any(s.squares_update.kept != 1 for s in steps):
+        torch._foreach_mul_(squares, [s.squares_update.kept for s in steps])
+    for s in steps:
         s.state.pop("last_step", None)  # No row lags behind after a dense gradient.
     return squares
 
@@ -148,13 +133,13 @@ def _descend(
 ) -> None:
     """Each tensor's metric T is its factor times its entry of `metrics`."""
     of_momentum, of_move = averaging.weights(count)
-    for i, s in enumerate(steps):
-        if s.measuring_interval:
-            _measure(s, ys[i] - starts[i], momenta[i], gradients[i], metrics[i], factors[i])
-        if s.shrinkage:  # With the update below, this adds −shrinkage·y to v.
-            early = s.shrinkage * (1 - of_move) / (1 - of_momentum)
-            momenta[i].add_(ys[i], alpha=-early)
-            ys[i].mul_(1 - s.shrinkage * of_move + early * of_momentum)
+    if steps[0].measuring_interval:  # It follows from the count.
+        _measure(steps, factors, gradients, metrics, ys, momenta, starts)
+    if any(s.shrinkage for s in steps):  # With the update below, this takes the decays from v.
+        decays = decays_of(steps, ys)
+        early = (1 - of_move) / (1 - of_momentum)
+        torch._foreach_add_(momenta, decays, alpha=-early)
+        torch._foreach_add_(ys, decays, alpha=early * of_momentum - of_move)
     taus = [-s.used_tau * factor for s, factor in zip(steps, factors, strict=True)]
     torch._foreach_add_(ys, momenta, alpha=of_momentum)
     torch._foreach_addcmul_(ys, gradients, metrics, [of_move * tau for tau in taus])
@@ -162,14 +147,18 @@ def _descend(
     torch._foreach_addcmul_(momenta, gradients, metrics, [(1 - of_move) * tau for tau in taus])
 
 
-def _measure(
-    s: TensorStep, way: Tensor, momentum: Tensor, gradient: Tensor, T: Tensor, factor: float
-) -> None:
-    if way.ndim != 1:
-        way, momentum, gradient, T = (tensor.flatten() for tensor in (way, momentum, gradient, T))
-    outward, travelled = way.dot(gradient), way.mul_(way).div_(T).sum()
-    moved = gradient.dot(torch.mul(gradient, T, out=way))  # `way` serves as scratch space.
-    squared_momentum = momentum.dot(torch.div(momentum, T, out=way))
-    onward = momentum.dot(gradient)
-    s.measurement += torch.stack([travelled, moved, outward, squared_momentum, onward])
-    s.units = 1 / factor, s.used_tau * s.used_tau * factor, -s.used_tau, 1 / factor, -s.used_tau
+def _measure(steps: Sequence[TensorStep], factors: Sequence[float], *columns: Tensors) -> None:
+    """The columns are the gradients, the metrics, the y's, the momenta and the starts."""
+    due = [i for i, s in enumerate(steps) if s.measuring_interval]
+    gradients, metrics, ys, momenta, starts = ([column[i] for i in due] for column in columns)
+    ways = torch._foreach_sub(ys, starts)
+    travelled = sums.dots(ways, torch._foreach_div(ways, metrics))
+    outward = sums.dots(ways, gradients)
+    del ways  # This halves the memory of what follows.
+    moved = sums.dots(gradients, torch._foreach_mul(gradients, metrics))
+    momentum = sums.dots(momenta, torch._foreach_div(momenta, metrics))
+    onward = sums.dots(momenta, gradients)
+    sums.add_measurements([steps[i] for i in due], [travelled, moved, outward, momentum, onward])
+    for i in due:
+        tau = steps[i].used_tau
+        steps[i].units = 1 / factors[i], tau * tau * factors[i], -tau, 1 / factors[i], -tau

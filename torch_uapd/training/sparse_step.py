@@ -10,7 +10,7 @@ from torch import Tensor
 from ..common.layout import as_real
 from ..inputs.arguments import GroupOptions
 from . import averaging
-from .dense import metric_of
+from .dense import metrics_of
 from .state import zeros_for
 from .tensor_step import TensorStep
 
@@ -29,7 +29,7 @@ class SparseStep(TensorStep):
         grad = param.grad.coalesce()
         self._rows, self._values = grad.indices()[0], as_real(grad.values()).to(self.dtype)
 
-    def gradient(self) -> Tensor:
+    def stored_gradient(self) -> Tensor:
         """Return the gradient's rows."""
         return self._values
 
@@ -47,7 +47,7 @@ class SparseStep(TensorStep):
             state["squares"].mul_(kept)
         squares = state["squares"][rows].addcmul_(gradient, gradient, value=added)
         state["squares"][rows] = squares
-        T = metric_of(squares, self.size.squares_mean)
+        T = metrics_of([squares], [self.size.squares_mean])[0]
 
         y, momentum = self._read_rows(), state["momentum"][rows]
         move = (gradient * T).mul_(-self.tau)

@@ -1,8 +1,8 @@
-"""Sums over the entries of many tensors, which are read from the device together."""
+"""Sums over the entries of many tensors, in few calls and with one read from the device."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -21,20 +21,45 @@ class Sums:
 
     def __init__(self, steps: Sequence[TensorStep], shape: tuple[int, ...] = ()) -> None:
         self._sharded = [s.param if s.is_sharded and not s.is_gathered else None for s in steps]
-        self.slots: Sequence[Tensor] = ()
-        if steps:
-            dtype = torch.float64 if any(s.dtype is torch.float64 for s in steps) else torch.float32
-            self._table = torch.zeros(len(steps), *shape, dtype=dtype, device=steps[0].param.device)
-            self.slots = self._table.unbind()
+        dtype = torch.float64 if any(s.dtype is torch.float64 for s in steps) else torch.float32
+        self.slots = torch.zeros(len(steps), *shape, dtype=dtype, device=steps[0].param.device)
 
     def read(self) -> list[Any]:
-        return shards.totals(self._table, self._sharded) if self.slots else []
+        """Return the slots, added up over all ranks."""
+        return shards.totals(self.slots, self._sharded)
 
 
-def put_square(slot: Tensor, tensor: Tensor) -> None:
-    """Write the sum of the tensor's squares to the slot."""
-    flat = tensor if tensor.ndim == 1 else tensor.flatten()
-    if flat.dtype is slot.dtype:
-        torch.dot(flat, flat, out=slot)
-    else:
-        slot.copy_(flat.dot(flat))
+def squares(steps: Sequence[TensorStep], batches: Iterable[list[Tensor]]) -> list[float]:
+    """Return the sum of each tensor's squares, over all ranks. There is a tensor for each step."""
+    sums = Sums(steps)
+    done = 0
+    for batch in batches:
+        found = dots(batch, batch) if batch[0].is_cpu else _norms(batch, 2).square()
+        sums.slots[done : done + len(batch)] = found
+        done += len(batch)
+    return sums.read()
+
+
+def dots(firsts: Sequence[Tensor], seconds: Sequence[Tensor]) -> Tensor:
+    """Return the inner product of each pair, as a vector."""
+    if firsts[0].is_cpu:
+        return torch.stack(list(map(_dot, firsts, seconds)))
+    # PyTorch has a fused norm but no fused sum, so use Σp = 2‖max(p, 0)‖₁ − ‖p‖₁.
+    products = torch._foreach_mul(list(firsts), list(seconds))
+    absolute = _norms(products, 1)
+    torch._foreach_clamp_min_(products, 0)
+    return 2 * _norms(products, 1) - absolute
+
+
+def add_measurements(steps: Sequence[TensorStep], columns: Sequence[Tensor]) -> None:
+    """Add to each step's measurement its entry of each column."""
+    rows = torch.stack(list(columns), dim=1).unbind()
+    torch._foreach_add_([s.measurement for s in steps], rows)
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return a.dot(b) if a.ndim == 1 else a.flatten().dot(b.flatten())
+
+
+def _norms(tensors: Sequence[Tensor], order: int) -> Tensor:
+    return torch.stack(torch._foreach_norm(list(tensors), order))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,29 +45,24 @@ class TensorStep:
         self.is_gathered = gathered and self.is_sharded
         self._real, self._grad = as_real(param), param.grad
         self.dtype, self.entries = working_dtype(param), self._real.numel()
-        self._is_rounded = self._real.dtype is not self.dtype
-        self.is_plain = self._real is param and not (self.is_sharded or self._is_rounded)
+        self.is_rounded = self._real.dtype is not self.dtype
+        self.is_plain = self._real is param and not (self.is_sharded or self.is_rounded)
         self._copies: dict[str, Tensor] = {}  # the gathered buffers
         self.has_gradient = self._grad is not None and self.entries > 0
         self.size: StepSize = dict.get(state, "step_size", _UNSTARTED)
 
-    def position(self) -> Tensor:
-        """Return y. It shares the parameter's memory, if that holds it whole and in full."""
-        if self.is_plain:
-            return self.param
-        y = self._seen(self._real)
-        return y.to(self.dtype).add_(self.buffer("remainder")) if self._is_rounded else y
+    def stored_position(self) -> Tensor:
+        """Return the parameter's entries, which are y but for any remainder."""
+        return self.param if self.is_plain else self._seen(self._real)
 
-    def gradient(self) -> Tensor:
-        """Return the gradient, with the weight decay's. It must not be written to."""
-        if (grad := self._grad) is None:
-            return torch.zeros_like(self.position())
+    def stored_gradient(self) -> Tensor:
+        """Return the gradient's entries, in its own dtype and without the weight decay's."""
+        grad = self._grad
+        if grad is None:
+            return torch.zeros_like(self.stored_position(), dtype=self.dtype)
         if grad.is_sparse:
             grad = grad.to_dense()
-        if not self.is_plain or grad.dtype is not self.dtype:
-            grad = self._seen(as_real(shards.placed_like(grad, self.param))).to(self.dtype)
-        l2 = self.options.l2
-        return torch.add(grad, self.position(), alpha=l2) if l2 else grad
+        return grad if self.is_plain else self._seen(as_real(shards.placed_like(grad, self.param)))
 
     def buffer(self, name: str) -> Tensor:
         """Return a tensor of the state, or zeros if there is none yet."""
@@ -98,12 +94,12 @@ class TensorStep:
         if self.size.steps <= 1:
             for name in {"momentum", "squares"} - state.keys():
                 state[name] = zeros_for(self.param)
-            self.store("start", self.position() if y is None else y)
+            self.store("start", positions([self])[0] if y is None else y)
 
-    def store_position(self, y: Tensor) -> None:
-        """Put y in the parameter, and this rank's part of the gathered buffers in the state."""
+    def scatter(self, y: Tensor) -> None:
+        """Store this rank's part of a gathered y, and of the gathered buffers."""
         self._write(self._real, y)
-        if self._is_rounded:
+        if self.is_rounded:
             self.store("remainder", y - y.to(self._real.dtype))
         for name, whole in self._copies.items():
             self._write(self.state[name], whole)
@@ -126,7 +122,7 @@ class TensorStep:
         size, pairs = self.size, zip(self.units, sums, strict=True)
         found = Distances._make(unit * total / self.entries for unit, total in pairs)
         if size.is_edited(found):
-            self.store("start", self.position())
+            self.store("start", positions([self])[0])
             size, found = size._replace(progress=0.0), found._replace(travelled=0.0, outward=0.0)
         plain_move = self.used_tau * self.used_tau * self.square
         size = size.measured(found, plain_move, self.measuring_interval)
@@ -142,14 +138,61 @@ class TensorStep:
         shards.local(target).copy_(value)
 
 
+def positions(steps: Sequence[TensorStep]) -> list[Tensor]:
+    """Return each y. It shares the parameter's memory, if that holds it whole and in full."""
+    ys = _in_working_dtype(steps, [s.stored_position() for s in steps])
+    rounded = {s: y for s, y in zip(steps, ys, strict=True) if s.is_rounded}
+    if rounded:
+        torch._foreach_add_(list(rounded.values()), [s.buffer("remainder") for s in rounded])
+    return ys
+
+
+def gradients_of(steps: Sequence[TensorStep]) -> list[Tensor]:
+    """Return each gradient, with the weight decay's. They must not be written to."""
+    gradients = _in_working_dtype(steps, [s.stored_gradient() for s in steps])
+    decayed: dict[float, list[int]] = defaultdict(list)
+    for i, s in enumerate(steps):
+        if s.options.l2 and s.param.grad is not None:
+            decayed[s.options.l2].append(i)
+    for l2, indices in decayed.items():
+        ys = positions([steps[i] for i in indices])
+        sums = torch._foreach_add([gradients[i] for i in indices], ys, alpha=l2)
+        for i, gradient in zip(indices, sums, strict=True):
+            gradients[i] = gradient
+    return gradients
+
+
+def store_each(steps: Sequence[TensorStep], name: str, values: Sequence[Tensor]) -> None:
+    """Store a value under this name in each tensor's state."""
+    if all(name in s.state and not s.is_gathered for s in steps):
+        copy_each([s.buffer(name) for s in steps], list(values))
+        return
+    for s, value in zip(steps, values, strict=True):
+        s.store(name, value)
+
+
 def end_writing(steps: Sequence[TensorStep], ys: Sequence[Tensor]) -> None:
-    """Put each y in its parameter, unless it is that parameter."""
-    params, values = [], []
+    """Put each y in its parameter, unless it is that parameter, and keep what rounding loses."""
+    pending = {}
     for s, y in zip(steps, ys, strict=True):
-        if not s.is_plain:
-            s.store_position(y)
+        if s.is_gathered:
+            s.scatter(y)
         elif y is not s.param:
-            params.append(s.param)
-            values.append(y)
-    if params:
-        copy_each(params, values)
+            pending[s] = y
+    if pending:
+        copy_each([s.stored_position() for s in pending], list(pending.values()))
+    rounded = [s for s in pending if s.is_rounded]
+    if rounded:
+        stored = _in_working_dtype(rounded, [s.stored_position() for s in rounded])
+        store_each(rounded, "remainder", torch._foreach_sub([pending[s] for s in rounded], stored))
+
+
+def _in_working_dtype(steps: Sequence[TensorStep], tensors: list[Tensor]) -> list[Tensor]:
+    """Replace the tensors that have another dtype by copies, and return the list."""
+    others = [i for i, s in enumerate(steps) if tensors[i].dtype is not s.dtype]
+    if others:
+        sources = [tensors[i] for i in others]
+        for i in others:
+            tensors[i] = torch.empty_like(tensors[i], dtype=steps[i].dtype)
+        copy_each([tensors[i] for i in others], sources)
+    return tensors

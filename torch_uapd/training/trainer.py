@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -16,14 +16,13 @@ from ..common import shards
 from ..inputs.arguments import GroupOptions
 from ..inputs.setup import Setup
 from ..projection.problem import Problem
-from . import averaging, dense
+from . import averaging, batching, dense, sums
 from .block_step import BlockStep, Multipliers, Write
-from .blocks import Block, Partition, partition
+from .blocks import Block, Partition, partition, without_rows
 from .sparse_step import SparseStep, has_sparse_rows
 from .state import BUFFERS, States, conform, projection_record, working_dtype, zeros_for
 from .step_size import Distances, StepSize, mean_radius
-from .sums import Sums, put_square
-from .tensor_step import TensorStep
+from .tensor_step import TensorStep, gradients_of, positions
 
 _NOT_FINITE = (
     "A gradient or a parameter is NaN, infinite or too large to square, so nothing has changed. "
@@ -54,6 +53,9 @@ class Trainer:
         """Take over `states`, and keep those that still fit their parameters."""
         self.setup, self.states, self.progress = setup, states, progress
         self.multipliers = Multipliers(*(lam.clone() for lam in multipliers))
+        self._prox_blocks: dict[
+            tuple[int, ...], Block
+        ] = {}  # the last step's, by their tensors' ids
         for param, state in states.items():
             conform(state, param)
         # Distributed checkpointing loads only the keys that it finds in the state.
@@ -77,29 +79,31 @@ class Trainer:
         loose, blocks, k = self._parts.loose, self._blocks(), self.progress.k
         free = [self._free_step(p, options[p]) for p in loose if p.grad is not None]
         tied = [BlockStep(b, self._members(b, options), self.multipliers, k) for b in blocks]
+        tied += self._prox_steps(options)
         active = free + [s for block in tied for s in block.steps if s.has_gradient]
         if not active:
             return None
         _find_step_sizes(active, tied)
         measured = [s for s in active if s.measuring_interval]
-        sums = Sums(measured, (len(Distances._fields),))
-        for s, slot in zip(measured, sums.slots, strict=True):
-            s.measurement = slot
+        if measured:
+            measurements = sums.Sums(measured, (len(Distances._fields),))
+            for s, slot in zip(measured, measurements.slots, strict=True):
+                s.measurement = slot
         moving = [s for s in free if s.is_moving]
         writes: list[Write] = [s.write for s in moving if isinstance(s, SparseStep)]
-        batches = dense.batches([s for s in moving if not isinstance(s, SparseStep)])
+        batches = batching.by_count([s for s in moving if not isinstance(s, SparseStep)])
         writes += [partial(dense.take_free_steps, batch) for batch in batches]
         writes += map(_writing, tied)
-        members = [block.steps for block in tied]
+        constrained = [step.steps for step in tied if step.block.problem.system.rows]
 
         def write() -> None:
             for s in moving:  # New state that is made between temporaries would fragment the heap.
                 s.begin_writing()
             while writes:
                 writes.pop()()  # Each frees its memory before the next.
-            factors = {s: s.record(found) for s, found in zip(measured, sums.read(), strict=True)}
-            if factors:
-                _cut_momenta(factors, [[s] for s in moving] + members)
+            if measured:
+                results = zip(measured, measurements.read(), strict=True)
+                _cut_momenta({s: s.record(found) for s, found in results}, constrained)
             self._count(active, loss, calls)
 
         return write
@@ -113,12 +117,11 @@ class Trainer:
 
     def projections(self) -> list[tuple[Problem, bool]]:
         """Return each constrained block's problem, and whether a failure has postponed it."""
-        blocks = [block for block in self._parts.blocks if block.problem.system.rows]
-        return [(b.problem, self._exact_from(b) >= self.progress.k) for b in blocks]
+        return [(b.problem, self._exact_from(b) >= self.progress.k) for b in self._parts.blocks]
 
     def _blocks(self) -> list[Block]:
         """Return this step's blocks. Small ones are joined while their tensors move in step."""
-        _, blocks, waiting, joint = self._parts
+        *_, blocks, waiting, joint = self._parts
         if joint is None:
             return blocks
         counts = {dict.get(self.states[p], "step_size", StepSize()).steps for p in joint.params}
@@ -127,6 +130,30 @@ class Trainer:
         for block in unused:  # The others will change the metric in the tensors' states.
             block.last_metric = None
         return [block for block in (*blocks, joint) if block not in unused]
+
+    def _prox_steps(self, options: Mapping[Tensor, GroupOptions]) -> list[BlockStep]:
+        """Return the steps of the tensors that have a prox term and no constraint.
+
+        Those that share a uniform term and move in step are joined, so that they share its calls.
+        """
+        groups: list[list[TensorStep]] = []
+        for params, is_shared in self._parts.penalised:
+            moving = []
+            for param in params:
+                s = TensorStep(param, self.states[param], options[param], not is_shared)
+                if is_shared and s.has_gradient and s.size.steps:
+                    moving.append(s)
+                else:
+                    groups.append([s])
+            groups += batching.by_count(moving)
+        blocks = {}
+        for steps in groups:
+            params = [s.param for s in steps]
+            key = tuple(map(id, params))
+            blocks[key] = self._prox_blocks.get(key) or without_rows(self.setup, params)
+        self._prox_blocks = blocks
+        pairs = zip(blocks.values(), groups, strict=True)
+        return [BlockStep(b, steps, self.multipliers, self.progress.k) for b, steps in pairs]
 
     def _exact_from(self, block: Block) -> int:
         return max(projection_record(self.states[p]).exact_from for p in block.params)
@@ -159,21 +186,15 @@ def _buffers(setup: Setup, param: Tensor) -> list[str]:
     return [name for name in BUFFERS if is_needed.get(name, True)]
 
 
-def _squares(steps: Sequence[TensorStep], tensors: Iterable[Tensor]) -> list[float]:
-    """Return the sum of each tensor's squares, over all ranks, waiting for the device once."""
-    sums = Sums(steps)
-    for slot, tensor in zip(sums.slots, tensors, strict=True):
-        put_square(slot, tensor)
-    return sums.read()
-
-
 def _find_step_sizes(active: Sequence[TensorStep], blocks: Sequence[BlockStep]) -> None:
     new = [s for s in active if not s.size.steps]
     drifts = {block: drift for block in blocks if (drift := block.drift()) is not None}
-    tensors = itertools.chain(
-        (s.gradient() for s in active), (s.position() for s in new), drifts.values()
+    batches = itertools.chain(
+        map(gradients_of, batching.in_order(active)),
+        map(positions, batching.in_order(new)),
+        ([drift] for drift in drifts.values()),
     )
-    squares = _squares([*active, *new, *(block.steps[0] for block in drifts)], tensors)
+    squares = sums.squares([*active, *new, *(block.steps[0] for block in drifts)], batches)
     if not math.isfinite(sum(squares)):
         raise FloatingPointError(_NOT_FINITE)
     for block in reversed(drifts):  # They share this read, so that they need none of their own.
@@ -200,7 +221,9 @@ def _start(squares: dict[TensorStep, float], blocks: Sequence[BlockStep]) -> Non
         for s, y in zip(block.steps, block.block.split(block.y), strict=True)
         if s in squares
     }
-    squares.update(zip(projected, _squares(list(projected), projected.values()), strict=True))
+    if projected:
+        projected_squares = sums.squares(list(projected), [list(projected.values())])
+        squares.update(zip(projected, projected_squares, strict=True))
     for s, square in squares.items():
         s.size = StepSize.first(square / s.entries)
 
@@ -211,11 +234,13 @@ def _writing(block: BlockStep) -> Write:
 
 
 def _cut_momenta(
-    factors: Mapping[TensorStep, float], groups: Sequence[Sequence[TensorStep]]
+    factors: dict[TensorStep, float], constrained: Sequence[Sequence[TensorStep]]
 ) -> None:
-    """The tensors of a block take their mean factor, which keeps v feasible."""
-    for steps in groups:
+    """Tensors that constraints tie together take their mean factor, which keeps v feasible."""
+    for steps in constrained:
         cut = sum((1 - factors.get(s, 1.0)) * s.entries for s in steps)
         if cut:
-            momenta = [shards.local(s.state["momentum"]) for s in steps]
-            torch._foreach_add_(momenta, momenta, alpha=-cut / sum(s.entries for s in steps))
+            factors.update(dict.fromkeys(steps, 1 - cut / sum(s.entries for s in steps)))
+    cuts = {s: factor for s, factor in factors.items() if factor != 1}
+    if cuts:
+        torch._foreach_mul_([shards.local(s.state["momentum"]) for s in cuts], list(cuts.values()))
