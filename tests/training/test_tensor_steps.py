@@ -1,6 +1,7 @@
 """What `step()` does tensor by tensor: the state, blocks, and idle, sparse or 16-bit tensors."""
 
 import copy
+import faulthandler
 import signal
 import weakref
 
@@ -288,6 +289,22 @@ def test_ctrl_c_at_any_operation_leaves_a_whole_step_or_none():
     finally:
         signal.signal(signal.SIGINT, previous)
     assert set(outcomes) == {0, 1}
+
+
+@pytest.mark.skipif(not hasattr(faulthandler, "register"), reason="needs POSIX signals")
+def test_a_handler_that_c_code_has_installed_survives_a_step(tmp_path):
+    received = []
+    previous = signal.signal(signal.SIGINT, lambda *_: received.append(True))
+    with (tmp_path / "log").open("w") as log:
+        faulthandler.register(signal.SIGINT, log, chain=True)
+        try:
+            Fit(line_search=False).run(2)
+            signal.raise_signal(signal.SIGINT)
+        finally:
+            faulthandler.unregister(signal.SIGINT)
+            signal.signal(signal.SIGINT, previous)
+    assert "most recent call first" in (tmp_path / "log").read_text()
+    assert received == [True]
 
 
 def embedding_run(is_sparse, steps, dtype=torch.float32):

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
+import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
+
+_sigaction = ctypes.CDLL(None).sigaction if os.name == "posix" else None
+_Action = ctypes.c_uint64 * 64  # room for any system's `struct sigaction`, which is never read
 
 
 @contextlib.contextmanager
@@ -18,9 +23,22 @@ def deferred_interrupts() -> Iterator[None]:
         return
     received: list[Any] = []
     try:
-        signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+        _set_python_handler(lambda *arguments: received.append(arguments))
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        _set_python_handler(handler)
         if received:
             handler(*received[0])
+
+
+def _set_python_handler(handler: Callable[..., Any]) -> None:
+    """Do what `signal.signal` does, but keep a handler that C code has put in front of Python's."""
+    if _sigaction is None:
+        signal.signal(signal.SIGINT, handler)
+        return
+    native = _Action()
+    _sigaction(signal.SIGINT, None, native)
+    try:
+        signal.signal(signal.SIGINT, handler)
+    finally:
+        _sigaction(signal.SIGINT, native, None)
