@@ -1,8 +1,10 @@
 """Saving, copying and resuming."""
 
 import copy
+import gc
 import io
 import pickle
+import weakref
 
 import pytest
 import torch
@@ -245,7 +247,7 @@ def state_of(checkpoint):
 
 
 def rewrite(checkpoint, **entries):
-    checkpoint["param_groups"][0]["uapd"] = packing.pack(record_of(checkpoint) | entries)
+    checkpoint["param_groups"][0]["uapd"] = packing.pack(record_of(checkpoint) | entries, "cpu")
 
 
 def rewrite_state(checkpoint, name, change):
@@ -271,6 +273,8 @@ DAMAGE = {
     "ragged": lambda c: rewrite_state(c, "history", lambda r: r.update(moves=r["moves"][1:])),
     "short x": lambda c: rewrite_state(c, "iterate", lambda r: r.update(x=r["x"][:2])),
     "text for M": lambda c: rewrite_state(c, "step_sizes", lambda r: r.update(M="1")),
+    "negative M": lambda c: rewrite_state(c, "step_sizes", lambda r: r.update(M=-1.0)),
+    "negative count": lambda c: rewrite_state(c, "counts", lambda r: r.update(k=-1)),
     "unknown option": lambda c: rewrite(c, options={"surprise": 1}),
     "no stats": lambda c: rewrite(c, stats=None),
 }
@@ -305,6 +309,18 @@ def test_a_malformed_checkpoint_of_a_plain_loop_is_refused(damage):
     checkpoint = Fit(line_search=False).run(4).opt.state_dict()
     rewrite_first_tensor(checkpoint, TRAINING_DAMAGE[damage])
     assert_refused(Fit(line_search=False).run(2).opt, checkpoint, "checkpoint is damaged")
+
+
+@pytest.mark.parametrize("line_search", [False, True])
+def test_a_loaded_optimizer_does_not_keep_the_checkpoint_in_memory(line_search):
+    checkpoint = Fit(line_search=line_search).run(4).opt.state_dict()
+    (data,) = dict(checkpoint["param_groups"][0]["uapd"])["tensors"]
+    storage = weakref.ref(data.untyped_storage())
+    opt = Fit(line_search=line_search).opt
+    opt.load_state_dict(checkpoint)
+    del checkpoint, data
+    gc.collect()
+    assert storage() is None
 
 
 def test_what_is_no_checkpoint_of_ours_is_refused():

@@ -3,17 +3,25 @@
 import torch
 import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_state_dict,
+    set_model_state_dict,
+    set_optimizer_state_dict,
+)
 from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
 
 from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.common import shards
+
+FROM_RANK_0 = {"full_state_dict": True, "cpu_offload": True, "broadcast_from_rank0": True}
 
 
 class Classifier:
     """Has a tensor of each kind: free, with an entrywise or a coupling prox, and tied by rows."""
 
-    def __init__(self, rank=None, seed=0):
+    def __init__(self, rank=None, seed=0, is_sharded=True):
         generator = torch.Generator().manual_seed(0)
         self.X = torch.randn(20, 16, 6, generator=generator).double()
         self.y = torch.randint(5, (20, 16), generator=generator)
@@ -23,7 +31,7 @@ class Classifier:
         self.model = nn.Sequential(*layers).double()
         self.rows = slice(None) if rank is None else slice(rank, None, 2)
         if rank is not None:
-            fully_shard(self.model)
+            self.model = (fully_shard if is_sharded else DistributedDataParallel)(self.model)
         first, bias, second, tied, third, offset, last, free = self.model.parameters()
         groups = [
             {"params": [first, offset], "prox": prox.NonNegative()},
@@ -61,11 +69,13 @@ def resumed(fit, twin, folder, **options):
         parts = get_state_dict(each.model, each.opt, options=options)
         return dict(zip(("model_state_dict", "optim_state_dict"), parts, strict=True))
 
-    loaded = state(fit)
+    loaded = state(fit)  # With `cpu_offload`, only rank 0 gets one.
     if not options.full_state_dict:
         dcp.save(loaded, checkpoint_id=folder)
         dcp.load(loaded := state(twin), checkpoint_id=folder)
-    set_state_dict(twin.model, twin.opt, **loaded, options=options)
+    # `set_state_dict` would skip the model on a rank whose dictionary is empty.
+    set_optimizer_state_dict(twin.model, twin.opt, loaded["optim_state_dict"], options=options)
+    set_model_state_dict(twin.model, loaded["model_state_dict"], options=options)
     return twin
 
 
@@ -78,9 +88,14 @@ def fully_sharded_scenes(rank, directory):
         "files": {},
         "flattened files": {"flatten_optimizer_state_dict": True},
         "full state dict": {"full_state_dict": True},
+        "rank 0": FROM_RANK_0,
     }.items():
         twin = resumed(fit, Classifier(rank, seed=1), directory / how, **options)
         yield f"resumed from {how}", (twin.train(5).outcome(), unbroken)
+
+    replicated = Classifier(rank, is_sharded=False).train(7)
+    twin = resumed(replicated, Classifier(rank, seed=1, is_sharded=False), None, **FROM_RANK_0)
+    yield "resumed from rank 0 under DDP", (twin.train(5).outcome(), replicated.train(5).outcome())
 
     fit.loss().backward()
     if rank:

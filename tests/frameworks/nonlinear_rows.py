@@ -1,6 +1,9 @@
 """The scenes of rank.py with non-linear constraints."""
 
+from unittest import mock
+
 import torch
+import torch.distributed as dist
 from torch import nn
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
@@ -45,7 +48,42 @@ class Regression:
         return torch.cat([*params, self.opt.dual])
 
 
+def other_gradients(is_gathered):
+    """Train only the head of a sharded model, under a function that runs all of it."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 4), nn.Linear(4, 2))
+    X, scale = torch.randn(10, 3), torch.ones((), requires_grad=True)
+    fully_shard(model[0])
+    *others, weight, bias = scale, *fully_shard(model).parameters()
+    power = NonlinearConstraint(lambda *_: (scale * model(X)).square().mean(), ub=1e-3)
+    opt = UAPD([weight, bias], constraints=power)
+    for _ in range(4):
+        opt.zero_grad()
+        (scale * model(X) - 2).square().mean().backward()
+        before = [shards.whole(p.grad).clone() for p in others]
+        if is_gathered:  # A forward pass leaves the outermost module's parameters gathered.
+            with torch.no_grad():
+                model(X)
+        opt.step()
+    return before, [shards.whole(p.grad) for p in others], opt.dual
+
+
+def exchanges(tensors):
+    params = [torch.ones(2, requires_grad=True) for _ in range(tensors)]
+    ball = NonlinearConstraint(lambda *xs: sum(x @ x for x in xs), ub=1)
+    opt = UAPD(params, constraints=ball)
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+        for _ in range(3):
+            opt.zero_grad()
+            (-sum(params).sum()).backward()
+            opt.step()
+    return all_reduce.call_count
+
+
 def nonlinear_scenes(rank):
+    for is_gathered in False, True:
+        yield f"other gradients {is_gathered}", other_gradients(is_gathered)
+    yield "exchanges of a function", (exchanges(2), exchanges(9))
     alone = Regression().train(40)
     yield "non-linear ddp", (Regression(rank, DistributedDataParallel).train(40), alone)
     yield "non-linear fsdp", (Regression(rank, fully_shard).train(40), alone)

@@ -137,9 +137,14 @@ def test_a_fully_sharded_model_takes_the_steps_of_one_process(seen, what):
         torch.testing.assert_close(sharded[what], alone[what], atol=1e-9, rtol=1e-7)
 
 
-@pytest.mark.parametrize("how", ["files", "flattened files", "full state dict"])
+@pytest.mark.parametrize("how", ["files", "flattened files", "full state dict", "rank 0"])
 def test_a_fully_sharded_model_resumes_from_a_distributed_checkpoint(seen, how):
     for resumed, unbroken in seen[f"resumed from {how}"]:
+        assert identical(resumed, unbroken)
+
+
+def test_a_replicated_model_resumes_from_a_checkpoint_that_only_rank_0_holds(seen):
+    for resumed, unbroken in seen["resumed from rank 0 under DDP"]:
         assert identical(resumed, unbroken)
 
 
@@ -157,6 +162,18 @@ def test_non_linear_rows_are_averaged_over_the_ranks(seen, how, error):
     assert first.equal(second)
     assert alone[-3:].max() > 0
     torch.testing.assert_close(first, alone, atol=error, rtol=0)
+
+
+@pytest.mark.parametrize("is_gathered", [False, True])
+def test_a_function_leaves_the_gradients_of_other_sharded_tensors(seen, is_gathered):
+    for before, after, pull in seen[f"other gradients {is_gathered}"]:
+        assert pull > 0
+        assert identical(before, after)
+
+
+def test_a_function_of_many_tensors_needs_no_more_exchanges_than_one_of_few(seen):
+    for few, many in seen["exchanges of a function"]:
+        assert 0 < few == many
 
 
 def test_one_rank_may_skip_a_non_linear_constraint(seen):

@@ -21,8 +21,9 @@ class LargestTensor(TorchDispatchMode):
 
 
 def state_entries(opt):
+    """Return the size of a checkpoint, in float32 numbers."""
     tensors = (t for t in tree_leaves(opt.state_dict()) if isinstance(t, torch.Tensor))
-    return sum({t.untyped_storage().data_ptr(): t.numel() for t in tensors}.values())
+    return sum({t.untyped_storage().data_ptr(): t.nbytes for t in tensors}.values()) / 4
 
 
 def test_a_sparse_matrix_stays_sparse():

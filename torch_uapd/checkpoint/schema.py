@@ -105,6 +105,7 @@ PHASES: Table = {
 }
 ADDED = frozenset({("metric", "kinks"), ("metric", "are_kinks_assumed"), ("schedule", "k_bundle")})
 
+_NEVER_NEGATIVE = ("step_sizes", "metric", "norms", "counts")  # All their fields are sizes.
 _NUMBERS: Mapping[str, tuple[type, ...]] = {"float": (float, int), "int": (int,), "bool": (bool,)}
 Fields = dict[str, dict[str, Any]]  # by record, with the phase under its own name
 
@@ -143,7 +144,13 @@ def _record(name: str, fields: Mapping[str, Any], sizes: dict[str, int]) -> Reco
     for field, value in fields.items():
         if not _is_of_kind(value, kinds[field], sizes):
             raise TypeError(f"{name}.{field}")
+        if name in _NEVER_NEGATIVE and value is not None and _has_negative_entry(value):
+            raise TypeError(f"{name}.{field} is negative")
     return _entry(name)[0](**fields)
+
+
+def _has_negative_entry(value: Tensor | float) -> bool:
+    return bool((value < 0).any()) if isinstance(value, Tensor) else value < 0
 
 
 def _is_of_kind(value: Any, kind: str, sizes: dict[str, int]) -> bool:

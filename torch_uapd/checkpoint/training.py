@@ -56,7 +56,9 @@ def decode(
     like, states = setup.assembly.system.lb, States()
     for name, lam in part["multipliers"].items():
         require_sound(f"the {name} multipliers", lam, like.shape)
-    multipliers = Multipliers(**{k: devices.like(v, like) for k, v in part["multipliers"].items()})
+    multipliers = Multipliers(
+        **{name: devices.like(lam, like).clone() for name, lam in part["multipliers"].items()}
+    )
     for position, entries in part["tensors"]:
         param = params[position]
         buffers = own.get(param, {}).items()

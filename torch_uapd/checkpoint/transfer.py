@@ -73,9 +73,10 @@ def save(run: Run, groups: Sequence[Group], given: Sequence[Sequence[str]]) -> d
     saved_groups = [
         _saved(group, index, given[i] if i < len(given) else ()) for i, group in enumerate(groups)
     ]
-    saved_groups[0][KEY] = packing.pack(record)
     state = dict(sorted((index[p], entries) for p, entries in own.items()))
-    return copy.deepcopy({"state": state, "param_groups": saved_groups})
+    saved: dict[str, Any] = copy.deepcopy({"state": state, "param_groups": saved_groups})
+    saved["param_groups"][0][KEY] = packing.pack(record, run.setup.layout.device)
+    return saved
 
 
 def _v(run: Run, param: Tensor) -> Tensor:

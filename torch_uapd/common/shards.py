@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
+import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 
@@ -40,6 +43,26 @@ def placed_like(tensor: Any, param: Any) -> Tensor:
         tensor = module.DTensor.from_local(tensor, mesh, [module.Replicate()] * mesh.ndim)
     is_placed = tensor.placements == param.placements
     return tensor if is_placed else tensor.redistribute(param.device_mesh, param.placements)
+
+
+@contextlib.contextmanager
+def parameters_in_use() -> Iterator[set[Tensor]]:
+    """Collect the sharded parameters of the modules that run. The graph has only gathered ones."""
+    sharded_module = getattr(sys.modules.get("torch.distributed.fsdp"), "FSDPModule", ())
+    found: set[Tensor] = set()
+    seen: set[nn.Module] = set()
+
+    def collect(module: Any, _: object) -> None:
+        if torch.compiler.is_compiling() or not isinstance(module, sharded_module):
+            return
+        if module not in seen:
+            seen.add(module)
+            module.reshard()  # An earlier forward pass may have left the gathered ones in place.
+            found.update(module.parameters())
+
+    with warnings.catch_warnings(), nn.modules.module.register_module_forward_pre_hook(collect):
+        warnings.filterwarnings("ignore", ".*global hooks on modules")
+        yield found
 
 
 def totals(sums: Tensor, params: Sequence[Any]) -> list[Any]:

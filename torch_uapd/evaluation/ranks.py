@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -95,6 +96,17 @@ class Ranks:
             return tensor
         dist.all_reduce(total := tensor.to(self._device).contiguous(), group=self._group)
         return total.div_(self.size).to(tensor.device)
+
+    def average_each(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Return the mean of each tensor, with one exchange for each dtype among them."""
+        means = list(tensors)
+        for dtype in dict.fromkeys(tensor.dtype for tensor in tensors):
+            indices = [i for i, tensor in enumerate(tensors) if tensor.dtype is dtype]
+            flat = self.average(torch.cat([tensors[i].reshape(-1) for i in indices]))
+            parts = flat.split([tensors[i].numel() for i in indices])
+            for i, part in zip(indices, parts, strict=True):
+                means[i] = part.view(tensors[i].shape)
+        return means
 
     def objects(self, own: Any) -> list[Any]:
         """Return every rank's object."""

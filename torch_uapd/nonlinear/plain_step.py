@@ -14,6 +14,7 @@ from torch import Tensor
 from ..common import shards
 from ..common.devices import Array, from_host, on_host
 from ..common.layout import Layout
+from ..evaluation.backward import gradients_set_aside, leaves
 from ..evaluation.ranks import Ranks
 from .batches import Norms
 from .lagrangian import Lagrangian
@@ -32,16 +33,16 @@ def with_functions(
 
 @contextlib.contextmanager
 def _pulled(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> Iterator[None]:
-    with torch.enable_grad():
-        terms = [lagrangian.receiver(name, values) for name, values in lagrangian.functions()]
-    params, before = layout.params, [p.grad for p in layout.params]
-    try:
-        for param, own, pull in zip(params, before, _gradients(terms, layout, ranks), strict=True):
+    params = layout.params
+    pulls = (
+        _sharded_pulls(lagrangian, params)
+        if layout.is_sharded
+        else _pulls(lagrangian, params, ranks)
+    )
+    with gradients_set_aside(params) as before:
+        for param, own, pull in zip(params, before, pulls, strict=True):
             param.grad = own if pull is None else pull if own is None else _sum(own, pull)
         yield
-    finally:
-        for param, own in zip(params, before, strict=True):
-            param.grad = own
 
 
 def next_rows(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> dict[str, Rows]:
@@ -59,21 +60,32 @@ def next_rows(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> dict[str,
     return {name: lagrangian.observed(name, values, norms) for name, values in means.items()}
 
 
-def _gradients(terms: Sequence[Tensor], layout: Layout, ranks: Ranks) -> Sequence[Tensor | None]:
-    params = layout.params
-    if not terms:
+@torch.enable_grad()
+def _terms(lagrangian: Lagrangian) -> list[Tensor]:
+    return [lagrangian.receiver(name, values) for name, values in lagrangian.functions()]
+
+
+def _pulls(
+    lagrangian: Lagrangian, params: Sequence[Tensor], ranks: Ranks
+) -> Sequence[Tensor | None]:
+    if not (terms := _terms(lagrangian)):
         return [None] * len(params)
-    if layout.is_sharded:  # FSDP2 reduces gradients only into `.grad`.
-        for param in params:
-            param.grad = None
-        torch.autograd.backward(terms)
-        return [p.grad for p in params]
     gradients = gradients_of(terms, params)
     if ranks.size == 1:
         return gradients
     # A function may read data that differ between the ranks.
-    dense = [None if g is None else g.to_dense() for g in gradients]
-    return [None if g is None else ranks.average(g.clone()) for g in dense]
+    means = iter(ranks.average_each([g.to_dense() for g in gradients if g is not None]))
+    return [None if g is None else next(means) for g in gradients]
+
+
+def _sharded_pulls(lagrangian: Lagrangian, params: Sequence[Tensor]) -> Sequence[Tensor | None]:
+    """FSDP2 reduces gradients only into `.grad`, and does so for all of a module's parameters."""
+    with shards.parameters_in_use() as used:
+        terms = _terms(lagrangian)
+    with gradients_set_aside({*params, *used, *leaves(terms)}):
+        if terms:
+            torch.autograd.backward(terms)
+        return [p.grad for p in params]
 
 
 def _sum(first: Tensor, second: Tensor) -> Tensor:
