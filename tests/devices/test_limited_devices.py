@@ -6,6 +6,7 @@ import functools
 import pytest
 import scipy.sparse as sp
 import torch
+from helpers import nearest
 from helpers.simulated import simulated_device
 
 from torch_uapd import UAPD, LinearConstraint, prox
@@ -67,6 +68,15 @@ def test_the_default_device_is_never_used(name):
     with torch.device("meta"):
         outcome = solved(name, torch.device("cpu"))
     assert_as_on_the_cpu(name, *outcome)
+
+
+@pytest.mark.parametrize("name", nearest.PROBLEMS)
+def test_each_kind_of_constraint_and_prox_under_another_default_device(name):
+    with torch.device("meta"):
+        run = nearest.Run(name, torch.device("cpu")).train(3)
+        run.opt.load_state_dict(run.opt.state_dict())
+        assert run.opt.solve(run.loss, max_steps=2000).converged
+    assert run.error < 2e-3
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -1,5 +1,6 @@
 """`solve` and `step(closure)` on the device of `--device`."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -77,6 +78,38 @@ def test_tf32_does_not_round_the_constraints(device):
         torch.set_float32_matmul_precision("highest")
     assert result.converged
     assert np.abs(problem.A @ x.detach().cpu().double().numpy() - problem.b).max() < 1e-5
+
+
+GROUPED_LOSSES = {
+    "squares": lambda errors: errors.square().mean(),
+    "squares less a constant": lambda errors: errors.square().mean() - 0.01,
+    "absolute values": lambda errors: errors.abs().mean(),
+}
+
+
+@pytest.mark.filterwarnings("error:The closure gives different losses")
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("name", GROUPED_LOSSES)
+def test_sums_in_a_new_order_each_time_are_a_fixed_loss(device, name, noise):
+    """A new permutation in each call stands for the order of a GPU's atomic additions."""
+    rng = np.random.default_rng(0)
+    X, groups = rng.normal(size=(3000, 4)), np.arange(3000) % 30
+    totals = X.reshape(-1, 30, 4).sum(0)
+    y = totals @ [1, -2, 3, 0.5] + noise * rng.normal(size=30)
+    z = cp.Variable(4)
+    norm = cp.norm(totals @ z - y, 1 if name == "absolute values" else 2)
+    cp.Problem(cp.Minimize(norm)).solve(cp.CLARABEL)
+    X, y = (torch.tensor(array, dtype=torch.float32, device=device) for array in (X, y))
+    groups = torch.tensor(groups, device=device)
+    w = torch.zeros(4, device=device, requires_grad=True)
+
+    def loss():
+        order = torch.tensor(rng.permutation(len(X)), device=device)
+        sums = torch.zeros_like(y).index_add(0, groups[order], X[order] @ w)
+        return GROUPED_LOSSES[name](sums - y)
+
+    assert UAPD([w]).solve(loss, max_steps=400).converged
+    assert w.tolist() == pytest.approx(z.value, abs=1e-3)
 
 
 def test_dropout_is_replayed_and_batch_norm_advances_once(device):

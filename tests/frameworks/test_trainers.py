@@ -75,7 +75,8 @@ def test_lightning_skips_a_batch():
 
 @pytest.mark.parametrize("option", [{"accumulate_grad_batches": 2}, {"gradient_clip_val": 0.1}])
 def test_lightning_accumulation_and_clipping_are_named(option):
-    with pytest.raises(RuntimeError, match=r"clipping, gradient accumulation.*line_search=False"):
+    cause = "accumulation" if "accumulate_grad_batches" in option else "clipping"
+    with pytest.raises(RuntimeError, match=f"gradient {cause}.*line_search=False"):
         fit(Regression(), loader(16), 5, **option)
 
 

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import torch
 from helpers.combinations import pairwise
-from helpers.stopping import DTYPES, minimise
+from helpers.stopping import DTYPES, minimise, problem_and_state
 from scipy.optimize import linprog
 
 from torch_uapd import UAPD, LinearConstraint, prox
+from torch_uapd.solver.stopping.feasibility import infeasibility
 
 CAPS = np.array([0.02, 0.08, 0.2, 0.3, 0.4])
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-6}
@@ -90,6 +91,31 @@ def test_marginals_whose_sums_differ(sides, excess):
     result, _ = minimise(0 * costs, costs.dot, 40, constraints=rows, prox=prox.NonNegative())
     assert result.converged
     assert result.objective == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_marginals_whose_entries_span_twelve_powers_of_ten(dtype):
+    rng = np.random.default_rng(0)
+    totals = np.exp(-28 * rng.random((2, 30)))
+    totals /= totals.sum(1, keepdims=True)
+    A = np.vstack([np.kron(np.eye(30), np.ones(30)), np.kron(np.ones(30), np.eye(30))])
+    costs = torch.tensor(rng.random(30 * 30))
+    plan = cp.Variable(len(costs), nonneg=True)
+    best = cp.Problem(cp.Minimize(costs.numpy() @ plan), [A @ plan == totals.ravel()])
+    b = totals.ravel().astype(dtype)
+    result, _ = minimise(0 * costs, costs.dot, 60, A=A, b=b, prox=prox.NonNegative())
+    assert result.converged
+    assert result.feasibility < 1e-7
+    assert result.objective == pytest.approx(best.solve("CLARABEL"), rel=1e-5)
+
+
+def test_a_tiny_row_must_hold_if_it_decides_the_objective():
+    """The first row is violated by little beside x, but its multiplier is huge."""
+    x = torch.tensor([1.0001, 1e7, 1e7], dtype=torch.float64, requires_grad=True)
+    rows = LinearConstraint([[1, 0, 0], [0, -1, 1]], ub=[1, 0])
+    p, _ = problem_and_state(x, constraints=rows)
+    assert infeasibility(p, x.detach()) < 1e-6
+    assert infeasibility(p, x.detach(), lam=x.new_tensor([1e7, 1])) > 1e-5
 
 
 def test_equalities_alone_put_their_disagreement_on_the_large_totals():

@@ -16,7 +16,7 @@ import torch_uapd
 from torch_uapd import UAPD, prox
 
 X, y = data(dtype=torch.float32)
-CAUSES = "clipping, gradient accumulation, a gradient scaler, autocast"
+CAUSES = "clipping, gradient accumulation, a gradient scaler"
 
 
 def failing(closure, call, error):
@@ -153,7 +153,7 @@ def test_gradient_accumulation_is_named():
         (loss := fit.loss()).backward()
         return loss
 
-    with pytest.raises(RuntimeError, match=CAUSES):
+    with pytest.raises(RuntimeError, match=r"zero_grad\(\)\. To keep gradient accumulation"):
         fit.opt.step(closure)
 
 
@@ -194,7 +194,7 @@ def test_a_gradient_scaler_is_named():
 
 def test_autocast_around_step_is_named():
     fit = Fit(dtype=torch.float32)
-    with torch.autocast("cpu"), pytest.raises(RuntimeError, match=CAUSES):
+    with torch.autocast("cpu"), pytest.raises(RuntimeError, match="autocast inside the closure"):
         fit.run(1)
 
 

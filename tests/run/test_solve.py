@@ -64,6 +64,7 @@ def test_stalled_where_no_step_is_finite():
     result = UAPD([x]).solve(lambda: x.sum() + (math.nan if x.any() else 0))
     assert result.status == "stalled"
     assert "NaN" in result.message
+    assert "clipping" not in result.message
 
 
 def test_infeasible_names_the_rows():

@@ -36,17 +36,13 @@ def finite_point(h: Oracle, x: Tensor) -> Point:
     return point
 
 
+WITHOUT_SEARCH = "call step() without a closure, or pass line_search=False to UAPD"
 CAUSES = (
-    "The usual causes are gradient clipping, gradient accumulation, a gradient scaler, autocast "
-    "around step(), and a part of the loss that is detached or not returned. The line search needs "
-    "the very loss whose gradient you compute. To keep any of these, call step() without a "
-    "closure, or pass line_search=False to UAPD."
+    "The line search needs the very loss whose gradient you compute. Look for gradient clipping, "
+    "gradient accumulation, a gradient scaler, and a part of the loss that is detached or not "
+    f"returned. To keep any of these, {WITHOUT_SEARCH}."
 )
 
 
 class LineSearchError(RuntimeError):
-    def __init__(self, trials: int) -> None:
-        super().__init__(
-            f"No step was acceptable in {trials} trials. Either the loss or its gradient is NaN "
-            f"or infinite right beside the parameters, or the two disagree. {CAUSES}"
-        )
+    """No trial of a step was acceptable."""

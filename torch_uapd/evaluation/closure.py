@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..common.layout import Layout
-from ..common.oracle import CAUSES, Point
+from ..common.oracle import WITHOUT_SEARCH, Point
 from .backward import backward
 from .decay import Decay
 from .ranks import Ranks, Topic
@@ -223,7 +223,8 @@ class Evaluator:
         if self._ranks.any(not untouched and difference > 1e-2 * float(before.norm()) > 0):
             raise RuntimeError(
                 "The closure adds its gradient to one from before the step, so the gradient "
-                f"disagrees with the loss. Begin it with opt.zero_grad(). {CAUSES}"
+                "disagrees with the loss. Begin it with opt.zero_grad(). To keep gradient "
+                f"accumulation, {WITHOUT_SEARCH}."
             )
         return point
 

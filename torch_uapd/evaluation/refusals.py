@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from ..common.devices import is_autocast_enabled
-from ..common.oracle import CAUSES
+from ..common.oracle import WITHOUT_SEARCH
 
 _WRAPPERS = 8  # frames, which is room for hooks and a gradient scaler
 
@@ -41,7 +41,11 @@ def refuse_modes(device: torch.device) -> None:
             "gradient. Use torch.no_grad(), or enter torch.inference_mode(False) first."
         )
     if is_autocast_enabled(device):
-        raise RuntimeError(f"step() was called under autocast. {CAUSES}")
+        raise RuntimeError(
+            "step() was called under autocast, which keeps its casts of the weights, so every "
+            "trial would see the same point. Enter autocast inside the closure instead. Otherwise "
+            f"{WITHOUT_SEARCH}."
+        )
 
 
 class JoinGuard:

@@ -18,6 +18,7 @@ from ..solver.stopping.stationarity import last_stationarity
 from ..training import description
 from ..training.trainer import Trainer
 
+EXACTLY = "exactly, after every step"
 _POSTPONED = "in the limit for now, because a projection onto them failed or had no finite loss"
 
 
@@ -77,7 +78,7 @@ def enforcement(setup: Setup, engine: Trainer | State, k: int) -> str:
             return _POSTPONED
     if k and not setup.layout.is_sharded and _is_violated(setup):
         return "by projection, but they do not hold at present and may conflict"
-    return "exactly, after every step"
+    return EXACTLY
 
 
 def may_conflict(setup: Setup, engine: Trainer | State) -> bool:

@@ -19,6 +19,7 @@ from ..inputs.arguments import groups, number
 from ..inputs.setup import Setup, nothing_can_move
 from ..report import Result, Stats, Status
 from ..solver.stopping.decision import Verdict
+from . import reporting
 from .run import Run
 from .supervisor import Supervisor
 
@@ -32,8 +33,7 @@ _MESSAGES = {
     Status.max_steps: "The step limit came first. Call solve again to go on, or raise max_steps.",
     Status.max_seconds: "The time limit came first. Call solve again to go on.",
     Status.stopped: "The callback stopped the run.",
-    Status.stalled: "Progress has all but stopped short of a proof, as it does at a kink or at the "
-    "limit of the dtype. Raise tol, or use float64.",
+    Status.stalled: "Progress has all but stopped short of a proof. Raise tol to ask for less.",
     Status.infeasible: "No point satisfies the constraints and the prox sets. To let rows give way "
     "at a cost, pass penalty= to their LinearConstraint. Most involved:",
     Status.unbounded: "The objective falls without end along a feasible direction. Add a bound "
@@ -45,10 +45,14 @@ _NO_GRADIENT = (
     "them as constants, pass them with .detach()."
 )
 _KINKS = (
-    " The loss has kinks. If it sums abs, relu or max over many linear terms, write those as soft "
-    "rows, with LinearConstraint(..., penalty=...). That is far faster."
+    " The gradient jumps between nearby points. If the loss sums abs, relu or max over many linear "
+    "terms, write those as soft rows, with LinearConstraint(..., penalty=...). That is far faster."
 )
-_RANDOM_LOSS = " The loss is random (dropout or mini-batches), so convergence is not tested."
+_RANDOM_LOSS = (
+    " The loss changes from step to step, so convergence is not tested. If you did not mean it to "
+    "be random, turn off any dropout, and give it the same data each time."
+)
+_FLOAT64 = " Parameters in float64 may get further."
 
 
 @dataclass(frozen=True)
@@ -128,10 +132,14 @@ def solve(
     message = detail or _MESSAGES[status]
     if run.state.phase.is_stochastic and status in (Status.max_steps, Status.max_seconds):
         message += _RANDOM_LOSS
+    if status is Status.stalled and run.problem.eps > sys.float_info.epsilon:
+        message += _FLOAT64
     if status in _UNFINISHED and run.state.metric.has_kinks:
         message += _KINKS
     if status not in (Status.converged, Status.infeasible) and not supervisor.shows_feasible():
-        message += f" The rows do not hold yet. They are met {run.enforcement}."
+        message += " The rows do not hold yet."
+        if run.enforcement != reporting.EXACTLY:
+            message += f" They are met {run.enforcement}."
     if status is not Status.converged and (unmet := supervisor.unmet_rows()):
         more = ", ..." if unmet[_NAMED_ROWS:] else "."
         message += f" Non-linear rows that do not hold: {', '.join(unmet[:_NAMED_ROWS])}{more}"

@@ -142,7 +142,9 @@ class Supervisor:
         if best.x is None:  # The user has set the parameters.
             return None
         point = s.iterate.point._replace(x=best.x, value=best.value)
-        if may_call and differs(p, (point := self._run.setup.evaluator(best.x)).value, best.value):
+        if may_call:
+            point = self._run.setup.evaluator(best.x)
+        if differs(p, s, point.value, best.value):
             best.forget()  # It was the best for another loss.
             return None
         best.show(True)

@@ -40,7 +40,7 @@ def check(p: Problem, h: Oracle, s: State) -> Change:
     old, checks = s.iterate.value, s.checks
     on_batches, detects = s.phase.is_stochastic, p.options.stochastic is None
     s.iterate.move_to(finite_point(h, s.x))
-    if not differs(p, s.iterate.value, old):
+    if not differs(p, s, s.iterate.value, old):
         checks.note_same(s.k)
         ended = on_batches and detects and checks.unchanged >= _WINDOW
         return Change.BATCHES_ENDED if ended else Change.NONE
@@ -53,12 +53,12 @@ def check(p: Problem, h: Oracle, s: State) -> Change:
 
 def check_repeatable(p: Problem, h: Oracle, s: State) -> bool:
     """Return whether two calls within one step agree, and warn if they do not."""
-    if not differs(p, h(s.x).value, s.iterate.value):
+    if not differs(p, s, h(s.x).value, s.iterate.value):
         return True
     warnings.warn(
         "The closure gives different losses at one point within one step, so UAPD cannot "
-        "search for M and will be slow. Draw the batch outside the closure, or use torch's "
-        "default generator, which UAPD replays.",
+        "search for M and will be slow. If it draws a batch, do that outside the closure, or with "
+        "torch's default generator, which UAPD replays.",
         stacklevel=2,
     )
     return False

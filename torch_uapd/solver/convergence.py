@@ -24,11 +24,11 @@ from .scaling.metric import CurvatureEstimate
 from .state import State
 from .state.tangents import Tangents
 from .stopping import nonsmooth
-from .stopping.decision import Evidence, Residuals, decide
+from .stopping.decision import Doubt, Evidence, Residuals, decide
 from .stopping.feasibility import hides_violation, is_feasible
 from .unsolvable import hidden_conflict
 
-_MAX_RETURNS = 3  # to one lower point, after which the run counts as trapped on a plateau
+_MAX_RETURNS = 3  # to one lower point, after which the run counts as trapped
 
 
 class Finding(NamedTuple):
@@ -109,17 +109,18 @@ class ConvergenceCheck:
     def _resolved(
         self, p: Problem, h: Oracle, s: State, residuals: Residuals, estimate: CurvatureEstimate
     ) -> Residuals:
-        """If h has a curvature too small for the dtype, finish with Newton steps."""
+        """Look for a curvature too small for the dtype, and settle any doubt by Newton steps."""
         around, steps, tol = p.in_metric(estimate.T), s.k - self._first, self._tol
-        passed, is_resolved = residuals.point, residuals.is_resolved
-        if is_resolved and not hessian.finds_a_soft_direction(around, h, passed, tol, steps):
-            return residuals
+        if not residuals.doubt:
+            if not hessian.finds_a_soft_direction(around, h, residuals.point, tol, steps):
+                return residuals
+            residuals = residuals._replace(doubt=Doubt.LOW_CURVATURE)
         if point := hessian.finish(around, h, s.iterate.point, tol):
             there = s.copy()
             there.iterate.move_to(point, is_v_step=True)
             if finished := polished_residuals(p, h, there, estimate, tol, is_idle=True):
-                return finished._replace(is_resolved=True)
-        return residuals._replace(is_resolved=False)
+                return finished._replace(doubt=None)
+        return residuals
 
     def _challenge(
         self, p: Problem, h: Oracle, s: State, residuals: Residuals, estimate: CurvatureEstimate
@@ -129,15 +130,15 @@ class ConvergenceCheck:
             point = s.iterate.point  # It may be the last lower point, with no way on from there.
             is_stuck = p.objective(point) == self._lower and not point.gradient.any()
             if hides_violation(p, residuals.point.x, self._tol):
-                residuals = residuals._replace(is_resolved=False)
+                residuals = residuals._replace(doubt=Doubt.VIOLATIONS_ADD_UP)
             conflict = hidden_conflict(p, residuals.point.x, self._tol)
-            return Finding(Evidence(residuals, is_on_plateau=is_stuck, conflict=conflict))
+            return Finding(Evidence(residuals, is_trapped=is_stuck, conflict=conflict))
         best = s.best
         assert best.x is not None
         self._returns = self._returns + 1 if best.objective >= self._lower else 1
         self._lower = best.objective
         is_trapped = self._returns > _MAX_RETURNS or not p.options.adaptive
-        evidence = Evidence(residuals, is_refuted=True, is_on_plateau=is_trapped)
+        evidence = Evidence(residuals, is_refuted=True, is_trapped=is_trapped)
         if is_trapped or not (lower := h(best.x)).finite:
             return Finding(evidence)
         return Finding(evidence, partial(restarts.from_lower_point, point=lower))

@@ -62,8 +62,7 @@ def with_metric(p: Problem, s: State, T: Tensor | None, L: float) -> None:
         return
     if s.phase.has_stalled(s):  # Otherwise new metrics could keep it going for ever.
         s.phase.leave(p, s, Outcome.SLOW)
-    s.metric.forget_steps()
-    s.metric.adopt(T)
+    s.metric.replace(T, like=s.x)
     p = s.view(p)
     s.norms.change_units(p.geometry.norm(s.x))
     if p.is_plane and p.system.rows:  # Its gradient changes were projected in the old metric.

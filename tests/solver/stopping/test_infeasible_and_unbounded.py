@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from helpers.stopping import minimise
 from scipy.optimize import linprog
 
 from torch_uapd import UAPD, LinearConstraint, prox
@@ -154,3 +155,18 @@ def test_a_ray_shows_beside_an_entry_with_a_far_larger_gradient():
     end = unsolvable._ray(p, s, earlier, steps=0)
     assert end[0] > 1e20
     assert end[1] == 1e9
+
+
+@pytest.mark.parametrize(
+    ("powers", "dtype"),
+    [((1, 6), torch.float32), ((1, 10), torch.float64), ((1, 2, 2), torch.float64)],
+)
+@pytest.mark.parametrize("seed", range(2))
+def test_a_valley_with_steep_walls_that_falls_without_end_does_not_converge(seed, powers, dtype):
+    rng = np.random.default_rng(seed)
+    axes = torch.tensor(rng.normal(size=(len(powers), len(powers))), dtype=dtype)
+    start = torch.ones(len(powers), dtype=dtype)
+    result, _ = minimise(start, lambda x: (axes @ x).pow(torch.tensor(powers)).sum(), 250)
+    assert not result.converged
+    assert result.objective < -1e3
+    assert ("float64" in result.message) == (result.status == "stalled" and dtype == torch.float32)

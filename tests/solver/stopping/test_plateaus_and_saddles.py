@@ -10,6 +10,7 @@ from benchmarks.fits.models import gaussian_process
 from torch_uapd import UAPD, prox
 from torch_uapd.common.oracle import Point
 from torch_uapd.solver.scaling.metric import CurvatureEstimate
+from torch_uapd.solver.stopping.decision import Evidence, Residuals, decide
 from torch_uapd.solver.stopping.smooth import SmoothTest
 
 
@@ -37,6 +38,15 @@ def test_a_clamped_probability_does_not_stay_at_zero(dtype):
     result, p = minimise(start, lambda p: -shares @ p.clamp(min=1e-7).log(), prox=prox.Simplex())
     assert result.converged
     torch.testing.assert_close(p, shares, rtol=1e-2, atol=0)
+
+
+def test_a_trap_with_a_slope_is_not_called_a_plateau():
+    """At a bound the loss has a gradient, so nothing has saturated."""
+    point = Point(torch.zeros(1), 0.0, torch.ones(1))
+    residuals = Residuals(point, torch.zeros(0), 0.0, 0.0, True, gap=0.0, R=0.0)
+    verdict = decide(Evidence(residuals, is_refuted=True, is_trapped=True), tol=1e-4)
+    assert verdict.status == "stalled"
+    assert "plateau" not in verdict.reason
 
 
 def test_a_staircase_is_stalled_and_the_message_says_why():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -12,6 +13,7 @@ from ..state import State
 
 # A loss is a long sum, so it carries several roundings.
 _ROUNDINGS = 8
+_COARSEST_SUM = 1e-6  # PyTorch adds up 16-bit numbers in float32.
 # The audit shortens the step by these factors. A wrong gradient errs by the same ratio at each.
 _AUDIT_FRACTIONS = (1 / 8, 1 / 24, 1 / 72, 1 / 216)
 
@@ -72,9 +74,18 @@ def rounding(p: Problem, s: State) -> float:
     )
 
 
-def differs(p: Problem, a: float, b: float) -> bool:
-    """Whether two losses at one point differ by more than a new order of summation explains."""
-    return not abs(a - b) <= _ROUNDINGS * min(p.eps, 1e-6) * abs(b)
+def differs(p: Problem, s: State, a: float, b: float) -> bool:
+    """Whether two losses at one point differ by more than a new order of summation explains.
+
+    A sum inside h, such as a prediction, errs as if x were off by a few roundings. That changes
+    each term of h by its own slope, which is up to √(L·h) even where the slopes cancel. The larger
+    `rounding` would also hide the difference between two mini-batches of a network.
+    """
+    fraction = _ROUNDINGS * min(p.eps, _COARSEST_SUM)
+    shift = fraction * s.norms.R
+    L = max(s.step_sizes.M, s.metric.L)
+    slope = s.norms.G + math.sqrt(L) * math.sqrt(abs(b)) + L * shift
+    return not abs(a - b) <= fraction * abs(b) + slope * shift
 
 
 def _is_concave(p: Problem, s: State, line: Secant) -> bool:
@@ -97,6 +108,11 @@ def audit(p: Problem, h: Oracle, s: State, line: Secant) -> None:
         s.metric.note_concavity()
     noise = 4 * rounding(p, s)
     if s.k < s.checks.k_audit or line.is_consistent(noise):
+        return
+    # Each entry of the gradient is a long sum. Its rounding also errs by one ratio at any length,
+    # and shows where the terms of the slope cancel.
+    terms = float(line.start.gradient.abs() @ line.move.abs())
+    if line.is_consistent(noise + p.eps**0.5 * terms):
         return
     s.checks.allow_audit(s.k + 1 + s.steps_since_start // 2)
     start, ratios, rises = h(line.start.x), [], []

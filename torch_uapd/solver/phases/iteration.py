@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...common.oracle import LineSearchError, Oracle, Point
+from ...common.oracle import CAUSES, LineSearchError, Oracle, Point
 from ...projection.problem import Problem
 from ..line_search.secant import Secant, audit, secant
 from ..state import Phase, State
@@ -16,6 +16,11 @@ from ..state.tangents import Tangents
 
 # M can grow by 2¹⁰⁰ within one step before the step fails.
 MAX_TRIALS = 100
+_DOES_NOT_FALL = f"Even over the shortest, the loss did not follow its gradient. {CAUSES}"
+_NOT_FINITE = (
+    "The loss or its gradient is NaN or infinite right beside the parameters. Keep them in its "
+    "domain with a prox set, or start elsewhere."
+)
 
 
 class Trial(NamedTuple):
@@ -90,7 +95,8 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
 
         # Algorithm 2
         at_y = now.point if now.v is now.x else h(now.x.lerp(now.v, fraction))
-        if not at_y.finite:
+        was_finite = at_y.finite
+        if not was_finite:
             policy.reject(p, s, math.inf)
             continue
         tau, lam_hat = policy.shorten(p, s, at_y, tau), now.lam
@@ -113,7 +119,8 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
                 s.step_sizes.assume(N=N)
                 continue
         at_x = h(now.x.lerp(v, fraction))
-        if not at_x.finite:
+        was_finite = at_x.finite
+        if not was_finite:
             policy.reject(p, s, math.inf)
             continue
 
@@ -130,7 +137,8 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
             return Step(origin, end.x, line, fraction, met)
         curvature = 2 * error / distance / distance if distance else 0.0
         policy.reject(p, s, curvature if math.isfinite(curvature) else math.inf)
-    raise LineSearchError(MAX_TRIALS)
+    last_trial = _DOES_NOT_FALL if was_finite else _NOT_FINITE
+    raise LineSearchError(f"No step was acceptable in {MAX_TRIALS} trials. {last_trial}")
 
 
 @dataclass

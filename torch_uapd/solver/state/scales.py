@@ -59,6 +59,16 @@ class Metric(Record):
     def adopt(self, T: Tensor | None) -> None:
         self.T = T
 
+    def replace(self, T: Tensor | None, like: Tensor) -> None:
+        """Adopt a new metric for the same loss, and keep the evidence of a low curvature.
+
+        No direction's curvature grows by more than the largest factor by which T does.
+        """
+        old, new = (like.new_ones(1) if each is None else each for each in (self.T, T))
+        self.least_curvature *= float((new / old).max())
+        self.mu = 0.0
+        self.adopt(T)
+
     def expire(self) -> None:
         self.k_probed = None
 

@@ -6,6 +6,7 @@ the iterate or a refinement of it. In each case the result is the same record, `
 
 from __future__ import annotations
 
+from enum import Enum
 from typing import NamedTuple
 
 from torch import Tensor
@@ -13,20 +14,46 @@ from torch import Tensor
 from ...common.oracle import Point
 from ...report import Status
 
-_PLATEAU = (
-    "The gradient vanishes on a plateau of the loss, as it does past a saturated sigmoid or a "
-    "clamp, and restarting from a lower point has not helped. Start elsewhere, or use a form of "
-    "the loss that keeps its slope, such as one on logits."
+_TRAPPED = (
+    "This point is stationary, but a lower one has been seen, and the steps do not reach a minimum "
+    "from there. Start elsewhere."
 )
-_ILL_CONDITIONED = (
-    "The residuals are down to their rounding, but the problem is too ill-conditioned for that to "
-    "prove anything in this dtype. Use float64, or centre the features and drop redundant ones."
+_PLATEAU = (
+    "The gradient is exactly zero on a plateau of the loss, and restarting from a lower point has "
+    "not helped. Start elsewhere. If a sigmoid or a clamp has saturated, use a form of the loss "
+    "that keeps its slope, such as one on logits."
 )
 _NOT_MET = (
-    "Ever higher penalties have not led to a minimum that meets the non-linear constraints. They "
-    "may conflict, be met only far from this start, be non-smooth, or leave the objective without "
-    "a lower bound. Start elsewhere, or pass penalty= to let rows give way at a cost."
+    "Ever higher penalties have not led to a minimum that meets the non-linear constraints. That "
+    "does not prove that there is none. Start elsewhere, or pass penalty= to let rows give way at "
+    "a cost."
 )
+
+
+class Doubt(Enum):
+    """Why residuals that are within the tolerance prove nothing. The value tells the user."""
+
+    LOW_CURVATURE = (
+        "The residuals are down to their rounding, but the problem is too ill-conditioned for that "
+        "to prove anything in this dtype. Centre the features, and drop redundant ones."
+    )
+    HIDDEN_PENALTY = (
+        "The penalty is smaller than the rounding of the loss, so it may still move the answer. "
+        "Raise its weight, or drop it."
+    )
+    STEEP_KINKS = (
+        "The loss is so steep beside this point that its rounding hides the rest of the objective. "
+        "Lower the steepest weights, or write those terms as constraints."
+    )
+    VIOLATIONS_ADD_UP = (
+        "Each row holds to its rounding, but together the rows are too ill-conditioned for that: "
+        "the nearest point that meets them exactly is far away."
+    )
+    MAY_RUN_AWAY = (
+        "The steps have stopped, but the gradient is too large to rule out that the objective "
+        "falls further as the parameters grow. If they are far larger than you expect, add a bound "
+        "or a penalty, or check the loss's sign."
+    )
 
 
 class Residuals(NamedTuple):
@@ -40,9 +67,7 @@ class Residuals(NamedTuple):
     # These two only set how much lower another point must be to refute this one.
     gap: float  # a bound on the objective's error
     R: float  # ‖x‖
-    # False if `stationarity` is small only because the gradient's rounding error was subtracted,
-    # and the loss has a curvature too small for the dtype, or if the rows' violations add up.
-    is_resolved: bool = True
+    doubt: Doubt | None = None
 
     def are_within(self, tol: float) -> bool:
         is_small = self.infeasibility <= tol and self.stationarity <= tol
@@ -54,7 +79,7 @@ class Evidence(NamedTuple):
 
     residuals: Residuals | None = None
     is_refuted: bool = False  # A lower point exists, or the test wrongly took the loss as convex.
-    is_on_plateau: bool = False  # Restarting from a lower point has led back to a zero gradient.
+    is_trapped: bool = False  # Restarting from a lower point has not led to a lower minimum.
     conflict: Tensor | None = None  # each row's weight in a sum of rows that no point can meet
     has_ray: bool = False  # The objective falls without end on a ray from a feasible point.
     has_stalled: bool = False  # Nothing has improved for a long time, and no restart is planned.
@@ -73,12 +98,12 @@ def decide(evidence: Evidence, tol: float) -> Verdict | None:
     if evidence.conflict is not None:
         return Verdict(Status.infeasible, conflict=evidence.conflict)
     if residuals is not None and residuals.are_within(tol):
-        if evidence.is_on_plateau:
-            return Verdict(Status.stalled, _PLATEAU)
+        if evidence.is_trapped:
+            return Verdict(Status.stalled, _TRAPPED if residuals.point.gradient.any() else _PLATEAU)
         if evidence.is_refuted:
             return None
-        if not residuals.is_resolved:
-            return Verdict(Status.stalled, _ILL_CONDITIONED)
+        if residuals.doubt:
+            return Verdict(Status.stalled, residuals.doubt.value)
         return Verdict(Status.converged, residuals=residuals)
     if evidence.has_ray:
         return Verdict(Status.unbounded)

@@ -7,18 +7,24 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...common.options import TERMS_FRACTION
+from ...common.options import TERMS_FRACTION, default_tolerance
 from ...constraints.operators import Matrix
 from ...projection import feasible_points
+from ...projection.dual_newton import GOOD_ENOUGH
 from ...projection.problem import Problem
-from .stationarity import ROUNDINGS
+from .stationarity import ROUNDINGS, ratio
 
 _MAX_COST = 1e8  # of a factorisation that is made only for a check
 _FAR = 10  # tolerances
 
 
-def infeasibility(p: Problem, x: Tensor) -> float:
-    """Return the largest violation of a row, relative to its bound and its terms."""
+def infeasibility(p: Problem, x: Tensor, lam: Tensor | None = None) -> float:
+    """Return the largest violation of a row, relative to its bound and its terms.
+
+    A projection is accurate relative to all of x, so no more is asked of a row with tiny terms.
+    Such a row can still decide the objective, as the first of a chain x[t+1] ≤ 2·x[t] does. So
+    given multipliers, the violations' mean by those weights counts too, without that allowance.
+    """
     system = p.system.hard
     if not system.rows:
         return 0.0
@@ -29,8 +35,13 @@ def infeasibility(p: Problem, x: Tensor) -> float:
     others = others.minimum(p.system.mean_terms(x))  # The metric may not have found the units.
     vanishes = bound.abs() <= p.eps**0.5 * others
     size = bound.abs() + TERMS_FRACTION * torch.where(vanishes, terms.maximum(0.1 * others), terms)
-    excess = (Ax - bound).abs() - ROUNDINGS * p.eps * terms
-    return float(torch.where(excess <= 0, 0.0, excess / size).max())
+    excess = ((Ax - bound).abs() - ROUNDINGS * p.eps * terms).clamp_(min=0)
+    projection_error = GOOD_ENOUGH * len(x) ** 0.5 if p.exact else 0.0
+    least_size = others * (projection_error / default_tolerance(p.eps))
+    largest = float(torch.where(excess == 0, 0.0, excess / size.maximum(least_size)).max())
+    if lam is None:
+        return largest
+    return max(largest, ratio(float(lam.abs() @ excess), float(lam.abs() @ size)))
 
 
 def is_feasible(p: Problem, x: Tensor, tol: float) -> bool:

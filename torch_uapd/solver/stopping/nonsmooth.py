@@ -13,7 +13,7 @@ from ...projection.problem import Problem
 from ..line_search.secant import rounding
 from ..state import State
 from ..state.tangents import Tangents
-from .decision import Residuals
+from .decision import Doubt, Residuals
 from .feasibility import infeasibility
 from .stationarity import ROUNDINGS, cancelling_fraction, ratio, subgradient
 
@@ -52,7 +52,7 @@ def measure(
     error = float(weights @ (errors := tangents.errors(point).abs()))
     lam, is_long = s.iterate.lam_mean, not p.geometry.is_entrywise
     found = subgradient(p, point._replace(gradient=slope), lam, 0.0, is_long, error)
-    if found is None or not (violation := infeasibility(p, point.x)) <= tol:
+    if found is None or not (violation := infeasibility(p, point.x, found.lam)) <= tol:
         return None
     size, r = point.x.abs(), (found.r.abs() - ROUNDINGS * p.eps * jump).clamp_(min=0)
     gap = (first_order := float(r @ size)) + found.slack
@@ -74,8 +74,9 @@ def measure(
     rounded = ROUNDINGS * p.eps * tangents.slopes.abs().amax(0).to(r)
     unbalanced = found.r * (r > _ENTRY * tol * (jump + found.terms) + rounded)
     passes = not unbalanced.any()
-    residuals = Residuals(point, found.lam, violation, stationarity, passes, gap, found.R)
-    return residuals._replace(is_resolved=is_zero or noise <= _MOST_ROUNDING * abs(f)), unbalanced
+    doubt = None if is_zero or noise <= _MOST_ROUNDING * abs(f) else Doubt.STEEP_KINKS
+    residuals = Residuals(point, found.lam, violation, stationarity, passes, gap, found.R, doubt)
+    return residuals, unbalanced
 
 
 def is_convex_nearby(p: Problem, h: Oracle, s: State, tangents: Tangents, tol: float) -> bool:

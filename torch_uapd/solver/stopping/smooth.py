@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from torch import Tensor
@@ -17,11 +18,11 @@ from ..phases.quasi_newton.phase import QuasiNewton
 from ..scaling import probes
 from ..scaling.metric import SIGNAL, CurvatureEstimate
 from ..state import State
-from .decision import Residuals
+from .decision import Doubt, Residuals
 from .feasibility import infeasibility
 from .stationarity import ROUNDINGS, Subgradient, cancelling_fraction, subgradient, typical_size
 
-_NOISE = 16  # A gradient is a long sum: it errs as if x were off by this many roundings.
+_NOISE = 16  # A gradient is a long sum: it may err as if x were off by this many roundings.
 _NEGLIGIBLE = 0.1  # A term has had its effect once r is below this fraction of its gradient.
 
 
@@ -30,6 +31,7 @@ class ResidualScale(NamedTuple):
 
     size: float  # of x
     gradient: float  # the residual that an error of that size would cause
+    cancelling: float = 0.0  # the part of that which comes from the terms that cancel in r
     noise: float = 0.0  # the residual that rounding causes, if it is forgiven
     L: float = 0.0  # the curvature that this noise was computed with
 
@@ -51,21 +53,57 @@ class SmoothTest:
         # An entry with no gradient and no curvature may be huge on a plateau. Leave it out of ‖x‖.
         matters = (found.terms > 0) | (self._estimate.response > 0)
         found = found._replace(R=self._p.geometry.norm(point.x * matters) or found.R)
-        size, gradient, noise, L = self.scale = self.scale or self._find_scale(found, is_idle)
-        if noise and found.norm <= math.sqrt(self._estimate.L) * math.sqrt(self._p.tiny):
+        scale = self.scale = self.scale or self._find_scale(found, is_idle)
+        if scale.noise and found.norm <= math.sqrt(self._estimate.L) * math.sqrt(self._p.tiny):
             found = found._replace(r=0 * found.r, norm=0.0)  # The fall that is left underflows.
-        stationarity = found.relative(gradient, noise)
+        stationarity = found.relative(scale.gradient, scale.noise)
         is_ignored, is_hidden = self._penalty_status(point, found)
         passes = stationarity <= self._tol and (not is_ignored or (is_hidden and is_idle))
-        passes = passes and self._is_each_entry_near(point, found, size)
-        is_sure = passes and not is_ignored and (not noise or self._is_resolved(point, found, L))
-        violation, gap = infeasibility(self._steps, point.x), found.gap(size)
-        return Residuals(point, found.lam, violation, stationarity, passes, gap, found.R, is_sure)
+        passes = passes and self._is_each_entry_near(point, found, scale.size)
+        doubt = self._doubt(point, found, scale, is_ignored) if passes else None
+        return Residuals(
+            point,
+            found.lam,
+            infeasibility=infeasibility(self._steps, point.x, found.lam),
+            stationarity=stationarity,
+            is_each_entry_stationary=passes and (is_idle or not doubt),
+            gap=found.gap(scale.size),
+            R=found.R,
+            doubt=doubt,
+        )
+
+    def _doubt(
+        self, point: Point, found: Subgradient, scale: ResidualScale, is_penalty_ignored: bool
+    ) -> Doubt | None:
+        if is_penalty_ignored:
+            return Doubt.HIDDEN_PENALTY
+        if scale.noise and not self._is_resolved(point, found, scale.L):
+            return Doubt.LOW_CURVATURE
+        return Doubt.MAY_RUN_AWAY if self._may_run_away(point, found, scale) else None
+
+    def _may_run_away(self, point: Point, found: Subgradient, scale: ResidualScale) -> bool:
+        """Whether the residual could hide a slope along x that accounts for much of f.
+
+        Far out in a valley that falls without end, the walls give both the residual and the
+        curvature, so x looks near a minimum. Beside a true one, f rises towards the origin by far
+        more than the residual explains, or the residual is negligible beside f.
+        """
+        p = self._p
+        f = p.objective(point)
+        if found.norm * found.R <= _NEGLIGIBLE * max(abs(f), scale.cancelling * found.R):
+            return False
+        half = feasible_points.towards(p, point.x, point.x / 2)
+        if half is None:
+            return False
+        distance = p.geometry.distance(half, point.x)
+        if distance <= _NEGLIGIBLE * found.R:  # The constraints keep x from the origin.
+            return False
+        return found.norm * distance > _NEGLIGIBLE * (p.objective(self._h(half)) - f)
 
     def _is_resolved(self, point: Point, found: Subgradient, L: float) -> bool:
-        """Whether the dtype can resolve h's least curvature, or h is zero to within rounding."""
+        """Whether h's least curvature keeps the error within √tol of x, or h is all rounding."""
         eps, least, R = self._p.eps, self._s.metric.least_curvature, found.R
-        if least > eps * L or found.norm <= _NEGLIGIBLE * least * R or not point.value:
+        if least == math.inf or found.norm <= self._tol**0.5 * least * R or not point.value:
             return True
         if abs(point.value) > L * (ROUNDINGS * eps * R) * (ROUNDINGS * eps * R):
             return False
@@ -101,14 +139,15 @@ class SmoothTest:
         s, L, least, tol = self._s, self._estimate.L, self._s.metric.least_curvature, self._tol
         size = typical_size(self._p, s.x, self._estimate.response > 0) or found.R
         size = max(size, tol**0.5 * found.R)  # Most entries may be converging to zero.
-        gradient = cancelling_fraction(self._steps, s) * found.cancelling
+        gradient = cancelling = cancelling_fraction(self._steps, s) * found.cancelling
         if found.relative(gradient) > tol >= found.relative(gradient + min(10 * L, least) * size):
             gradient += min(self._curvature_ahead(found, size), least) * size
+        strict = ResidualScale(size, gradient, cancelling)
         # Forgive rounding only once the run is idle, as more steps could still find an error below
         # it. In a metric that does not fit, the rounding of one entry would excuse all the others.
         if is_idle and self._estimate.fits and found.relative(gradient) > tol:
-            return self._with_rounding(found, ResidualScale(size, gradient))
-        return ResidualScale(size, gradient)
+            return self._with_rounding(found, strict)
+        return strict
 
     def _curvature_ahead(self, found: Subgradient, size: float) -> float:
         """Return h's curvature along the next step, which is where the remaining error lies.
@@ -142,29 +181,53 @@ class SmoothTest:
         return line.slope_change / length / length if line.slope_change > 0 and length else 0.0
 
     def _with_rounding(self, found: Subgradient, strict: ResidualScale) -> ResidualScale:
-        """Add the error of h's gradient, from the rounding of x and of h's own terms."""
+        """Add the error of h's gradient, from the rounding of x and of h's own terms.
+
+        One rounding of each is certain. More is forgiven only as far as it is measured, because
+        a real residual of that size leaves a large error along a direction of low curvature.
+        """
         p, value, L = self._p, self._s.iterate.value, self._estimate.L
 
-        def noise(L: float) -> float:
-            terms = L * found.R + math.sqrt(L) * math.sqrt(abs(value))
-            return _NOISE * p.eps * (terms + found.cancelling)
+        def one_rounding(L: float) -> float:
+            return p.eps * (L * found.R + math.sqrt(L) * math.sqrt(abs(value)) + found.cancelling)
 
-        if L and found.R and found.relative(strict.gradient, noise(L)) <= self._tol:
+        def would_pass(noise: float) -> bool:
+            return found.relative(strict.gradient, noise) <= self._tol
+
+        if L and found.R and would_pass(_NOISE * one_rounding(L)):
             # The longer probes may have reached a much steeper region, so measure again. A response
             # that fades over a longer move is the jump at a kink, which magnifies no rounding.
             near, far = (self._response(k * _short_reach(p)) for k in (1, 16))
             L = 0.0 if near > 2 * far else min(L, near)
-        return strict._replace(noise=noise(L), L=L)
+        noise = one_rounding(L)
+        if would_pass(_NOISE * noise) and not would_pass(noise):
+            noise = min(_NOISE * noise, noise + self._scatter())
+        return strict._replace(noise=noise, L=L)
+
+    def _scatter(self) -> float:
+        """Return the gradient's second difference over short moves. Only rounding gives it one."""
+        p, start, most = self._p, self._s.iterate.point, 0.0
+        for end in self._neighbours(_short_reach(p)):
+            if (middle := self._h(start.x.lerp(end.x, 0.5))).finite:
+                difference = (end.gradient - middle.gradient) - (middle.gradient - start.gradient)
+                most = max(most, p.geometry.dual_norm(difference * (start.x != 0)))
+        return most
 
     def _response(self, reach: float) -> float:
         """Return h's curvature over moves that, like rounding, are a fraction of each entry."""
         p, start, most = self._p, self._s.iterate.point, 0.0
-        for draw in draws(start.x, 2, seed=0):
-            target = feasible_points.nearby(p, start.x, start.x * draw * reach)
-            if target is not None and (point := self._h(target)).finite:
-                change = p.geometry.dual_norm((point.gradient - start.gradient) * (start.x != 0))
-                most = max(most, change / (p.geometry.distance(target, start.x) or math.inf))
+        for point in self._neighbours(reach):
+            change = p.geometry.dual_norm((point.gradient - start.gradient) * (start.x != 0))
+            most = max(most, change / (p.geometry.distance(point.x, start.x) or math.inf))
         return most
+
+    def _neighbours(self, reach: float) -> Iterator[Point]:
+        """Yield up to two random points at which each entry of x has moved by this fraction."""
+        x = self._s.x
+        for draw in draws(x, 2, seed=0):
+            target = feasible_points.nearby(self._p, x, x * draw * reach)
+            if target is not None and (point := self._h(target)).finite:
+                yield point
 
 
 def _short_reach(p: Problem) -> float:

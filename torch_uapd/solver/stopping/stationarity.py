@@ -84,7 +84,9 @@ def subgradient(
         slack += abs(penalty - geometry.value(step.v) - float(of_g @ (x - step.v)))
     if system.rows:
         Ax = system.apply(x)
-        r += system.adjoint(step.lam, x)
+        # Over thousands of rows, a float32 sum would err by far more than is forgiven below.
+        wide = system.widest
+        r[system.columns] += wide.A.adjoint(step.lam.to(wide.lb)).to(r)
         terms[system.columns] += system.column_terms(step.lam)
         # An entry on a bound absorbs any gradient, so its terms hide nothing.
         free = terms * (of_g == 0) if geometry.is_entrywise else terms

@@ -109,7 +109,7 @@ class Bundle(Phase):
             return Outcome.STEPPED
         audit(p, h, s, line)
         if self.tangents.disprove_convexity(line.end, p.eps, rounding(p, s)):
-            if not differs(p, h(now.x).value, now.value):
+            if not differs(p, s, h(now.x).value, now.value):
                 s.metric.note_concavity()
             return Outcome.FAILED
         confirm_kinks(p, s, line)

@@ -36,7 +36,7 @@ def stay(p: Problem, h: Oracle, s: State, lam: Tensor) -> bool:
     """
     now = s.iterate
     s.counts.add(trials=1)
-    if not (point := h(now.x)).finite or differs(p, point.value, now.value):
+    if not (point := h(now.x)).finite or differs(p, s, point.value, now.value):
         return False
     now.set_multipliers(lam)
     s.checks.confirm(s.k)
@@ -67,12 +67,14 @@ def backtrack(
             s.step_sizes.note_pole()
             t = _TO_BOUNDARY if t == 1 and p.geometry.terms else t / 2 ** (2 + trial)
             continue
-        if not line.is_consistent(noise) and differs(p, h(now.x).value, now.value):
+        if not line.is_consistent(noise) and differs(p, s, h(now.x).value, now.value):
             return False  # The closure has changed since x was evaluated.
         audit(p, h, s, line)
         note_shape(p, s, line, first)
         first = first or line
-        if line.stable_error(noise) <= 0.999 * t * proposal.gain:  # Armijo's test
+        # A linear h is its own tangent, so any error is the rounding of its value or its gradient.
+        is_exact = s.metric.is_linear and line.end.gradient.equal(start.gradient)
+        if is_exact or line.stable_error(noise) <= 0.999 * t * proposal.gain:  # Armijo's test
             if _raises_objective(p, s, line, noise):
                 return False
             now.move_to(line.end, is_v_step=t == 1)
