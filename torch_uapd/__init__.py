@@ -3,6 +3,9 @@
 from . import prox
 from .constraints.linear import LinearConstraint
 from .constraints.nonlinear import NonlinearConstraint
+from .layers.argmin import argmin
+from .layers.projection import Projection
+from .layers.results import Solution
 from .optimizer import UAPD
 from .report import Result, Stats, Status
 from .tensorboard import TensorBoardLogger
@@ -12,9 +15,12 @@ __all__ = [
     "UAPD",
     "LinearConstraint",
     "NonlinearConstraint",
+    "Projection",
     "Result",
+    "Solution",
     "Stats",
     "Status",
     "TensorBoardLogger",
+    "argmin",
     "prox",
 ]

@@ -96,6 +96,9 @@ class Constraint(Holder):
 
     def _check(self) -> None:
         """Validate the data as they are now: users may change them between solves."""
+        self._check_values()
+
+    def _check_values(self) -> None:
         if self.b is None and self.lb is None and self.ub is None:
             raise ValueError(
                 f"{self._subject} was given without b. Pass b for equalities, or lb and ub "

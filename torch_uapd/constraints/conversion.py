@@ -28,17 +28,23 @@ def convert(name: str, data: Any) -> Tensor | None:
     tensor = as_tensor(name, data)
     if name != "A":
         return tensor.to_dense()
-    if tensor.ndim not in (1, 2):
-        raise ValueError(
-            f"A must be a matrix or one row, but it has shape {tuple(tensor.shape)}. Reshape it "
-            "to (rows, entries of the parameters)."
-        )
+    if not tensor.ndim:
+        raise not_a_matrix(tensor)
+    if tensor.ndim > 2:  # a matrix for each problem of a batch
+        return tensor.to_dense()
     if tensor.layout != torch.strided:
         tensor = tensor.to_dense() if tensor.dense_dim() else tensor.to_sparse_coo()
     if tensor.shape == (0,):  # An empty list has no rows.
         return tensor.reshape(0, 0)
     tensor = tensor if tensor.ndim == 2 else tensor.unsqueeze(0)
     return tensor.coalesce() if tensor.is_sparse else tensor
+
+
+def not_a_matrix(A: Tensor) -> ValueError:
+    return ValueError(
+        f"A must be a matrix or one row, but it has shape {tuple(A.shape)}. Reshape it to (rows, "
+        "entries of the parameters). Only argmin takes a batch of matrices."
+    )
 
 
 def as_tensor(name: str, data: Any) -> Tensor:

@@ -28,25 +28,29 @@ class Holder(nn.Module):
     lb: Tensor | None
     ub: Tensor | None
     penalty: Tensor | None
-    _detached: frozenset[str] = frozenset()  # the data that were given with a graph
 
     def __init__(self) -> None:
         super().__init__()
         self._written: dict[str, Tensor] = {}  # what was given as Python numbers, in float64
+        self._sources: dict[str, Tensor] = {}  # what was given as a parameter or with a graph
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in NAMES:
             return super().__setattr__(name, value)
         self._place(name, data := convert(name, value))
         self._written.pop(name, None)
-        self._detached -= {name}
-        if getattr(value, "requires_grad", False):
-            self._detached |= {name}
+        self._sources.pop(name, None)
+        if isinstance(value, nn.Parameter) or getattr(value, "requires_grad", False):
+            self._sources[name] = value
         if data is not None and isinstance(value, int | float | complex | list | tuple):
             self._written[name] = data.clone()
 
+    def __getstate__(self) -> dict[str, Any]:
+        leaves = {name: data for name, data in self._sources.items() if data.is_leaf}
+        return super().__getstate__() | {"_sources": leaves}  # A graph cannot be copied.
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_written": {}} | state)
+        super().__setstate__({"_written": {}, "_sources": {}} | state)
         for name in NAMES:  # In format 1 all of them are buffers, and there is no penalty.
             self._place(name, getattr(self, name, None))
 
@@ -66,6 +70,14 @@ class Holder(nn.Module):
     def _precise(self, name: str) -> Tensor:
         """Return the data as precisely as it was written: the model may turn float64 later."""
         return self._written[name] if self._is_as_written(name) else getattr(self, name)
+
+    def _with_graph(self, name: str) -> Tensor:
+        """Return the data so that a gradient reaches the tensor that they were given as."""
+        if (source := self._sources.get(name)) is None:
+            return self._precise(name)
+        if source.layout != torch.strided:
+            source = source.to_dense()
+        return source.reshape(getattr(self, name).shape)
 
     def _is_as_written(self, name: str) -> bool:
         if (written := self._written.get(name)) is None:

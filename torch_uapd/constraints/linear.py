@@ -11,7 +11,7 @@ from torch import Tensor
 from ..common import devices, shards
 from ..common.precision import first_that_works, full_precision, with_precision
 from .constraint import Constraint
-from .conversion import refuse_operator, row_labels, warn_of_other_labels
+from .conversion import not_a_matrix, refuse_operator, row_labels, warn_of_other_labels
 from .holder import NAMES
 
 
@@ -56,7 +56,10 @@ class LinearConstraint(Constraint):
         refuse_operator(A)
         self.A, self.b, self.lb, self.ub = None if callable(A) else A, b, lb, ub
         self.penalty = penalty
-        self._check()
+        if self._params is None and self._may_be_a_batch():
+            self._check_values()  # Whatever takes the constraint checks the shapes.
+        else:
+            self._check()
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -84,6 +87,8 @@ class LinearConstraint(Constraint):
         if self.A is None:
             return self._call(params)
         params = tuple(map(shards.whole, params))
+        if self.A.ndim > 2:
+            raise not_a_matrix(self.A)
         if self.A.shape == (0, 0):
             return params[0].new_zeros(0)
         pieces = [p.reshape(-1) for p in params]
@@ -101,10 +106,21 @@ class LinearConstraint(Constraint):
         """Validate the data as they are now: users may change them between solves."""
         super()._check()
         if self.A is not None:
+            if self.A.ndim > 2:
+                raise not_a_matrix(self.A)
             self._bounds(self.A.shape[:1])
             self._penalties(self.A.shape[:1])
             if self._params is not None:
                 self._check_columns(self._params)
+
+    def _may_be_a_batch(self) -> bool:
+        """Whether the data have dimensions in front of those of one problem."""
+        if self.A is None:
+            return False
+        rows = self.A.shape[-2]
+        shapes = [data.shape for data in self._data() if data is not self.A]
+        has_more = self.A.ndim > 2 or any(len(shape) > 1 for shape in shapes)
+        return has_more and all(shape[-1:] in ((), (1,), (rows,)) for shape in shapes)
 
     def _check_columns(self, params: Sequence[Tensor]) -> None:
         assert self.A is not None

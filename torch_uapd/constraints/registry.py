@@ -20,6 +20,10 @@ class Binding(NamedTuple):
     params: tuple[Tensor, ...]
 
 
+class OutputConstraints(nn.ModuleDict):
+    """Holds constraints on a layer's outputs, which an optimizer must not take for its own."""
+
+
 def linear(bindings: Mapping[str, Binding]) -> dict[str, Binding]:
     return {n: b for n, b in bindings.items() if isinstance(b.constraint, LinearConstraint)}
 
@@ -29,7 +33,10 @@ def named(constraints: Any) -> Iterator[tuple[str | None, Any]]:
     if isinstance(constraints, Constraint) or _is_scipys_dict(constraints):
         yield None, constraints
     elif isinstance(constraints, nn.Module):
-        found = [(n, m) for n, m in constraints.named_modules() if isinstance(m, Constraint)]
+        skipped: set[nn.Module] = {
+            m for m in constraints.modules() if isinstance(m, OutputConstraints)
+        }
+        found = [(n, m) for n, m in constraints.named_modules(skipped) if isinstance(m, Constraint)]
         if not found:
             raise ValueError(
                 f"The {type(constraints).__name__} passed as constraints has no LinearConstraint "
@@ -45,21 +52,33 @@ def named(constraints: Any) -> Iterator[tuple[str | None, Any]]:
         yield None, constraints
 
 
+def by_name(
+    new: Iterable[tuple[str | None, Any]], taken: Iterable[str] = ()
+) -> dict[str, Constraint]:
+    """Return the constraints of these (name, constraint) pairs, and name those that have none."""
+    constraints: dict[str, Constraint] = {}
+    used = set(taken)
+    for name, given in new:
+        constraint = _accepted(given)
+        if name is None:
+            candidates = (f"constraint{index}" for index in itertools.count(len(used)))
+            name = next(candidate for candidate in candidates if candidate not in used)
+        if name in used:
+            raise ValueError(
+                f"A constraint named {name!r} is registered already. Use another name."
+            )
+        constraints[name] = constraint
+        used.add(name)
+    return constraints
+
+
 def bind(
     bindings: Mapping[str, Binding], new: Iterable[tuple[str | None, Any]], held: Sequence[Tensor]
 ) -> dict[str, Binding]:
     """Return the bindings with these (name, constraint) pairs, for an optimizer's tensors."""
     bindings, known = dict(bindings), dict.fromkeys(held)
     trainable = tuple(p for p in known if p.requires_grad)
-    for name, given in new:
-        constraint = _accepted(given)
-        if name is None:
-            candidates = (f"constraint{index}" for index in itertools.count(len(bindings)))
-            name = next(candidate for candidate in candidates if candidate not in bindings)
-        if name in bindings:
-            raise ValueError(
-                f"A constraint named {name!r} is registered already. Use another name."
-            )
+    for name, constraint in by_name(new, bindings).items():
         params = constraint._params or trainable
         for index, param in enumerate(params):
             if param not in known:

@@ -41,7 +41,8 @@ def differentiable(terms: Iterable[Prox], bindings: Mapping[str, Binding]) -> li
     """Return the names of the data that were given as tensors that require a gradient."""
     names = [n for n, value in of_terms(terms) if getattr(value, "requires_grad", False)]
     for name, (constraint, _) in bindings.items():
-        names += [f"{field} of {name!r}" for field in sorted(constraint._detached)]
+        sources = constraint._sources.items()
+        names += [f"{field} of {name!r}" for field, given in sources if given.requires_grad]
     return names
 
 

@@ -5,7 +5,9 @@ A term keeps them as they were given and reads them at each call, so a change ta
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,8 +24,17 @@ Dims: TypeAlias = int | Sequence[int]
 FLOAT64 = torch.empty(0, dtype=torch.float64, device="cpu")
 
 
+@dataclass(frozen=True)
+class Tracked:
+    """Data that keep their graph when a term reads them. Plain tensors are detached."""
+
+    tensor: Tensor
+
+
 def as_tensor(values: Values, x: Tensor) -> Tensor:
     """Return `values` in the dtype and on the device of `x`."""
+    if isinstance(values, Tracked):
+        return devices.like(values.tensor, x)
     if isinstance(values, Tensor):
         return devices.like(values.detach() if values.requires_grad else values, x)
     if hasattr(values, "__array__"):  # PyTorch cannot share a reversed or read-only array.
@@ -70,6 +81,8 @@ def require(term: Prox, name: str, valid: Tensor, rule: str) -> None:
 
 
 def check_weight(term: Prox, name: str) -> None:
+    if isinstance(number := getattr(term, name), int | float) and 0 <= number < math.inf:
+        return  # This is the common case, and argmin checks in every call.
     values = read(term, name)
     require(term, name, values.isfinite() & (values >= 0), "finite and at least 0")
 
@@ -81,13 +94,14 @@ def check_center(term: Any, x: Tensor | None) -> None:
             check_shape(term, "center", x)
 
 
-def check_scalar_weight(term: Prox, name: str) -> None:
+def check_scalar_weight(term: Prox, name: str, x: Tensor | None) -> None:
     check_weight(term, name)
     values = read(term, name)
-    if values.numel() != 1:
+    may_be_a_batch = x is None and values.ndim > 1 and values.shape[-1] == 1
+    if values.numel() != 1 and not may_be_a_batch:
         raise ValueError(
             f"{_label(term, name)} has shape {tuple(values.shape)}, but the term applies to the "
-            "whole tensor. Pass a single number."
+            "whole tensor. Pass a single number, or to argmin a column with one for each problem."
         )
 
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from functools import reduce
-from math import inf
+from math import inf, isfinite
 from operator import add
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -161,7 +162,8 @@ class Box(Entrywise):
 
     def _check(self, x: Tensor | None) -> None:
         for name, impossible in (("lb", inf), ("ub", -inf)):
-            if getattr(self, name) is not None:
+            given = getattr(self, name)
+            if not (given is None or (isinstance(given, int | float) and isfinite(given))):
                 bound = read(self, name)
                 valid = ~bound.isnan() & (bound != impossible)
                 require(self, name, valid, f"finite, or {-impossible} for no bound")
@@ -175,14 +177,17 @@ def check_compatible(whole: Prox, terms: list[Entrywise]) -> None:
     parts = [term._parts(FLOAT64) for term in terms]
     shapes = [tuple(c.shape) for part in parts for c in part if isinstance(c, Tensor)]
     try:
-        torch.broadcast_shapes(*shapes)
-    except RuntimeError:
+        np.broadcast_shapes(*shapes)
+    except ValueError:
         raise ValueError(
             f"{whole!r} mixes the shapes {shapes}. Make each broadcast to the parameter's shape."
         ) from None
     if not are_concentric([part.center for part in parts if part.l1 is not None]):
         raise inexact(whole, " unless its L1 terms have one center")
-    lb, ub = torch.broadcast_tensors(*merge(parts).bounds(FLOAT64))
+    merged = merge(parts)
+    if merged.lb is None or merged.ub is None:
+        return
+    lb, ub = torch.broadcast_tensors(*merged.bounds(FLOAT64))
     if (lb > ub).any():
         index = tuple((lb > ub).nonzero()[0].tolist())
         where = f" at index {list(index)}" if index else ""
@@ -200,8 +205,10 @@ def is_uniform(term: Prox) -> bool:
 
 
 def are_concentric(centers: list[Values]) -> bool:
+    if len(centers) < 2:
+        return True
     points = [as_tensor(0.0 if center is None else center, FLOAT64) for center in centers]
-    return all((point == points[0]).all() for point in points)
+    return all((point == points[0]).all() for point in points[1:])
 
 
 def merge(parts: list[Parts]) -> Parts:

@@ -54,7 +54,7 @@ class SquaredL1(Prox):
         return across_and_along(directions, side, free, 1 / (1 + c * free.sum()))
 
     def _check(self, x: Tensor | None) -> None:
-        check_scalar_weight(self, "weight")
+        check_scalar_weight(self, "weight", x)
 
 
 class GroupL1(Prox):

@@ -44,7 +44,7 @@ class _Ball(Prox):
         return x if self.center is None else x - as_tensor(self.center, x)
 
     def _check(self, x: Tensor | None) -> None:
-        check_scalar_weight(self, "radius")
+        check_scalar_weight(self, "radius", x)
         check_center(self, x)
 
 

@@ -5,7 +5,7 @@ The entrywise terms merge into one. What else may join them is listed at the end
 
 from __future__ import annotations
 
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -99,9 +99,15 @@ class Chain(Sum):
             raise inexact(self, " with a center")
 
 
-def _after_ridge(step: float, parts: Parts) -> float:
+def _after_ridge(step: float, parts: Parts) -> Any:
     """Return the step of the later maps, for which the ridge has joined the quadratic."""
-    return step if parts.l2 is None else step / (1 + step * float(parts.l2))
+    return step / _ridge(step, parts)
+
+
+def _ridge(step: float, parts: Parts) -> Tensor | float:
+    """Return what the ridge divides by. Its weight is a single number here."""
+    l2 = parts.l2.reshape(()) if isinstance(parts.l2, Tensor) else parts.l2 or 0.0
+    return 1 + step * l2
 
 
 class L1BallSum(Sum):
@@ -203,7 +209,7 @@ class SimplexSum(Sum):
         assert parts.l1 is not None
         dim, (lb, ub) = self._simplex.dim, parts.bounds(z)
         lb, ub = lb.clamp(min=0).expand_as(z), ub.expand_as(z)
-        center, ridge = as_tensor(parts.center, z).clamp(lb, ub), 1 + step * float(parts.l2 or 0.0)
+        center, ridge = as_tensor(parts.center, z).clamp(lb, ub), _ridge(step, parts)
         below, above = (z + step * parts.l1) / ridge, (z - step * parts.l1) / ridge - center
         pairs = (below, above), (lb, torch.zeros_like(z)), (center, ub - center)
         both, least, most = (torch.cat(pair, dim) for pair in pairs)

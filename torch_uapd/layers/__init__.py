@@ -1,0 +1,1 @@
+"""`argmin` and `Projection`: batches of problems, and gradients through their solutions."""

@@ -1,0 +1,74 @@
+"""Calls the user's functions so that autograd can follow them, whatever is set around `argmin`."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from ..common.precision import full_precision
+
+HALVES = (torch.float16, torch.bfloat16)
+
+
+@contextlib.contextmanager
+def differentiating(device: torch.device) -> Iterator[None]:
+    """Turn autograd on, and turn off autocast and compiled code, which has no second derivative."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        stack.enter_context(full_precision(device))
+        stack.enter_context(
+            np.errstate(all="ignore")
+        )  # Bounds are infinite, and a loss may be NaN.
+        if "torch._dynamo" in sys.modules:  # It is slow to import.
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        yield
+
+
+class Function:
+    """A function of the user's, which may close over tensors that its argument cannot meet.
+
+    Autograd refuses tensors from inference mode, and products refuse those that autocast has left
+    in 16 bits. If a plain call fails, this one and the later ones read copies of such tensors.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Any]) -> None:
+        self._function = function
+        self._copies = False
+
+    def __call__(self, x: Tensor) -> Any:
+        if not self._copies:
+            try:
+                return self._function(x)
+            except RuntimeError:
+                self._copies = True
+        with _ReadCopies(x.dtype):
+            return self._function(x)
+
+
+class _ReadCopies(TorchFunctionMode):
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self._dtype = dtype
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(function, "__name__", "")
+        is_in_place = name.endswith("_") and not name.endswith("__")
+        kept = int(is_in_place or name in ("__setitem__", "__get__"))
+        others, kwargs = tree_map_only(Tensor, self._copy, (args[kept:], kwargs or {}))
+        return function(*args[:kept], *others, **kwargs)
+
+    def _copy(self, tensor: Tensor) -> Tensor:
+        if tensor.dtype in HALVES:
+            return tensor.to(self._dtype)
+        return tensor.clone() if tensor.is_inference() else tensor

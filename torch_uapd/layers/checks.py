@@ -1,0 +1,83 @@
+"""Tests of what `argmin` assumes of the user's functions, where a fault would be silent."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from ..second_order.model import Mask, largest
+from .point import Point, random_vector
+
+_GOLDEN = 0.6180339887  # Its multiples split the problems in halves with no period.
+_JUMP = 4  # A gradient that changes by this multiple of what the Hessian predicts has jumped,
+_ROUNDINGS = 1000  # unless the change is within so many roundings of its terms.
+
+
+def refuse_coupling(point: Point, has_hessian: bool) -> None:
+    """Raise ValueError if one half of the problems has a derivative in the other half's entries."""
+    batch = point.batch
+    if batch.count < 2:
+        return
+    half = np.arange(batch.count) * _GOLDEN % 1 < 0.5
+    outputs = point.tracked_loss[:, None]
+    if point.tracked_functions.shape[1]:
+        outputs = torch.cat([outputs, point.tracked_functions], 1)
+    effects = []
+    for mask in (half[:, None], ~half[:, None]):
+        slopes = abs(point.pull_back(outputs, random_vector(outputs.shape[1]) * mask))
+        if has_hessian:
+            slopes += abs(point.hessian_times(point.direction * mask))
+        effects.append(point.effect(slopes))
+    own = np.where(half, effects[0], effects[1])
+    foreign = np.where(half, effects[1], effects[0])
+    is_coupled = foreign > batch.eps**0.5 * own
+    if is_coupled.any():
+        raise ValueError(
+            "The problems are not independent: the loss or a constraint of another one depends on "
+            f"the entries of {batch.label(int(is_coupled.argmax()))}. Reduce over the last "
+            "dimensions only, or return a scalar to solve them all as one problem."
+        )
+
+
+def refuse_curved_rows(point: Point) -> None:
+    """Raise ValueError if the function of a LinearConstraint is not affine around the point."""
+    batch = point.batch
+    for name, rows in batch.constraints.items():
+        if rows.function is None or not rows.is_linear:
+            continue
+        images = []
+        for multiple in (-4, 0, 2):
+            given = batch.to_user(torch.from_numpy(point.x + multiple * point.direction))
+            images.append(batch.from_user(rows.function(given), rows.count).numpy(force=True))
+        low, middle, high = images
+        size = largest(abs(low) + abs(middle) + abs(high))
+        is_affine = abs(low + 2 * high - 3 * middle) <= batch.eps ** (1 / 3) * size
+        if (np.isfinite(middle).all(1) & ~is_affine.all(1)).any():
+            raise ValueError(
+                f"The function of {name!r} is not affine. Use only sums, slices and products with "
+                "constants, or else pass it to NonlinearConstraint."
+            )
+
+
+def refuse_random_loss(point: Point) -> None:
+    """Raise ValueError if a second call of the loss differs by more than its rounding."""
+    again = Point(point.batch, point.x, point.multipliers)
+    size = abs(point.loss) + point.effect(point.gradient)
+    if (abs(again.loss - point.loss) > point.batch.eps ** (1 / 3) * size).any():
+        raise ValueError(
+            "The loss changes between calls at the same point. Draw its random numbers before "
+            "calling argmin, and put models with dropout in eval mode."
+        )
+
+
+def has_kink(point: Point, distance: float) -> Mask:
+    """Whether each gradient jumps within this relative distance, in the entries that are free."""
+    low, high, _ = point.batch.limits.subdifferential(point.x)
+    is_free = low == high
+    direction = point.direction * is_free
+    product = np.where(is_free, point.hessian_times(direction), 0.0)
+    change = np.where(is_free, point.gradient_change(distance * direction), 0.0)
+    curved = point.effect(product)
+    terms = curved + point.effect(point.gradient * is_free) + abs(point.loss)
+    allowed = _JUMP * distance * curved + _ROUNDINGS * point.batch.eps * terms
+    return point.effect(change - distance * product) > allowed

@@ -1,0 +1,198 @@
+"""Newton steps on all the problems of a batch at once (sequential quadratic programming).
+
+Each step minimises a problem's quadratic model, and then searches towards that minimiser on
+
+    merit = objective + Σ weight·|violation of a hard row|,     weight ≥ 2·|multiplier|.
+
+Each problem has its own step length, damping and verdict. One that gets no verdict here is left to
+the solver.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from ..common.devices import Array
+from ..second_order import feasibility
+from ..second_order.convexity import Convex, convexified
+from ..second_order.model import Mask, Model, diagonals, largest, times
+from ..second_order.quadratic_program import Step, minimise
+from ..second_order.scaling import Scales, scales_of
+from . import verdict
+from .modeller import Modeller
+from .point import Point
+
+MOST_STEPS = 200
+_DAMPING = 1e-5  # at first, if all rows are linear. Otherwise the first step is of x's own size.
+_LEAST_DAMPING = 1e-8  # A step's rounding error is that of float64, divided by the damping.
+_DAMPING_FALL = 0.1  # after a whole step
+_SETTLED = 1e-3  # A damped step has settled if it is at most this fraction of x.
+_PROGRESS = 0.8  # Within the tolerance, steps go on while each multiplies the error by this.
+_ROUNDINGS = 8  # of the terms of a sum, which its error is below
+_ARMIJO = 1e-4  # the fraction of the model's decrease that a step must achieve
+_TRIALS = 40
+_SHORT_OF_POLE = 0.99  # the step length after a whole step has left the loss's domain
+_REMEMBERED = 3  # A step along curved rows raises the merit, so it is compared with so many points.
+_DIVERGED = 1e30
+_MOST_RELAXATIONS = 20  # steps whose linearised rows have no common point
+_MOST_ESCAPES = 4  # from stationary points that are no minima
+_ESCAPE = 0.01  # the length of one, relative to x
+
+
+class Newton:
+    """After `run`, `point` has each problem's last x and multipliers."""
+
+    def __init__(self, first: Point, tol: float) -> None:
+        self.point = first
+        self.batch = batch = first.batch
+        self.modeller = Modeller(first)
+        self._tol = tol
+        # Newton's method doubles the digits in each step, so these cost at most one more.
+        self._goal = min(tol, max(tol * tol, _ROUNDINGS * batch.eps))
+        self._is_linear = bool(batch.is_linear.all())
+        count = batch.count
+        self.is_running = first.is_finite.copy()
+        self.is_converged = np.zeros(count, dtype=bool)
+        self.is_infeasible = np.zeros(count, dtype=bool)
+        self._damping = np.full(count, _DAMPING if self._is_linear else 1.0)
+        self._recent = deque([first], maxlen=1 if self._is_linear else _REMEMBERED)
+        self._errors = np.full(count, np.inf)
+        self._relaxations = np.zeros(count)
+        self._escapes = np.zeros(count)
+        self._has_moved = np.ones(count, dtype=bool)
+        # From each problem's last model:
+        self.units = np.ones(first.x.shape)
+        self._target = first.x.copy()
+        self._multipliers = first.multipliers.copy()
+        self._weights = np.zeros(first.multipliers.shape)
+        self._decrease = np.zeros(count)  # of the merit, that the whole step must give
+        self._noise = np.zeros(count)  # of the merit
+        self._is_settled = np.zeros(count, dtype=bool)
+        self._downhill = np.zeros(first.x.shape)  # a move along which the loss curves down, or zero
+
+    def run(self, max_steps: int) -> None:
+        for problems in self.batch.chunks(self.is_running):
+            self._propose(problems, self.modeller.model(self.point, problems))
+        for step in range(1, max_steps + 1):
+            if not self.is_running.any():
+                return
+            last = self.point
+            self._search()
+            for problems in self.batch.chunks(self.is_running):
+                model = self.modeller.model(self.point, problems, last)
+                needs_step = self._review(problems, model, is_last=step == max_steps)
+                if needs_step.any():
+                    self._propose(problems[needs_step], model.select(needs_step))
+
+    def _review(self, problems: np.ndarray, model: Model, is_last: bool) -> Mask:
+        """Stop the problems that have converged or are stuck. Return which need a Newton step."""
+        errors = verdict.error(
+            model,
+            self.point.multipliers[problems],
+            self.units[problems],
+            self.batch.eps * abs(self.point.loss[problems]),
+            self._is_settled[problems],
+        )
+        is_slow = ~(errors < _PROGRESS * self._errors[problems])
+        is_stationary = (errors <= self._goal) | ((errors <= self._tol) & (is_slow | is_last))
+        self._errors[problems] = errors
+        is_saddle = is_stationary & self._downhill[problems].any(1)
+        is_saddle &= self._escapes[problems] < _MOST_ESCAPES
+        if is_saddle.any():
+            self._escape(problems[is_saddle])
+        is_stuck = is_slow & ~self._has_moved[problems]
+        is_stuck |= (abs(model.x).max(1) > _DIVERGED) | np.isnan(errors)
+        is_stuck |= self._relaxations[problems] > _MOST_RELAXATIONS
+        needs_step = ~(is_stationary | is_stuck)
+        self.is_converged[problems] = is_stationary & ~is_saddle
+        self.is_running[problems] = needs_step | is_saddle
+        return needs_step
+
+    def _escape(self, problems: np.ndarray) -> None:
+        """Propose a short move off a saddle point, to each side in turn, and accept any merit."""
+        sides = 1 - 2 * (self._escapes[problems, None] % 2)
+        moved = self.point.x[problems] + sides * self._downhill[problems]
+        self._target[problems] = self.batch.limits.box.select(problems).nearest(moved)
+        self._noise[problems] = np.inf
+        self._errors[problems] = np.inf
+        self._escapes[problems] += 1
+
+    def _propose(self, problems: np.ndarray, model: Model) -> None:
+        """Minimise the models, and note what the search and the next review need of them."""
+        eps = self.batch.eps
+        multipliers = self.point.multipliers[problems]
+        scales = scales_of(model, self._damping[problems, None])
+        convex = convexified(model, scales, multipliers, eps)
+        step = minimise(model, scales, convex, eps)
+        if not step.is_solved.all():
+            failed = ~step.is_solved
+            step.x[failed], step.multipliers[failed], _ = self._relaxed_step(
+                problems[failed],
+                model.select(failed),
+                Scales._make(part[failed] for part in scales),
+                Convex._make(part[failed] for part in convex),
+            )
+        units = scales.units
+        move = (step.x - model.x) / units
+        size = abs(model.x)
+        weights = 2 * abs(step.multipliers)
+        weights = np.maximum(weights, (weights + self._weights[problems]) / 2)
+        terms = ((abs(model.gradient) + abs(diagonals(model.hessian)) * size) * size).sum(1)
+        terms += (weights * (times(abs(model.jacobian), size) + abs(model.values))).sum(1)
+        is_short = largest(abs(move)) <= _SETTLED * largest(size / units)
+        reach = _ESCAPE * largest(scales.lengths / units)
+        self.units[problems] = units
+        self._target[problems] = step.x
+        self._multipliers[problems] = step.multipliers
+        self._weights[problems] = weights
+        self._decrease[problems] = _ARMIJO * (move * times(convex.hessian, move)).sum(1)
+        self._noise[problems] = _ROUNDINGS * eps * (terms + abs(self.point.objective[problems]))
+        self._is_settled[problems] = is_short[:, 0] | ~convex.is_damped
+        self._downhill[problems] = convex.downhill * reach * units
+
+    def _relaxed_step(
+        self, problems: np.ndarray, model: Model, scales: Scales, convex: Convex
+    ) -> Step:
+        """Stop the problems whose linear rows conflict. The others step to the least violation."""
+        is_linear = self.batch.is_linear
+        nearest = feasibility.least_violation(model, scales.lengths, is_linear, np.inf)
+        is_infeasible = feasibility.is_infeasible(model, nearest.multipliers, self._tol)
+        self.is_infeasible[problems] = is_infeasible
+        self.is_running[problems] = ~is_infeasible
+        self._relaxations[problems] += 1
+        if not self._is_linear:  # Their linearisations hold only nearby.
+            nearest = feasibility.least_violation(model, scales.lengths, np.ones_like(is_linear), 1)
+        relaxed = feasibility.relaxed(model, nearest.moves)
+        return minimise(relaxed, scales, convex, self.batch.eps)
+
+    def _search(self) -> None:
+        """Shorten each running problem's step until its merit has fallen, or else take none."""
+        batch = self.batch
+        x = self.point.x
+        is_running = self.is_running[:, None]
+        target = np.where(is_running, self._target, x)
+        multipliers = np.where(is_running, self._multipliers, self.point.multipliers)
+        limit = np.max([self._merit(point) for point in self._recent], 0) + self._noise
+        lengths = np.ones(batch.count)
+        trial = target
+        for left in range(_TRIALS, -1, -1):
+            point = Point(batch, batch.rounded(trial), multipliers)
+            is_lower = self._merit(point) <= limit - lengths * self._decrease
+            is_too_long = self.is_running & ~(is_lower & point.is_finite) & (lengths > 0)
+            if not is_too_long.any():
+                break
+            shorter = np.where((lengths == 1) & ~point.is_finite, _SHORT_OF_POLE, lengths / 2)
+            lengths = np.where(is_too_long, shorter if left > 1 else 0.0, lengths)
+            trial = np.where(is_too_long[:, None], x + lengths[:, None] * (target - x), trial)
+        self.point = point
+        self._recent.append(point)
+        self._has_moved = (point.x != x).any(1)
+        self.is_running &= point.is_finite
+        growth = np.where(lengths == 1, _DAMPING_FALL, 1 / lengths)
+        self._damping = np.minimum(np.maximum(self._damping * growth, _LEAST_DAMPING), 1.0)
+
+    def _merit(self, point: Point) -> Array:
+        violations = self.batch.limits.rows.violation(point.values)
+        return point.objective + (self._weights * abs(violations)).sum(1)

@@ -1,0 +1,46 @@
+"""The test behind `converged` after Newton steps. It reads only a problem's own residuals.
+
+With multipliers λ, a solution x meets two conditions:
+
+    in each entry:  −(∇loss + Jᵀλ) is a subgradient of the box and the L1 term at x
+    in each row:    the value is at the bound that λ's sign names, or between the bounds if λ = 0
+
+Each residual is divided by the size of the terms that it sums, so units and scales do not matter.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..common.devices import Array
+from ..second_order.model import Mask, Model, largest, times, transposed_times
+
+# An entry or a row may have no terms but rounding errors. So its terms count as at least this
+# fraction of its problem's largest, in the model's units.
+_LEAST_TERMS = 1e-8
+
+
+def error(
+    model: Model, multipliers: Array, units: Array, loss_rounding: Array, is_settled: Mask
+) -> Array:
+    """Return each problem's largest relative residual.
+
+    A gradient is the sum of terms as large as |H||x|. These count only once the steps have settled,
+    because they also grow without end along a direction in which the loss does not curve.
+    """
+    size = abs(model.x)
+    J = abs(model.jacobian)
+
+    force = model.force(multipliers)
+    residuals = force - model.limits.subdifferential(model.x).nearest(force)
+    terms = abs(model.gradient) + transposed_times(J, abs(multipliers))
+    terms += times(abs(model.hessian), size) * is_settled[:, None]
+    # The root of the loss bounds the terms of a sum of squares, even at x = 0.
+    terms += (_LEAST_TERMS * largest(terms * units) + np.sqrt(loss_rounding)[:, None]) / units
+
+    gaps = model.values - model.limits.rows.active_bound(multipliers, model.values)
+    row_terms = abs(model.values) + times(J, size + _LEAST_TERMS * largest(size / units) * units)
+
+    residuals = abs(np.concatenate([residuals, gaps], 1))
+    relative = residuals / np.concatenate([terms, row_terms], 1)
+    return largest(np.where(residuals == 0, 0.0, relative))[:, 0]

@@ -1,0 +1,1 @@
+"""Second derivatives, quadratic models and optimality systems, for batches of problems."""

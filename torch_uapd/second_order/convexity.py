@@ -1,0 +1,80 @@
+"""Makes each model's Hessian positive definite, in the model's units, as DAQP needs.
+
+One that is safely so stays as it is, and a quadratic loss then takes one step. Any other is damped.
+If that is not enough, it gains curvature across the active constraints, which changes no step along
+them, and its remaining negative eigenvalues change sign.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..common.devices import Array
+from .model import Mask, Model, diagonals, largest, positive_or, transposed_times
+from .scaling import Scales
+
+_ROUNDINGS = 4  # times √n: the error of an eigenvalue, if the diagonal is 1
+_STIFFNESS = 100  # of the active constraints, relative to the Hessian's norm
+
+
+class Convex(NamedTuple):
+    hessian: Array
+    gradient: Array  # The curvature across the constraints also pulls towards them.
+    is_damped: Mask
+    downhill: Array  # a free direction of negative curvature, or zero
+
+
+def convexified(model: Model, scales: Scales, multipliers: Array, eps: float) -> Convex:
+    """`multipliers` tell the active rows, and `eps` is the precision of the loss."""
+    units = scales.units
+    hessian = np.multiply(model.hessian, units[:, None], order="C")
+    hessian *= units[:, :, None]
+    gradient = model.gradient * units
+    downhill = np.zeros(gradient.shape)
+    least = scales.least_curvature * units**2
+    is_damped = ~_is_definite(hessian, least + _ROUNDINGS * units.shape[1] ** 0.5 * eps)
+    if not is_damped.any():
+        return Convex(hessian, gradient, is_damped, downhill)
+    # A smaller share of the diagonal would turn the gradient's rounding errors into long steps.
+    damping = (least + eps**0.5 * (1 - least)) * is_damped[:, None]
+    diagonals(hessian)[:] += damping
+    is_indefinite = is_damped.copy()
+    is_indefinite[is_damped] = ~_is_definite(hessian[is_damped], damping[is_damped] / 2)
+    if is_indefinite.any():
+        own = Scales._make(part[is_indefinite] for part in scales)
+        penalty, pull = _active_penalty(
+            model.select(is_indefinite), own, multipliers[is_indefinite]
+        )
+        stiffness = _STIFFNESS * np.linalg.norm(hessian[is_indefinite], axis=(1, 2))[:, None]
+        stiffened = np.nan_to_num(
+            hessian[is_indefinite] + stiffness[:, :, None] * penalty, posinf=0
+        )
+        eigenvalues, vectors = torch.linalg.eigh(torch.from_numpy(stiffened))
+        curvatures = eigenvalues.abs().maximum(torch.from_numpy(largest(damping[is_indefinite])))
+        hessian[is_indefinite] = ((vectors * curvatures[:, None]) @ vectors.mT).numpy()
+        gradient[is_indefinite] += stiffness * pull
+        downhill[is_indefinite] = (vectors[:, :, 0] * (eigenvalues[:, :1] < 0)).numpy()
+    return Convex(hessian, gradient, is_damped, downhill)
+
+
+def _is_definite(hessians: Array, margins: Array) -> Mask:
+    shifted = hessians.copy()
+    diagonals(shifted)[:] -= margins
+    return torch.linalg.cholesky_ex(torch.from_numpy(shifted).mT).info.numpy() == 0
+
+
+def _active_penalty(model: Model, scales: Scales, multipliers: Array) -> tuple[Array, Array]:
+    """Return the Hessian and the gradient of half the squared distances to the active bounds."""
+    rows = model.limits.rows
+    norms = positive_or(scales.row_norms, 1.0)
+    is_active = ((multipliers != 0) | (rows.lb == rows.ub)) & (abs(multipliers) < rows.costs)
+    normals = model.jacobian * scales.units[:, None] * (is_active / norms)[:, :, None]
+    gaps = (model.values - rows.active_bound(multipliers, model.values)) / norms
+    low, high, _ = model.limits.subdifferential(model.x)
+    force = model.force(multipliers)
+    hessian = (torch.from_numpy(normals).mT @ torch.from_numpy(normals)).numpy()
+    diagonals(hessian)[:] += (low < force) & (force < high)
+    return hessian, transposed_times(normals, gaps)

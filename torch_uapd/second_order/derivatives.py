@@ -1,0 +1,99 @@
+"""Jacobians and Hessians of a batch of independent problems, by autograd or by differences.
+
+x has a row for each problem. One backward pass gives one row of every problem's Jacobian.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from ..common.devices import Array
+
+_ENTRIES = 2**21  # Backward passes are batched until their temporaries have this many entries.
+_FEWEST_BATCHED = 16  # Batching fewer passes than this takes longer than a loop over them.
+
+
+def vjp(outputs: Tensor, x: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
+    """Return the gradient of ⟨weights, outputs⟩ in x, and keep the graph."""
+    if not outputs.requires_grad:
+        return torch.zeros_like(x)
+    (gradient,) = torch.autograd.grad(
+        outputs, x, weights, retain_graph=True, create_graph=create_graph, allow_unused=True
+    )
+    return torch.zeros_like(x) if gradient is None else gradient
+
+
+def jacobians(outputs: Tensor, x: Tensor, problems: Tensor, pass_entries: int) -> Tensor:
+    """Return the Jacobians of these problems' rows of `outputs`. A gradient's is the Hessian.
+
+    `pass_entries` is about the size of the temporaries of one backward pass.
+    """
+    rows = outputs.shape[1]
+    if not outputs.requires_grad:
+        return x.new_zeros(len(problems), rows, x.shape[1])
+    identity = torch.eye(rows, dtype=outputs.dtype, device=outputs.device)
+    probes = identity[:, None].expand(-1, *outputs.shape)
+    chosen = slice(None) if len(problems) == len(x) else problems
+
+    def product(probe: Tensor) -> Tensor:
+        return vjp(outputs, x, probe)[chosen]
+
+    together = _ENTRIES // max(pass_entries, 1)
+    if rows > 1 and together >= min(rows, _FEWEST_BATCHED):
+        with contextlib.suppress(RuntimeError):  # Not every operation can be batched.
+            size = together if together < rows else None
+            return torch.vmap(product, out_dims=1, chunk_size=size)(probes).contiguous()
+    return torch.stack([product(probe) for probe in probes], 1)
+
+
+def hessians_by_differences(
+    gradient_at: Callable[[Array], Array], x: Array, moves: Array, problems: np.ndarray
+) -> Array:
+    """Return these problems' Hessians, from the change of the gradient as each entry moves."""
+    gradient = gradient_at(x)[problems]
+    columns = []
+    for entry in range(x.shape[1]):
+        moved = x.copy()
+        moved[:, entry] += moves[:, entry]
+        columns.append((gradient_at(moved)[problems] - gradient) / moves[problems, entry, None])
+    hessians = np.stack(columns, 2)
+    return (hessians + hessians.swapaxes(1, 2)) / 2
+
+
+def pass_entries(outputs: Tensor, first: Tensor) -> int:
+    """Return about how many entries the operations from `first` to `outputs` take to reverse."""
+    entries = 0
+    for node in _nodes(outputs, first):
+        entries += sum(torch.Size(output.shape).numel() for output in node._input_metadata)
+        if node.name() == "BmmBackward0":  # Batched passes each get a copy of its operands.
+            operands = node._saved_self, node._saved_mat2
+            entries += sum(operand.numel() for operand in operands if operand is not None)
+    return entries
+
+
+def has_custom_backward(outputs: Tensor, first: Tensor) -> bool:
+    """Whether they pass through an `autograd.Function`, which may lack a second derivative."""
+    return any(isinstance(node, BackwardCFunction) for node in _nodes(outputs, first))
+
+
+def _nodes(outputs: Tensor, first: Tensor) -> Iterator[Any]:
+    """Yield the nodes of the outputs' graph that were made after that of `first`."""
+    assert first.grad_fn is not None
+    earliest = first.grad_fn._sequence_nr()
+    pending: list[Any] = [outputs.grad_fn]
+    seen = set()
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen or node._sequence_nr() < earliest:
+            continue
+        seen.add(node)
+        pending += [earlier for earlier, _ in node.next_functions]
+        if not hasattr(node, "variable"):  # That is a leaf.
+            yield node
