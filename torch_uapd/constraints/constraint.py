@@ -91,7 +91,8 @@ class Constraint(Holder):
         except RuntimeError:
             raise ValueError(
                 f"{name} has shape {tuple(data.shape)} but {self._subject} has {math.prod(shape)} "
-                f"rows (shape {tuple(shape)}). Give one value for each row, or a scalar."
+                f"rows (shape {tuple(shape)}). Give one value for each row, or a scalar. For "
+                f"one value in each problem of argmin, pass {name}[..., None]."
             ) from None
 
     def _check(self) -> None:

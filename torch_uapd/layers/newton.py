@@ -1,11 +1,8 @@
 """Newton steps on all the problems of a batch at once (sequential quadratic programming).
 
-Each step minimises a problem's quadratic model, and then searches towards that minimiser on
-
-    merit = objective + Σ weight·|violation of a hard row|,     weight ≥ 2·|multiplier|.
-
-Each problem has its own step length, damping and verdict. One that gets no verdict here is left to
-the solver.
+Each step minimises a problem's quadratic model, and then searches towards that minimiser for a
+lower merit. Each problem has its own step length, damping and verdict. One that gets no verdict
+here is left to the solver.
 """
 
 from __future__ import annotations
@@ -14,15 +11,15 @@ from collections import deque
 
 import numpy as np
 
-from ..common.devices import Array
 from ..second_order import feasibility
 from ..second_order.convexity import Convex, convexified
-from ..second_order.model import Mask, Model, diagonals, largest, times
+from ..second_order.model import Mask, Model, largest
 from ..second_order.quadratic_program import Step, minimise
 from ..second_order.scaling import Scales, scales_of
 from . import verdict
+from .merit import Merit
 from .modeller import Modeller
-from .point import Point
+from .point import Point, random_vector
 
 MOST_STEPS = 200
 _DAMPING = 1e-5  # at first, if all rows are linear. Otherwise the first step is of x's own size.
@@ -30,11 +27,11 @@ _LEAST_DAMPING = 1e-8  # A step's rounding error is that of float64, divided by 
 _DAMPING_FALL = 0.1  # after a whole step
 _SETTLED = 1e-3  # A damped step has settled if it is at most this fraction of x.
 _PROGRESS = 0.8  # Within the tolerance, steps go on while each multiplies the error by this.
-_ROUNDINGS = 8  # of the terms of a sum, which its error is below
-_ARMIJO = 1e-4  # the fraction of the model's decrease that a step must achieve
+_ROUNDINGS = 8  # An error of so many roundings is as small as it gets.
 _TRIALS = 40
 _SHORT_OF_POLE = 0.99  # the step length after a whole step has left the loss's domain
 _REMEMBERED = 3  # A step along curved rows raises the merit, so it is compared with so many points.
+_NEAR = 0.1  # That is done only below this error, since far from a solution it lets steps zigzag.
 _DIVERGED = 1e30
 _MOST_RELAXATIONS = 20  # steps whose linearised rows have no common point
 _MOST_ESCAPES = 4  # from stationary points that are no minima
@@ -66,9 +63,7 @@ class Newton:
         self.units = np.ones(first.x.shape)
         self._target = first.x.copy()
         self._multipliers = first.multipliers.copy()
-        self._weights = np.zeros(first.multipliers.shape)
-        self._decrease = np.zeros(count)  # of the merit, that the whole step must give
-        self._noise = np.zeros(count)  # of the merit
+        self._merit = Merit(batch)
         self._is_settled = np.zeros(count, dtype=bool)
         self._downhill = np.zeros(first.x.shape)  # a move along which the loss curves down, or zero
 
@@ -98,11 +93,11 @@ class Newton:
         is_slow = ~(errors < _PROGRESS * self._errors[problems])
         is_stationary = (errors <= self._goal) | ((errors <= self._tol) & (is_slow | is_last))
         self._errors[problems] = errors
-        is_saddle = is_stationary & self._downhill[problems].any(1)
+        is_stuck = is_slow & ~self._has_moved[problems]
+        is_saddle = (is_stationary | is_stuck) & self._downhill[problems].any(1)
         is_saddle &= self._escapes[problems] < _MOST_ESCAPES
         if is_saddle.any():
             self._escape(problems[is_saddle])
-        is_stuck = is_slow & ~self._has_moved[problems]
         is_stuck |= (abs(model.x).max(1) > _DIVERGED) | np.isnan(errors)
         is_stuck |= self._relaxations[problems] > _MOST_RELAXATIONS
         needs_step = ~(is_stationary | is_stuck)
@@ -115,7 +110,7 @@ class Newton:
         sides = 1 - 2 * (self._escapes[problems, None] % 2)
         moved = self.point.x[problems] + sides * self._downhill[problems]
         self._target[problems] = self.batch.limits.box.select(problems).nearest(moved)
-        self._noise[problems] = np.inf
+        self._merit.accept_any(problems)
         self._errors[problems] = np.inf
         self._escapes[problems] += 1
 
@@ -123,11 +118,13 @@ class Newton:
         """Minimise the models, and note what the search and the next review need of them."""
         eps = self.batch.eps
         multipliers = self.point.multipliers[problems]
-        scales = scales_of(model, self._damping[problems, None])
+        scales = scales_of(model, self.batch.is_linear, self._damping[problems, None])
         convex = convexified(model, scales, multipliers, eps)
         step = minimise(model, scales, convex, eps)
         if not step.is_solved.all():
             failed = ~step.is_solved
+            if not self._is_linear:  # A row's gradient may vanish here, and nowhere nearby.
+                convex.downhill[failed] = random_vector(model.x.shape[1])
             step.x[failed], step.multipliers[failed], _ = self._relaxed_step(
                 problems[failed],
                 model.select(failed),
@@ -136,19 +133,12 @@ class Newton:
             )
         units = scales.units
         move = (step.x - model.x) / units
-        size = abs(model.x)
-        weights = 2 * abs(step.multipliers)
-        weights = np.maximum(weights, (weights + self._weights[problems]) / 2)
-        terms = ((abs(model.gradient) + abs(diagonals(model.hessian)) * size) * size).sum(1)
-        terms += (weights * (times(abs(model.jacobian), size) + abs(model.values))).sum(1)
-        is_short = largest(abs(move)) <= _SETTLED * largest(size / units)
+        is_short = largest(abs(move)) <= _SETTLED * largest(abs(model.x) / units)
         reach = _ESCAPE * largest(scales.lengths / units)
+        self._merit.update(problems, model, scales, step, self.point.objective[problems])
         self.units[problems] = units
         self._target[problems] = step.x
         self._multipliers[problems] = step.multipliers
-        self._weights[problems] = weights
-        self._decrease[problems] = _ARMIJO * (move * times(convex.hessian, move)).sum(1)
-        self._noise[problems] = _ROUNDINGS * eps * (terms + abs(self.point.objective[problems]))
         self._is_settled[problems] = is_short[:, 0] | ~convex.is_damped
         self._downhill[problems] = convex.downhill * reach * units
 
@@ -174,12 +164,13 @@ class Newton:
         is_running = self.is_running[:, None]
         target = np.where(is_running, self._target, x)
         multipliers = np.where(is_running, self._multipliers, self.point.multipliers)
-        limit = np.max([self._merit(point) for point in self._recent], 0) + self._noise
+        merits = [self._merit.at(point) for point in self._recent]
+        limit = np.where(self._errors < _NEAR, np.max(merits, 0), merits[-1])
         lengths = np.ones(batch.count)
         trial = target
         for left in range(_TRIALS, -1, -1):
             point = Point(batch, batch.rounded(trial), multipliers)
-            is_lower = self._merit(point) <= limit - lengths * self._decrease
+            is_lower = self._merit.at(point) <= limit - self._merit.least_decrease(lengths)
             is_too_long = self.is_running & ~(is_lower & point.is_finite) & (lengths > 0)
             if not is_too_long.any():
                 break
@@ -192,7 +183,3 @@ class Newton:
         self.is_running &= point.is_finite
         growth = np.where(lengths == 1, _DAMPING_FALL, 1 / lengths)
         self._damping = np.minimum(np.maximum(self._damping * growth, _LEAST_DAMPING), 1.0)
-
-    def _merit(self, point: Point) -> Array:
-        violations = self.batch.limits.rows.violation(point.values)
-        return point.objective + (self._weights * abs(violations)).sum(1)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ..common.devices import Array
-from .model import Mask, Model, diagonals, largest, positive_or, transposed_times
+from .model import Mask, Model, diagonals, finite_part, positive_or, times
 from .scaling import Scales
 
 _ROUNDINGS = 4  # times √n: the error of an eigenvalue, if the diagonal is 1
@@ -49,11 +49,11 @@ def convexified(model: Model, scales: Scales, multipliers: Array, eps: float) ->
             model.select(is_indefinite), own, multipliers[is_indefinite]
         )
         stiffness = _STIFFNESS * np.linalg.norm(hessian[is_indefinite], axis=(1, 2))[:, None]
-        stiffened = np.nan_to_num(
-            hessian[is_indefinite] + stiffness[:, :, None] * penalty, posinf=0
-        )
+        stiffened = finite_part(hessian[is_indefinite] + stiffness[:, :, None] * penalty)
         eigenvalues, vectors = torch.linalg.eigh(torch.from_numpy(stiffened))
-        curvatures = eigenvalues.abs().maximum(torch.from_numpy(largest(damping[is_indefinite])))
+        curvatures = eigenvalues.abs().maximum(
+            torch.from_numpy(damping[is_indefinite].min(1, keepdims=True))
+        )
         hessian[is_indefinite] = ((vectors * curvatures[:, None]) @ vectors.mT).numpy()
         gradient[is_indefinite] += stiffness * pull
         downhill[is_indefinite] = (vectors[:, :, 0] * (eigenvalues[:, :1] < 0)).numpy()
@@ -67,14 +67,16 @@ def _is_definite(hessians: Array, margins: Array) -> Mask:
 
 
 def _active_penalty(model: Model, scales: Scales, multipliers: Array) -> tuple[Array, Array]:
-    """Return the Hessian and the gradient of half the squared distances to the active bounds."""
+    """Return the Hessian and gradient of half the squared distance to the active constraints."""
     rows = model.limits.rows
-    norms = positive_or(scales.row_norms, 1.0)
-    is_active = ((multipliers != 0) | (rows.lb == rows.ub)) & (abs(multipliers) < rows.costs)
-    normals = model.jacobian * scales.units[:, None] * (is_active / norms)[:, :, None]
-    gaps = (model.values - rows.active_bound(multipliers, model.values)) / norms
     low, high, _ = model.limits.subdifferential(model.x)
     force = model.force(multipliers)
-    hessian = (torch.from_numpy(normals).mT @ torch.from_numpy(normals)).numpy()
-    diagonals(hessian)[:] += (low < force) & (force < high)
-    return hessian, transposed_times(normals, gaps)
+    is_fixed = (low < force) & (force < high)
+    is_active = ((multipliers != 0) | (rows.lb == rows.ub)) & (abs(multipliers) < rows.costs)
+    norms = positive_or(scales.row_norms, 1.0)
+    normals = model.jacobian * (scales.units * ~is_fixed)[:, None] * (is_active / norms)[:, :, None]
+    matrices = torch.from_numpy(finite_part(normals))
+    inverses = torch.linalg.pinv(matrices)
+    projections = (inverses @ matrices).numpy()
+    diagonals(projections)[:] += is_fixed
+    return projections, times(inverses.numpy(), rows.violation(model.values) / norms)
