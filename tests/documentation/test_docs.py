@@ -63,6 +63,9 @@ def public_names():
         TensorBoardLogger,
         Result,
         Stats,
+        torch_uapd.argmin,
+        torch_uapd.Solution,
+        torch_uapd.Projection,
     ):
         yield from inspect.signature(function).parameters.keys() - {"self"}
 

@@ -153,6 +153,24 @@ def test_cvar_turnover(run):
     np.testing.assert_array_equal(e.w == e.held, np.abs(w.value - e.held) < 1e-5)
 
 
+def test_decision_learning(run):
+    e = run("decision_learning")
+    assert e.regrets["through the decision"][-1] < 0.8 * e.regrets["squared error"][-1]
+    w = cp.Variable(12, nonneg=True)
+    objective = cp.quad_form(w, e.risk) / 2 - e.returns[0] @ w
+    cp.Problem(cp.Minimize(objective), [cp.sum(w) == 1]).solve(cp.CLARABEL)
+    np.testing.assert_allclose(e.portfolios(torch.tensor(e.returns[:1]))[0], w.value, atol=1e-4)
+
+
+def test_bootstrap(run):
+    e = run("bootstrap")
+    for row in (0, 1, 1000):
+        w = cp.Variable(7)
+        loss = e.counts[row] @ (cp.logistic(e.X @ w) - cp.multiply(e.malignant, e.X @ w))
+        cp.Problem(cp.Minimize(loss), [w[:6] >= 0]).solve(cp.CLARABEL)
+        np.testing.assert_allclose(e.fits[row], w.value, atol=1e-3)
+
+
 def test_digits(run):
     example = run("digits")
     assert example.accuracy >= 0.96

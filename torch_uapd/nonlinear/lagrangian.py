@@ -31,7 +31,7 @@ _ROW_FOR_EACH_SAMPLE = (
     "The values that enforce gets for {!r} seem to have one row for each sample. Only each row's "
     "mean over the batches is constrained, so single samples may break the bound, and feasibility "
     "will not show it. Bound the mean violation instead, as in enforce((lower - out).relu().mean())"
-    " with a small ub, or build the bound into the model."
+    " with a small ub, or end the model with a Projection, which constrains every sample."
 )
 
 

@@ -41,8 +41,8 @@ _MESSAGES = {
 }
 _UNFINISHED = (Status.max_steps, Status.max_seconds, Status.stopped, Status.stalled)
 _NO_GRADIENT = (
-    "No gradient flows back through solve, so these will get none from its answer: {}. To mark "
-    "them as constants, pass them with .detach()."
+    "No gradient flows back through solve, so these will get none from its answer: {}. For a "
+    "gradient, use argmin. To mark them as constants, pass them with .detach()."
 )
 _KINKS = (
     " The gradient jumps between nearby points. If the loss sums abs, relu or max over many linear "
