@@ -109,16 +109,17 @@ class ConvergenceCheck:
     def _resolved(
         self, p: Problem, h: Oracle, s: State, residuals: Residuals, estimate: CurvatureEstimate
     ) -> Residuals:
-        """Look for a curvature too small for the dtype, and settle any doubt by Newton steps."""
+        """Look for a curvature too small for the dtype, and finish by Newton steps if in doubt."""
         around, steps, tol = p.in_metric(estimate.T), s.k - self._first, self._tol
         if not residuals.doubt:
             if not hessian.finds_a_soft_direction(around, h, residuals.point, tol, steps):
                 return residuals
             residuals = residuals._replace(doubt=Doubt.LOW_CURVATURE)
-        if point := hessian.finish(around, h, s.iterate.point, tol):
+        if point := hessian.finish(around, h, s.iterate.point, tol, s.metric.least_curvature):
             there = s.copy()
             there.iterate.move_to(point, is_v_step=True)
-            if finished := polished_residuals(p, h, there, estimate, tol, is_idle=True):
+            finished = polished_residuals(p, h, there, estimate, tol, is_idle=True)
+            if finished and finished.doubt is not Doubt.MAY_RUN_AWAY:
                 return finished._replace(doubt=None)
         return residuals
 

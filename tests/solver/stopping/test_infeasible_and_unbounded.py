@@ -170,3 +170,32 @@ def test_a_valley_with_steep_walls_that_falls_without_end_does_not_converge(seed
     assert not result.converged
     assert result.objective < -1e3
     assert ("float64" in result.message) == (result.status == "stalled" and dtype == torch.float32)
+
+
+VALLEYS = {
+    "logarithmic": lambda y: y[1] ** 2 - (1 + y[0] ** 2).log(),
+    "squares on a row": lambda y: y[0] + y[1:].square().sum(),
+    "a power on a row": lambda y: y[0] + y[1:].pow(6).sum(),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "dtype", "seeds"),
+    [
+        ("logarithmic", 2, torch.float32, [13]),
+        ("logarithmic", 2, torch.float64, [15]),
+        ("squares on a row", 3, torch.float32, [1, 17]),
+        ("squares on a row", 3, torch.float64, [14]),
+        ("a power on a row", 2, torch.float32, [1, 10]),
+        ("a power on a row", 2, torch.float64, [11, 18]),
+    ],
+)
+def test_rounding_far_down_a_valley_proves_no_minimum(kind, size, dtype, seeds):
+    """There it can pass for an exact fit, a short Newton step, or terms that cancel on the row."""
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        axes = torch.tensor(rng.normal(size=(size, size)), dtype=dtype)
+        start = torch.tensor(rng.normal(size=size), dtype=dtype)
+        rows = {"A": axes[1], "b": 2} if "row" in kind else {}
+        result, _ = minimise(start, lambda x, axes=axes: VALLEYS[kind](axes @ x), 120, **rows)
+        assert not result.converged

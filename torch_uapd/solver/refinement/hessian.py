@@ -25,6 +25,9 @@ _FINE_EPS = 1e-10  # The search is for float32. Few models are too ill-condition
 _ROUNDINGS = 16  # This many roundings can give a flat direction an apparent curvature.
 # The largest asymmetry that is accepted, in a basis in which the Hessian should be 1.
 _ERROR = 0.25
+# Conjugate moves miss the softest direction, and the steps had a slightly different metric. That
+# explains a least curvature of up to this many times theirs.
+_OVERSTATED = 1e3
 _FLAT = 1e-2  # A direction that has not been measured gets this fraction of the least curvature.
 _FAR = 0.3  # of ‖x‖
 _RANK = 1e-10  # A smaller fraction of the largest singular value marks a dependent row.
@@ -35,8 +38,12 @@ class Pair(NamedTuple):
     change: Tensor  # of the gradient
 
 
-def finish(p: Problem, h: Oracle, point: Point, tol: float) -> Point | None:
-    """Return the end of two Newton steps of at most √tol of x, if a few steps lead to those."""
+def finish(p: Problem, h: Oracle, point: Point, tol: float, least_curvature: float) -> Point | None:
+    """Return the end of two Newton steps of at most √tol of x, if a few steps lead to those.
+
+    The Hessian must show about the least curvature that the run's steps have met. Rounding, or the
+    walls of a curving valley, can hide that from the probes, and the steps are then too short.
+    """
     if not _is_possible(p, point.x):
         return None
     for _ in range(_ROUNDS):
@@ -55,7 +62,7 @@ def finish(p: Problem, h: Oracle, point: Point, tol: float) -> Point | None:
                 break
             if is_second:
                 is_proof = point.finite and found.is_optimal and hessian.is_symmetric()
-                return point if is_proof else None
+                return point if is_proof and hessian.resolves(least_curvature) else None
     return None
 
 
@@ -144,6 +151,15 @@ class _Hessian:
             if not (is_new := (found.v != x) & ~self._is_known).any():
                 return found
         return None
+
+    def resolves(self, least_curvature: float) -> bool:
+        """Whether it shows about this curvature, and float64 can solve a model that has it."""
+        lengths = [self._p.geometry.norm(move) for move, _ in self._pairs]
+        least, largest = max(lengths) ** -2, min(lengths) ** -2
+        if least < torch.finfo(torch.float64).eps * largest:
+            return False
+        # The steps may have met their curvature in entries that are now fixed.
+        return least <= _OVERSTATED * least_curvature or not self._face.is_free.all()
 
     def is_symmetric(self) -> bool:
         """Whether the changes are those of one Hessian, and so are not rounding."""

@@ -63,9 +63,14 @@ def measure(
     # That scale grows with a kink's steepness, but a steeper exact penalty must not loosen the
     # test. So limit it by the objective, unless that is zero.
     sizes = _Sizes(abs(f), first_order, gap, scale, noise)
-    is_zero = gap <= tol * scale and (
-        sizes.has_fallen_to_zero(first_objective - f, tol)
-        or _is_exact_fit(p, h, point.x, tangents.slopes, errors, sizes)
+    has_passed_zero = f < -abs(first_objective)  # Far down a valley, f is within its rounding too.
+    is_zero = (
+        gap <= tol * scale
+        and not has_passed_zero
+        and (
+            sizes.has_fallen_to_zero(first_objective - f, tol)
+            or _is_exact_fit(p, h, point.x, tangents.slopes, errors, sizes)
+        )
     )
     scale = scale if is_zero else min(scale, _OBJECTIVES * abs(f))
     if not (stationarity := ratio(gap, scale)) <= tol:
@@ -74,7 +79,8 @@ def measure(
     rounded = ROUNDINGS * p.eps * tangents.slopes.abs().amax(0).to(r)
     unbalanced = found.r * (r > _ENTRY * tol * (jump + found.terms) + rounded)
     passes = not unbalanced.any()
-    doubt = None if is_zero or noise <= _MOST_ROUNDING * abs(f) else Doubt.STEEP_KINKS
+    hidden = max(noise, found.rounding(point.x, p.eps))
+    doubt = None if is_zero or hidden <= _MOST_ROUNDING * abs(f) else Doubt.STEEP_KINKS
     residuals = Residuals(point, found.lam, violation, stationarity, passes, gap, found.R, doubt)
     return residuals, unbalanced
 

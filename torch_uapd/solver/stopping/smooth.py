@@ -31,7 +31,6 @@ class ResidualScale(NamedTuple):
 
     size: float  # of x
     gradient: float  # the residual that an error of that size would cause
-    cancelling: float = 0.0  # the part of that which comes from the terms that cancel in r
     noise: float = 0.0  # the residual that rounding causes, if it is forgiven
     L: float = 0.0  # the curvature that this noise was computed with
 
@@ -79,10 +78,10 @@ class SmoothTest:
             return Doubt.HIDDEN_PENALTY
         if scale.noise and not self._is_resolved(point, found, scale.L):
             return Doubt.LOW_CURVATURE
-        return Doubt.MAY_RUN_AWAY if self._may_run_away(point, found, scale) else None
+        return Doubt.MAY_RUN_AWAY if self._may_run_away(point, found) else None
 
-    def _may_run_away(self, point: Point, found: Subgradient, scale: ResidualScale) -> bool:
-        """Whether the residual could hide a slope along x that accounts for much of f.
+    def _may_run_away(self, point: Point, found: Subgradient) -> bool:
+        """Whether the residual could hide a slope along x that matters beside f.
 
         Far out in a valley that falls without end, the walls give both the residual and the
         curvature, so x looks near a minimum. Beside a true one, f rises towards the origin by far
@@ -90,15 +89,18 @@ class SmoothTest:
         """
         p = self._p
         f = p.objective(point)
-        if found.norm * found.R <= _NEGLIGIBLE * max(abs(f), scale.cancelling * found.R):
+
+        def explained(move: Tensor) -> float:
+            return found.norm * p.geometry.norm(move) + found.rounding(move, p.eps)
+
+        if not self._estimate.L or explained(point.x) <= self._tol**0.5 * abs(f):
             return False
         half = feasible_points.towards(p, point.x, point.x / 2)
         if half is None:
             return False
-        distance = p.geometry.distance(half, point.x)
-        if distance <= _NEGLIGIBLE * found.R:  # The constraints keep x from the origin.
-            return False
-        return found.norm * distance > _NEGLIGIBLE * (p.objective(self._h(half)) - f)
+        if p.geometry.distance(half, point.x) <= _NEGLIGIBLE * found.R:
+            return False  # The constraints keep x from the origin.
+        return explained(half - point.x) > _NEGLIGIBLE * (p.objective(self._h(half)) - f)
 
     def _is_resolved(self, point: Point, found: Subgradient, L: float) -> bool:
         """Whether h's least curvature keeps the error within √tol of x, or h is all rounding."""
@@ -139,10 +141,10 @@ class SmoothTest:
         s, L, least, tol = self._s, self._estimate.L, self._s.metric.least_curvature, self._tol
         size = typical_size(self._p, s.x, self._estimate.response > 0) or found.R
         size = max(size, tol**0.5 * found.R)  # Most entries may be converging to zero.
-        gradient = cancelling = cancelling_fraction(self._steps, s) * found.cancelling
+        gradient = cancelling_fraction(self._steps, s) * found.cancelling
         if found.relative(gradient) > tol >= found.relative(gradient + min(10 * L, least) * size):
             gradient += min(self._curvature_ahead(found, size), least) * size
-        strict = ResidualScale(size, gradient, cancelling)
+        strict = ResidualScale(size, gradient)
         # Forgive rounding only once the run is idle, as more steps could still find an error below
         # it. In a metric that does not fit, the rounding of one entry would excuse all the others.
         if is_idle and self._estimate.fits and found.relative(gradient) > tol:

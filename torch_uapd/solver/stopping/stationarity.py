@@ -45,6 +45,10 @@ class Subgradient(NamedTuple):
         """Return how much lower f can be within this distance, if h is convex."""
         return self.norm * distance + self.slack
 
+    def rounding(self, move: Tensor, eps: float) -> float:
+        """Return how far f may change over this move by the slope that r leaves out as rounding."""
+        return ROUNDINGS * eps * float(self.terms @ move.abs())
+
     def relative(self, scale: float, noise: float = 0.0) -> float:
         """Return the residual and the slack relative to this scale, forgiving this much noise."""
         error = self.norm + (self.slack and ratio(self.slack, self.R or self.v_norm)) - noise
