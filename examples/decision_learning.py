@@ -51,7 +51,8 @@ for name, loss in losses.items():
 
 plt.figure(figsize=(6, 3.2), layout="constrained")
 for name, curve in regrets.items():
-    plt.semilogy(range(0, 201, 20), curve, marker=".", label=name)
+    plt.plot(range(0, 201, 20), curve, marker=".", label=name)
+plt.ylim(bottom=0)
 plt.xlabel("training step")
 plt.ylabel("held-out regret")
 plt.legend(title="loss")
