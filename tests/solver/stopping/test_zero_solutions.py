@@ -115,3 +115,14 @@ def test_rounding_that_misses_the_rows_does_not_refute_a_minimum_at_zero():
     assert not lower_points.refutes(p, h, s, at_zero, estimate, 1e-6)
     s.best.watching(p, h)(x.new_tensor([1e-19, 1e-18, -1e-18]))  # This is no rounding.
     assert lower_points.refutes(p, h, s, at_zero, estimate, 1e-6)
+
+
+def test_a_flat_valley_of_zeros_is_not_said_to_run_away():
+    """Himmelblau's function BB, which is zero on both axes."""
+
+    def loss(x):
+        return (x[0] * x[1] * (1 - x[0]) * (1 - x[1] - x[0] * (1 - x[0]) ** 5)) ** 2
+
+    result, _ = minimise(torch.tensor([-1.2, 1], dtype=torch.float64), loss)
+    assert result.converged
+    assert result.objective < 1e-20

@@ -87,13 +87,15 @@ class SmoothTest:
         curvature, so x looks near a minimum. Beside a true one, f rises towards the origin by far
         more than the residual explains, or the residual is negligible beside f.
         """
-        p = self._p
+        p, L = self._p, self._estimate.L
         f = p.objective(point)
+        if not L or 0 <= f <= self._rise_by_rounding(L, found.R):
+            return False  # There are no walls, or f has come down to zero and no further.
 
         def explained(move: Tensor) -> float:
             return found.norm * p.geometry.norm(move) + found.rounding(move, p.eps)
 
-        if not self._estimate.L or explained(point.x) <= self._tol**0.5 * abs(f):
+        if explained(point.x) <= self._tol**0.5 * abs(f):
             return False
         half = feasible_points.towards(p, point.x, point.x / 2)
         if half is None:
@@ -104,14 +106,19 @@ class SmoothTest:
 
     def _is_resolved(self, point: Point, found: Subgradient, L: float) -> bool:
         """Whether h's least curvature keeps the error within √tol of x, or h is all rounding."""
-        eps, least, R = self._p.eps, self._s.metric.least_curvature, found.R
-        if least == math.inf or found.norm <= self._tol**0.5 * least * R or not point.value:
+        least = self._s.metric.least_curvature
+        if least == math.inf or found.norm <= self._tol**0.5 * least * found.R or not point.value:
             return True
-        if abs(point.value) > L * (ROUNDINGS * eps * R) * (ROUNDINGS * eps * R):
+        if abs(point.value) > self._rise_by_rounding(L, found.R):
             return False
         # If large entries cancel, poor fits are within rounding. Good ones are far below h(x/2).
         half = feasible_points.towards(self._p, point.x, point.x / 2)
         return half is None or not self._tol * self._h(half).value < abs(point.value)
+
+    def _rise_by_rounding(self, L: float, R: float) -> float:
+        """Return how far the rounding of x can leave h above its minimum."""
+        error = ROUNDINGS * self._p.eps * R
+        return L * error * error
 
     def _penalty_status(self, point: Point, found: Subgradient) -> tuple[bool, bool]:
         """Return whether the penalty may yet move x, and whether h's rounding hides that."""
