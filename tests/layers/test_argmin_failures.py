@@ -67,6 +67,16 @@ def test_a_loss_without_a_minimum_does_not_converge(loss, dtype):
     assert found.status in ("unbounded", "stalled", "max_steps")
 
 
+@pytest.mark.parametrize("first", [0, 30, 100, 300, 1950])
+def test_an_ill_conditioned_fit_in_float32_is_right_or_has_not_converged(first):
+    years = first + torch.arange(40.0)
+    X = (years[:, None] ** torch.arange(3)).float()
+    y = ((years - years.mean()) ** 2 / 100).float()
+    found = argmin(lambda w: (X @ w - y).square().sum(), X.new_zeros(3), check=False, max_steps=300)
+    assert found.converged or first > 100
+    assert not found.converged or found.x[2] == pytest.approx(0.01, rel=1e-3)
+
+
 def test_an_unbounded_problem_is_named_and_leaves_a_shared_gradient_finite():
     slope = torch.tensor(1.0, requires_grad=True)
     curvature = torch.tensor([1.0, 0.0])
@@ -121,6 +131,8 @@ BAD = [
     (ValueError, r"shape \(3,\).*leading", {"loss": lambda x: x.sum(0)}),
     (ValueError, r"shape \(4, 1\).*leading", {"loss": lambda x: x.sum(1, keepdim=True)}),
     (ValueError, "changes between calls", {"loss": lambda x: squares(x + torch.randn(4, 3))}),
+    (ValueError, "changes between", {"loss": lambda x: squares(torch.dropout(x, 0.5, True))}),
+    (ValueError, "has no gradient", {"loss": lambda x: squares(x.detach())}),
     (ValueError, "2 columns.* 3 entries", {"A": [1, 1], "b": 1}),
     (ValueError, "one for each, with shape", {"A": torch.ones(5, 1, 3), "b": 1}),
     (ValueError, r"b of 'A' .*\(5, 1\).*\(4, 1\)", {"A": [1, 1, 1], "b": torch.ones(5, 1)}),

@@ -203,6 +203,35 @@ def test_a_kink_that_the_start_lies_on_is_found():
         x.sum().backward()
 
 
+POINTS = torch.tensor([[1.0, 1.0], [3.0, 1.2], [-1.0, 1.3], [1.1, -2.0]], dtype=torch.float64)
+KINKS = {
+    "at zero": lambda y: {"loss": lambda x: (x - y * POINTS[1]).square().sum() + 3 * x.abs().sum()},
+    "of a norm": lambda y: {"loss": lambda x: (x - y * POINTS).norm(dim=1).sum()},
+    "of a row": lambda y: {
+        "loss": lambda x: (x - y * POINTS[1]).square().sum(),
+        "constraints": NonlinearConstraint(lambda x: x.abs().sum(), ub=1),
+    },
+}
+
+
+@pytest.mark.parametrize("name", KINKS)
+def test_a_kink_that_the_answer_is_only_near_to(name):
+    y = torch.tensor(1.0, requires_grad=True)
+    found = argmin(start=torch.full((2,), 0.3), max_steps=2000, **KINKS[name](y))
+    with pytest.raises(RuntimeError, match="kink"):
+        found.x.sum().backward()
+
+
+def test_transforms_are_refused_by_name():
+    def solve(target):
+        return argmin(nearest(target), torch.zeros(2, 3)).x
+
+    with pytest.raises(RuntimeError, match=r"torch\.func"):
+        torch.func.jacrev(solve)(torch.ones(2, 3))
+    with pytest.raises(RuntimeError, match="vectorize"):
+        torch.autograd.functional.jacobian(solve, torch.ones(2, 3), vectorize=True)
+
+
 def test_a_term_of_ones_own_has_an_answer_but_no_gradient():
     class PositivePart(prox.Prox):
         def value(self, x):

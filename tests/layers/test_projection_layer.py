@@ -64,6 +64,23 @@ def test_parameters_in_its_data_are_its_own_also_in_a_copy():
         assert [x[1].item(), own_total.grad, own_cap.grad] == pytest.approx([0.45, 1, -1])
 
 
+def test_it_uses_the_data_that_are_loaded_or_lent():
+    def layer(total, cap, floor):
+        total, cap = (nn.Parameter(torch.tensor(value)) for value in (total, cap))
+        return Projection([1, 1, 1], total, prox=prox.Box(torch.tensor(floor), cap))
+
+    z = torch.tensor([9.0, 0.0, -9.0])
+    saved = layer(2.0, 1.5, 0.1).state_dict()
+    lent = {name: tensor.clone().requires_grad_() for name, tensor in saved.items()}
+    x = torch.func.functional_call(layer(1.0, 1.0, 0.0), lent, z)
+    x[1].backward()
+    assert [lent[f"data{i}"].grad for i in range(3)] == pytest.approx([1, -1, -1])
+    for assign in (False, True):
+        other = layer(1.0, 1.0, 0.0)
+        other.load_state_dict(saved, assign=assign)
+        assert other(z).tolist() == x.tolist() == pytest.approx([1.5, 0.4, 0.1])
+
+
 def test_its_constraints_are_saved_and_may_be_assigned():
     rows = LinearConstraint([1, 1], 1)
     layer = Projection(constraints={"budget": rows})

@@ -15,7 +15,7 @@ from ..constraints.registry import by_name, named
 from ..inputs.arguments import number
 from ..prox.base import Prox
 from .batch import Batch
-from .calls import differentiating
+from .calls import differentiating, refuse_transforms
 from .results import Results, Solution
 
 
@@ -87,6 +87,7 @@ def _argmin(
     check: bool,
 ) -> Solution:
     _check_arguments(loss, start, prox, max_steps)
+    refuse_transforms()
     tol = number("tol", tol)
     wants_graph = torch.is_grad_enabled()
     with differentiating(start.device):

@@ -33,6 +33,17 @@ def differentiating(device: torch.device) -> Iterator[None]:
         yield
 
 
+def refuse_transforms(*gradients: Tensor) -> None:
+    """Raise within `torch.func`, or if these are a batch of gradients."""
+    functorch = torch._C._functorch
+    is_transformed = functorch.peek_interpreter_stack() is not None
+    if is_transformed or any(map(functorch.is_legacy_batchedtensor, gradients)):
+        raise RuntimeError(
+            "argmin does not work under torch.func or vectorize=True. Give it the whole batch in "
+            "place of vmap, and use torch.autograd.grad or torch.autograd.functional.jacobian."
+        )
+
+
 class Function:
     """A function of the user's, which may close over tensors that its argument cannot meet.
 

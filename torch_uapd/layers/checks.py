@@ -5,12 +5,15 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from ..common.devices import Array
+from ..second_order.derivatives import random_vector
 from ..second_order.model import Mask, largest
-from .point import Point, random_vector
+from .point import Point
 
 _GOLDEN = 0.6180339887  # Its multiples split the problems in halves with no period.
-_JUMP = 4  # A gradient that changes by this multiple of what the Hessian predicts has jumped,
-_ROUNDINGS = 1000  # unless the change is within so many roundings of its terms.
+_JUMP = 4  # A gradient has jumped if its change and the Hessian's prediction differ by this factor.
+_ROUNDINGS = 1000  # of its terms, below which a change of the gradient is not counted
+_MARGIN = 10  # A kink counts if it is within this multiple of the error of x.
 
 
 def refuse_coupling(point: Point, has_hessian: bool) -> None:
@@ -59,25 +62,50 @@ def refuse_curved_rows(point: Point) -> None:
             )
 
 
+def refuse_detached_loss(point: Point) -> None:
+    """Raise ValueError if the loss changes, although its gradient is zero everywhere."""
+    if point.gradient.any():
+        return
+    moved = _nearby(point)
+    if not moved.gradient.any() and (abs(moved.loss - point.loss) > 0).any():
+        raise ValueError(
+            "The loss changes with its argument, but has no gradient. Compute it with torch "
+            "operations, and without .detach(), .item(), NumPy or rounding."
+        )
+
+
 def refuse_random_loss(point: Point) -> None:
     """Raise ValueError if a second call of the loss differs by more than its rounding."""
-    again = Point(point.batch, point.x, point.multipliers)
-    size = abs(point.loss) + point.effect(point.gradient)
-    if (abs(again.loss - point.loss) > point.batch.eps ** (1 / 3) * size).any():
+    first = _nearby(point)  # Dropout changes nothing at zero.
+    again = Point(point.batch, first.x, first.multipliers)
+    size = abs(first.loss) + first.effect(first.gradient)
+    if (abs(again.loss - first.loss) > point.batch.eps**0.75 * size).any():
         raise ValueError(
             "The loss changes between calls at the same point. Draw its random numbers before "
             "calling argmin, and put models with dropout in eval mode."
         )
 
 
-def has_kink(point: Point, distance: float) -> Mask:
-    """Whether each gradient jumps within this relative distance, in the entries that are free."""
+def has_kink(point: Point, errors: Array) -> Mask:
+    """Whether each gradient jumps in the free entries, as near as x is to the solution.
+
+    `errors` are those relative distances. Beside a kink of a norm, the Hessian is far too large.
+    """
+    distance = _MARGIN * np.maximum(errors, _MARGIN * point.batch.eps)[:, None]
     low, high, _ = point.batch.limits.subdifferential(point.x)
     is_free = low == high
     direction = point.direction * is_free
     product = np.where(is_free, point.hessian_times(direction), 0.0)
     change = np.where(is_free, point.gradient_change(distance * direction), 0.0)
-    curved = point.effect(product)
-    terms = curved + point.effect(point.gradient * is_free) + abs(point.loss)
-    allowed = _JUMP * distance * curved + _ROUNDINGS * point.batch.eps * terms
+    curved = np.minimum(point.effect(distance * product), point.effect(change))
+    terms = curved / distance[:, 0] + point.effect(point.gradient * is_free) + abs(point.loss)
+    allowed = _JUMP * curved + _ROUNDINGS * point.batch.eps * terms
     return point.effect(change - distance * product) > allowed
+
+
+def _nearby(point: Point) -> Point:
+    """Return a random point in the box, half of each entry's size away."""
+    box = point.batch.limits.box
+    x = point.x + point.direction / 2
+    x = box.nearest(np.where(box.nearest(x) == x, x, point.x - point.direction / 2))
+    return Point(point.batch, x, point.multipliers)

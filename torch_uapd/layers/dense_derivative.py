@@ -19,8 +19,6 @@ from .modeller import Modeller
 from .newton import Newton
 from .point import Point
 
-_ROUNDINGS = 64  # Newton steps converge at a kink only if they land on it, to within so many.
-
 
 def derivative(newton: Newton, first: Point, is_strict: bool) -> Derivative:
     batch = newton.batch
@@ -46,7 +44,7 @@ def derivative(newton: Newton, first: Point, is_strict: bool) -> Derivative:
         residuals.append(limits.l1.lb)
 
     if newton.modeller.is_exact and not point.omits_second_derivative():
-        faults = {implicit.KINK: checks.has_kink(point, _ROUNDINGS * batch.eps)}
+        faults = {implicit.KINK: checks.has_kink(point, np.where(is_solved, newton.errors, 0.0))}
     else:
         faults = {implicit.NO_SECOND_DERIVATIVE: is_solved}
     adjoint = partial(_adjoint, point, newton.modeller, newton.units)

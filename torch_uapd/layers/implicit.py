@@ -22,7 +22,7 @@ from ..common.warning import warn
 from ..constraints.bounds import Bounds
 from ..second_order.model import Mask
 from .batch import Batch
-from .calls import differentiating
+from .calls import differentiating, refuse_transforms
 
 KINK = (
     "its loss or a constraint's function has a kink there, as abs, relu and max do. Write such "
@@ -109,6 +109,7 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, pull: Tensor | None, weights: Tensor | None) -> Any:
         derivative: Derivative = ctx.derivative
+        refuse_transforms(*(gradient for gradient in (pull, weights) if gradient is not None))
         gradients: list[Tensor | None] = [None] * (1 + len(derivative.residuals))
         with differentiating(derivative.batch.start.device):
             if weights is not None:

@@ -33,7 +33,6 @@ from .implicit import Derivative
 from .point import Point
 from .prox_derivative import nearby_prox
 
-_KINK_DISTANCE = 10  # times the tolerance: how near to a kink the solver may have stopped
 _PROBES = 4  # random products that estimate the norms of a matrix's rows
 _EQUILIBRATIONS = 3
 _LEAST_NORM = 1e-12  # A row below this fraction of the largest is a rounding error.
@@ -83,7 +82,7 @@ def derivative(
     if batch.term is not None and not batch.term._is_builtin:
         faults[implicit.OWN_PROX] = problems
     if point.has_second_derivative():
-        faults[implicit.KINK] = checks.has_kink(point, _KINK_DISTANCE * tol)
+        faults[implicit.KINK] = checks.has_kink(point, np.full(batch.count, tol))
         system = system._replace(tau=_step_size(point, slope.numpy(force=True)))
         system = system._replace(is_active=_active_rows(system, multipliers))
     else:
@@ -98,6 +97,8 @@ def derivative(
         system.maps[i] = z, mapped[i]
     lagrangian = lagrangian + torch.stack(envelopes)
     residuals = torch.stack(mapped), gaps
+    if implicit.KINK in faults and implicit.OWN_PROX not in faults:
+        faults[implicit.KINK] |= _is_no_fixed_point(system, residuals[0].numpy(force=True), tol)
     adjoint = partial(_adjoint, system)
     return Derivative(batch, problems, lagrangian, residuals, adjoint, faults, is_strict)
 
@@ -106,6 +107,16 @@ def _step_size(point: Point, slope: Array) -> Tensor:
     """Return a τ with which the slope and the Hessian move x by about its own size."""
     forces = abs(slope) + abs(point.hessian_times(point.direction))
     return torch.from_numpy(largest(abs(point.direction)) / largest(forces)).nan_to_num(1.0, 1.0)
+
+
+def _is_no_fixed_point(system: _System, mapped: Array, tol: float) -> Mask:
+    """At a kink, autograd's gradient is not the subgradient that makes x a solution."""
+    point = system.point
+    size = largest(abs(point.direction))[:, 0]
+    curvature = largest(abs(point.hessian_times(point.direction)))[:, 0] / size
+    # At a smooth minimum near zero, only the loss itself shows how large the gradient's terms are.
+    reach = system.tau.numpy()[:, 0] * np.sqrt(abs(point.loss) * curvature)
+    return abs(mapped - point.x).max(1) > tol ** (1 / 3) * size + tol**0.5 * reach
 
 
 def _active_rows(system: _System, multipliers: Tensor) -> Tensor:

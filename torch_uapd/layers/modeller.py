@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..common.devices import Array
 from ..second_order import derivatives
+from ..second_order.derivatives import random_vector
 from ..second_order.model import Model, diagonals, finite_part, positive_or, times, transposed_times
-from .point import Point, random_vector
+from .point import Point
 
 _ROUNDINGS = 8  # of its terms: how far a product with an unchanged Hessian may differ
 

@@ -13,19 +13,19 @@ import numpy as np
 
 from ..second_order import feasibility
 from ..second_order.convexity import Convex, convexified
+from ..second_order.derivatives import random_vector
 from ..second_order.model import Mask, Model, largest
 from ..second_order.quadratic_program import Step, minimise
 from ..second_order.scaling import Scales, scales_of
 from . import verdict
 from .merit import Merit
 from .modeller import Modeller
-from .point import Point, random_vector
+from .point import Point
 
 MOST_STEPS = 200
 _DAMPING = 1e-5  # at first, if all rows are linear. Otherwise the first step is of x's own size.
 _LEAST_DAMPING = 1e-8  # A step's rounding error is that of float64, divided by the damping.
 _DAMPING_FALL = 0.1  # after a whole step
-_SETTLED = 1e-3  # A damped step has settled if it is at most this fraction of x.
 _PROGRESS = 0.8  # Within the tolerance, steps go on while each multiplies the error by this.
 _ROUNDINGS = 8  # An error of so many roundings is as small as it gets.
 _TRIALS = 40
@@ -55,7 +55,7 @@ class Newton:
         self.is_infeasible = np.zeros(count, dtype=bool)
         self._damping = np.full(count, _DAMPING if self._is_linear else 1.0)
         self._recent = deque([first], maxlen=1 if self._is_linear else _REMEMBERED)
-        self._errors = np.full(count, np.inf)
+        self.errors = np.full(count, np.inf)
         self._relaxations = np.zeros(count)
         self._escapes = np.zeros(count)
         self._has_moved = np.ones(count, dtype=bool)
@@ -90,9 +90,9 @@ class Newton:
             self.batch.eps * abs(self.point.loss[problems]),
             self._is_settled[problems],
         )
-        is_slow = ~(errors < _PROGRESS * self._errors[problems])
+        is_slow = ~(errors < _PROGRESS * self.errors[problems])
         is_stationary = (errors <= self._goal) | ((errors <= self._tol) & (is_slow | is_last))
-        self._errors[problems] = errors
+        self.errors[problems] = errors
         is_stuck = is_slow & ~self._has_moved[problems]
         is_saddle = (is_stationary | is_stuck) & self._downhill[problems].any(1)
         is_saddle &= self._escapes[problems] < _MOST_ESCAPES
@@ -111,7 +111,7 @@ class Newton:
         moved = self.point.x[problems] + sides * self._downhill[problems]
         self._target[problems] = self.batch.limits.box.select(problems).nearest(moved)
         self._merit.accept_any(problems)
-        self._errors[problems] = np.inf
+        self.errors[problems] = np.inf
         self._escapes[problems] += 1
 
     def _propose(self, problems: np.ndarray, model: Model) -> None:
@@ -133,13 +133,15 @@ class Newton:
             )
         units = scales.units
         move = (step.x - model.x) / units
-        is_short = largest(abs(move)) <= _SETTLED * largest(abs(model.x) / units)
+        objective = self.point.objective[problems]
         reach = _ESCAPE * largest(scales.lengths / units)
-        self._merit.update(problems, model, scales, step, self.point.objective[problems])
+        self._merit.update(problems, model, scales, step, objective)
         self.units[problems] = units
         self._target[problems] = step.x
         self._multipliers[problems] = step.multipliers
-        self._is_settled[problems] = is_short[:, 0] | ~convex.is_damped
+        self._is_settled[problems] = verdict.has_settled(
+            convex, move, model.x / units, objective, self._tol, eps
+        )
         self._downhill[problems] = convex.downhill * reach * units
 
     def _relaxed_step(
@@ -165,7 +167,7 @@ class Newton:
         target = np.where(is_running, self._target, x)
         multipliers = np.where(is_running, self._multipliers, self.point.multipliers)
         merits = [self._merit.at(point) for point in self._recent]
-        limit = np.where(self._errors < _NEAR, np.max(merits, 0), merits[-1])
+        limit = np.where(self.errors < _NEAR, np.max(merits, 0), merits[-1])
         lengths = np.ones(batch.count)
         trial = target
         for left in range(_TRIALS, -1, -1):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..common.devices import Array
 from ..second_order import derivatives
-from ..second_order.derivatives import vjp
+from ..second_order.derivatives import random_vector, vjp
 from ..second_order.model import Mask, largest, positive_or
 from .batch import Batch
 
@@ -93,10 +93,3 @@ class Point:
     def gradient_change(self, move: Array) -> Array:
         """Return half the change of the gradient from x − move to x + move."""
         return (self.gradient_at(self.x + move) - self.gradient_at(self.x - move)) / 2
-
-
-@functools.lru_cache(maxsize=4)
-def random_vector(size: int) -> Array:
-    """Return the same numbers in every run, of either sign and from 0.5 to 1.5 in size."""
-    noise = np.random.default_rng(0).uniform(-1, 1, size)
-    return noise + np.copysign(0.5, noise)

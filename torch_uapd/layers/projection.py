@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,13 @@ class Projection(nn.Module):
         self.prox = prox
         given = [source for c in found.values() for source in c._sources.values()]
         given += data.values_of(prox) if prox else ()
-        self._learned = nn.ParameterList(p for p in given if isinstance(p, nn.Parameter))
+        # The layer holds these too, so that they follow `.to()`, `load_state_dict` and the like.
+        self._given = list(dict.fromkeys(t for t in given if isinstance(t, Tensor) and t.is_leaf))
+        for index, tensor in enumerate(self._given):
+            if isinstance(tensor, nn.Parameter):
+                self.register_parameter(f"data{index}", tensor)
+            elif not tensor.requires_grad:
+                self.register_buffer(f"data{index}", tensor)
 
     def forward(self, input: Tensor) -> Tensor:
         """Return the projections.
@@ -62,16 +69,30 @@ class Projection(nn.Module):
         if not (isinstance(input, Tensor) and input.is_floating_point() and input.ndim):
             raise TypeError("Projection takes a real floating-point tensor with a last dimension.")
         target = input.float() if input.dtype in HALVES else input
-        term = self.prox
+        term = self.prox and data.substituted(self.prox, self._current)
         if term is not None and term._is_builtin and not self.constraints and input.numel():
             return devices.like(_prox(term, target), input)
-        constraints = dict(self.constraints.items())
+        constraints = {name: self._with_current_data(c) for name, c in self.constraints.items()}
         return argmin(
             lambda x: (x - target).square().sum(-1) / 2, input, constraints=constraints, prox=term
         ).x
 
     def extra_repr(self) -> str:
         return "" if self.prox is None else f"prox={self.prox!r}"
+
+    def _current(self, given: Any) -> Any:
+        """Return what the layer now holds in place of these data."""
+        for index, tensor in enumerate(self._given):
+            if tensor is given:
+                return getattr(self, f"data{index}", given)
+        return given
+
+    def _with_current_data(self, constraint: Any) -> Any:
+        if not constraint._sources:
+            return constraint
+        twin = copy.copy(constraint)
+        twin._sources = {name: self._current(given) for name, given in constraint._sources.items()}
+        return twin
 
 
 def _prox(term: Prox, input: Tensor) -> Tensor:

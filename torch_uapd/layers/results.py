@@ -46,7 +46,11 @@ class Results:
         self._batch = batch
         self._tol = tol
         self._newton: Newton | None = None
+        random_state = torch.get_rng_state()
         self._first = point = starting.first_point(batch)
+        if not torch.get_rng_state().equal(random_state):
+            checks.refuse_random_loss(point)
+        checks.refuse_detached_loss(point)
         checks.refuse_curved_rows(point)
         self._is_converged = np.zeros(batch.count, dtype=bool)
         self._failures: dict[int, tuple[Status, str]] = {}

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..common.devices import Array
+from ..second_order.derivatives import random_vector
 from ..second_order.model import Ranges
 from .batch import Batch
-from .point import Point, random_vector
+from .point import Point
 
 _SHARE = 0.01  # of an entry's size or of its box, by which it leaves a pole
 

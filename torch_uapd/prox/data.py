@@ -62,6 +62,11 @@ def for_batch(term: Prox, x: Tensor, batch_dims: int) -> Prox:
     return twin
 
 
+def substituted(term: Prox, substitute: Callable[[Values], Values]) -> Prox:
+    """Return a copy whose data have passed through this function."""
+    return _replaced(term, lambda _, __, values: substitute(values))
+
+
 def is_polyhedral(term: Prox) -> bool:
     """Whether it consists of entrywise terms and a simplex. Their maps take a whole batch."""
     return all(isinstance(s, Entrywise | Simplex) and s._is_builtin for s in term._summands)

@@ -24,6 +24,7 @@ class Convex(NamedTuple):
     hessian: Array
     gradient: Array  # The curvature across the constraints also pulls towards them.
     is_damped: Mask
+    least_pivot: Array  # of the Cholesky factorisation of one that is not damped
     downhill: Array  # a free direction of negative curvature, or zero
 
 
@@ -35,14 +36,15 @@ def convexified(model: Model, scales: Scales, multipliers: Array, eps: float) ->
     gradient = model.gradient * units
     downhill = np.zeros(gradient.shape)
     least = scales.least_curvature * units**2
-    is_damped = ~_is_definite(hessian, least + _ROUNDINGS * units.shape[1] ** 0.5 * eps)
+    pivots = _least_pivots(hessian, least + _ROUNDINGS * units.shape[1] ** 0.5 * eps)
+    is_damped = pivots == 0
     if not is_damped.any():
-        return Convex(hessian, gradient, is_damped, downhill)
+        return Convex(hessian, gradient, is_damped, pivots, downhill)
     # A smaller share of the diagonal would turn the gradient's rounding errors into long steps.
     damping = (least + eps**0.5 * (1 - least)) * is_damped[:, None]
     diagonals(hessian)[:] += damping
     is_indefinite = is_damped.copy()
-    is_indefinite[is_damped] = ~_is_definite(hessian[is_damped], damping[is_damped] / 2)
+    is_indefinite[is_damped] = _least_pivots(hessian[is_damped], damping[is_damped] / 2) == 0
     if is_indefinite.any():
         own = Scales._make(part[is_indefinite] for part in scales)
         penalty, pull = _active_penalty(
@@ -57,13 +59,15 @@ def convexified(model: Model, scales: Scales, multipliers: Array, eps: float) ->
         hessian[is_indefinite] = ((vectors * curvatures[:, None]) @ vectors.mT).numpy()
         gradient[is_indefinite] += stiffness * pull
         downhill[is_indefinite] = (vectors[:, :, 0] * (eigenvalues[:, :1] < 0)).numpy()
-    return Convex(hessian, gradient, is_damped, downhill)
+    return Convex(hessian, gradient, is_damped, pivots, downhill)
 
 
-def _is_definite(hessians: Array, margins: Array) -> Mask:
+def _least_pivots(hessians: Array, margins: Array) -> Array:
+    """Return 0 for those that are not positive definite by these margins."""
     shifted = hessians.copy()
     diagonals(shifted)[:] -= margins
-    return torch.linalg.cholesky_ex(torch.from_numpy(shifted).mT).info.numpy() == 0
+    factors, failures = torch.linalg.cholesky_ex(torch.from_numpy(shifted).mT)
+    return np.where(failures.numpy() == 0, diagonals(factors.numpy()).min(1) ** 2, 0.0)
 
 
 def _active_penalty(model: Model, scales: Scales, multipliers: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ x has a row for each problem. One backward pass gives one row of every problem's
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,7 +18,8 @@ from torch.autograd.function import BackwardCFunction
 from ..common.devices import Array
 
 _ENTRIES = 2**21  # Backward passes are batched until their temporaries have this many entries.
-_FEWEST_BATCHED = 16  # Batching fewer passes than this takes longer than a loop over them.
+_FEWEST_BATCHED = 16  # If fewer fit, their arithmetic outweighs what a batch would save.
+_MOST_LOOPED = 3  # Setting up a batch takes as long as so many small passes.
 
 
 def vjp(outputs: Tensor, x: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
@@ -45,12 +47,29 @@ def jacobians(outputs: Tensor, x: Tensor, problems: Tensor, pass_entries: int) -
     def product(probe: Tensor) -> Tensor:
         return vjp(outputs, x, probe)[chosen]
 
-    together = _ENTRIES // max(pass_entries, 1)
-    if rows > 1 and together >= min(rows, _FEWEST_BATCHED):
-        with contextlib.suppress(RuntimeError):  # Not every operation can be batched.
-            size = together if together < rows else None
-            return torch.vmap(product, out_dims=1, chunk_size=size)(probes).contiguous()
-    return torch.stack([product(probe) for probe in probes], 1)
+    return batched(product, probes, lambda: pass_entries).transpose(0, 1).contiguous()
+
+
+def batched(
+    product: Callable[[Tensor], Tensor], probes: Tensor, pass_entries: Callable[[], int]
+) -> Tensor:
+    """Stack the results of a backward pass for each probe, and run them together if that pays."""
+    count = len(probes)
+    if count > _MOST_LOOPED:
+        together = _ENTRIES // max(pass_entries(), 1)
+        if together >= min(count, _FEWEST_BATCHED):
+            with contextlib.suppress(RuntimeError):  # Not every operation can be batched.
+                return torch.vmap(product, chunk_size=together if together < count else None)(
+                    probes
+                )
+    return torch.stack([product(probe) for probe in probes])
+
+
+@functools.lru_cache(maxsize=4)
+def random_vector(size: int) -> Array:
+    """Return the same numbers in every run, of either sign and from 0.5 to 1.5 in size."""
+    noise = np.random.default_rng(0).uniform(-1, 1, size)
+    return noise + np.copysign(0.5, noise)
 
 
 def hessians_by_differences(
@@ -67,7 +86,7 @@ def hessians_by_differences(
     return (hessians + hessians.swapaxes(1, 2)) / 2
 
 
-def pass_entries(outputs: Tensor, first: Tensor) -> int:
+def pass_entries(outputs: Tensor, first: Tensor | None = None) -> int:
     """Return about how many entries the operations from `first` to `outputs` take to reverse."""
     entries = 0
     for node in _nodes(outputs, first):
@@ -83,10 +102,9 @@ def has_custom_backward(outputs: Tensor, first: Tensor) -> bool:
     return any(isinstance(node, BackwardCFunction) for node in _nodes(outputs, first))
 
 
-def _nodes(outputs: Tensor, first: Tensor) -> Iterator[Any]:
+def _nodes(outputs: Tensor, first: Tensor | None) -> Iterator[Any]:
     """Yield the nodes of the outputs' graph that were made after that of `first`."""
-    assert first.grad_fn is not None
-    earliest = first.grad_fn._sequence_nr()
+    earliest = 0 if first is None or first.grad_fn is None else first.grad_fn._sequence_nr()
     pending: list[Any] = [outputs.grad_fn]
     seen = set()
     while pending:
