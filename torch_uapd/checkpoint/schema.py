@@ -58,7 +58,7 @@ RECORDS: Table = {
             "float": "L mu least_curvature travelled",
             "int": "kinks",
             "int?": "k_probed",
-            "bool": "convex are_kinks_assumed",
+            "bool": "convex are_kinks_assumed has_jump",
         },
     ),
     "norms": (Norms, {"float": "residual G R R_max"}),
@@ -69,7 +69,7 @@ RECORDS: Table = {
         Schedule,
         {"int": "k_start k_exact k_quasi_newton pause k_bundle", "bool": "exact"},
     ),
-    "checks": (Checks, {"int": "k_changed unchanged k_audit", "bool": "is_confirmed"}),
+    "checks": (Checks, {"int": "k_changed unchanged k_audit k_jump", "bool": "is_confirmed"}),
 }
 PHASES: Table = {
     "unstarted": (Unstarted, {}),
@@ -103,7 +103,15 @@ PHASES: Table = {
         {"n": "x_start", "n?": "variance", "float": "noise radius", "bool": "repeatable"},
     ),
 }
-ADDED = frozenset({("metric", "kinks"), ("metric", "are_kinks_assumed"), ("schedule", "k_bundle")})
+ADDED = frozenset(
+    {
+        ("metric", "kinks"),
+        ("metric", "are_kinks_assumed"),
+        ("metric", "has_jump"),
+        ("schedule", "k_bundle"),
+        ("checks", "k_jump"),
+    }
+)
 
 _NEVER_NEGATIVE = ("step_sizes", "metric", "norms", "counts")  # All their fields are sizes.
 _NUMBERS: Mapping[str, tuple[type, ...]] = {"float": (float, int), "int": (int,), "bool": (bool,)}

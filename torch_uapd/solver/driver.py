@@ -20,6 +20,7 @@ from ..common.oracle import Oracle
 from ..projection.problem import Problem
 from . import changes, newton, restarts, support, transitions, valley
 from .changes import Change
+from .line_search import kinks
 from .scaling import metric, probes
 from .state import Outcome, State
 
@@ -78,7 +79,7 @@ def _estimate_metric(p: Problem, h: Oracle, s: State) -> None:
     found = metric.estimate_curvature(p, h, s, near_solution=False)
     if found.lower_point:  # One of its probes was far lower than x.
         restarts.from_lower_point(p, s, found.lower_point)
-    elif _looks_piecewise_linear(p, s, found.L):
+    elif _looks_piecewise_linear(p, s, found.L) and kinks.may_suspect(s):
         s.metric.assume_kinks()
         jumps = s.history.changes  # of the gradient. With no curvature, they show x's units.
         assert jumps is not None
@@ -106,18 +107,25 @@ def _recover(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
     if s.phase.uses_model and (change := changes.check(p, h, s)) is not Change.NONE:
         restarts.afresh(p, h, s, s.x, change, quasi_newton_delay=1)
         return
-    # Quasi-Newton steps also end at a kink, and are slow in a flat valley that turns.
+    # Quasi-Newton steps also end at a kink, and are slow in a flat valley that turns, or in a
+    # metric that no longer fits. In that last case other steps would be no faster.
     if s.phase.is_superlinear and _is_at_unnoticed_kink(p, h, s):
         s.metric.assume_kinks()
     elif outcome is Outcome.SLOW and s.phase.has_levelled_off(p, s):
         valley.follow(p, h, s)
+    elif outcome is Outcome.SLOW and s.phase.is_superlinear and not s.metric.has_jump:
+        s.schedule.allow_quasi_newton(s.k)
+        s.metric.expire()
     restarts.restart(p, s)
 
 
 def _is_at_unnoticed_kink(p: Problem, h: Oracle, s: State) -> bool:
     """Whether the gradient jumps beside x. The line search may have met too few kinks to say so."""
     is_known = s.metric.has_kinks or s.metric.is_linear
-    return s.metric.convex and not is_known and probes.looks_kinked(p.euclidean, h, s.iterate.point)
+    if is_known or not (s.metric.convex and kinks.may_suspect(s)):
+        return False
+    line = probes.kinked_move(p.euclidean, h, s.iterate.point)
+    return line is not None and kinks.verify(p.euclidean, h, s, line)
 
 
 def _relax_projection(p: Problem, h: Oracle, s: State) -> None:

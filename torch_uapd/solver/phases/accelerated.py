@@ -69,11 +69,10 @@ class Accelerated(Averaging, Local):
     def looks_smooth(self, s: State) -> bool:
         return s.step_sizes.j > 0 and not self.kinks
 
-    def error(self, p: Problem, s: State, line: Secant) -> float:
-        error = super().error(p, s, line)
+    def inspect(self, p: Problem, h: Oracle, s: State, line: Secant) -> None:
+        error = self.error(p, s, line)
         self.kinks += abs(2 * error - line.slope_change) > abs(line.slope_change) / 4
-        note_shape(p, s, line)
-        return error
+        note_shape(p, h, s, line)
 
     def tolerance(self, delta: float) -> float:
         """A smooth h needs none, and with it M would fall until x began to oscillate."""

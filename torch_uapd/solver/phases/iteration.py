@@ -65,6 +65,9 @@ class Policy:
         """Return a larger N, if the move to v shows that it does not bound ‖A‖²."""
         return None
 
+    def inspect(self, p: Problem, h: Oracle, s: State, line: Secant) -> None:
+        """Record what a trial shows of h's shape."""
+
     def error(self, p: Problem, s: State, line: Secant) -> float:
         """Return h(x) − h(y) − ⟨∇h(y), x − y⟩."""
         return line.error
@@ -127,6 +130,7 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
         # The line search's test
         line = secant(at_y, at_x)
         audit(p, h, s, line)
+        policy.inspect(p, h, s, line)
         error, distance = policy.error(p, s, line), policy.distance(p, s, v, fraction, line)
         allowed = s.step_sizes.M / 2 * distance * distance + policy.tolerance(delta) / 2
         if error <= allowed and math.isfinite(error - allowed):

@@ -143,7 +143,8 @@ def with_longer_steps(p: Problem, s: State, residual: Tensor) -> Tensor:
     T = p.geometry.raised(torch.ones_like(residual))
     growth = (s.norms.G / (residual * T.sqrt())).square_().div_(len(T)).clamp_(1.0, _MILD)
     T = T * p.geometry.even_out(growth.where(residual != 0, 1.0))
-    return T.clamp_(max=T.min() / p.eps**3)
+    # Only the ratios matter. A level that grew with each call would overflow.
+    return (T / T.min()).clamp_(max=p.eps**-3)
 
 
 def looks_badly_scaled(x: Tensor) -> bool:

@@ -69,23 +69,26 @@ def probe(p: Problem, h: Oracle, s: State, has_no_scale: Tensor) -> Iterator[Res
 
 def looks_smooth(p: Problem, h: Oracle, start: Point) -> bool:
     """Whether the gradient changes in proportion to a short move, as it does not at a kink."""
-    change, misfit = _change_and_misfit(p, h, start)
+    _, change, misfit = _short_move(p, h, start)
     return misfit < change / 2
 
 
-def looks_kinked(p: Problem, h: Oracle, start: Point) -> bool:
-    """Whether it changes out of proportion. Where h is linear, it looks neither way."""
-    change, misfit = _change_and_misfit(p, h, start)
-    return misfit > change / 2 + p.eps**0.5 * p.geometry.dual_norm(start.gradient)
+def kinked_move(p: Problem, h: Oracle, start: Point) -> Secant | None:
+    """Return a short move on which it changes out of proportion. Where h is linear, none does."""
+    end, change, misfit = _short_move(p, h, start)
+    noise = p.eps**0.5 * p.geometry.dual_norm(start.gradient)
+    return secant(start, end) if misfit > change / 2 + noise else None
 
 
-def _change_and_misfit(p: Problem, h: Oracle, start: Point) -> tuple[float, float]:
-    """Return the gradient's change over a short move, and its error if predicted from an eighth."""
+def _short_move(p: Problem, h: Oracle, start: Point) -> tuple[Point, float, float]:
+    """Return a nearby point, the gradient's change, and its error if predicted from an eighth."""
     x = start.x
     if (far := feasible_points.nearby(p, x, x * draws(x, 1, seed=0)[0] * (REACH / 4))) is None:
-        return 0.0, 0.0
-    long, short = (h(end).gradient - start.gradient for end in (far, x.lerp(far, 1 / 8)))
-    return p.geometry.dual_norm(long), p.geometry.dual_norm(long - 8 * short)
+        return start, 0.0, 0.0
+    end = h(far)
+    long = end.gradient - start.gradient
+    short = h(x.lerp(far, 1 / 8)).gradient - start.gradient
+    return end, p.geometry.dual_norm(long), p.geometry.dual_norm(long - 8 * short)
 
 
 def typical(values: Tensor) -> float:

@@ -76,6 +76,7 @@ class Checks(Record):
     k_changed: int = 0  # the last step that found another loss
     unchanged: int = 0  # checks in a row that found the same one
     k_audit: int = 0  # the next step that may audit the gradient
+    k_jump: int = 0  # the next step that may search for a jump of the gradient
     is_confirmed: bool = False  # whether a later step has found the same loss, with other draws
 
     def note_same(self, k: int) -> None:
@@ -97,3 +98,6 @@ class Checks(Record):
 
     def allow_audit(self, k: int) -> None:
         self.k_audit = k
+
+    def allow_jump_search(self, k: int) -> None:
+        self.k_jump = k

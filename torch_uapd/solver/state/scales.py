@@ -29,6 +29,7 @@ class Metric(Record):
     convex: bool = True  # until h is seen to be concave along some move
     kinks: int = 0  # trials that met one, less those on which h was a parabola
     are_kinks_assumed: bool = False  # because h was linear around an earlier point
+    has_jump: bool = False  # whether a jump of the gradient has been located
 
     @property
     def has_kinks(self) -> bool:
@@ -46,8 +47,17 @@ class Metric(Record):
         if not self.has_kinks:
             self.kinks, self.are_kinks_assumed = _KINKS, True
 
+    def note_jump(self) -> None:
+        self.has_jump = True
+
+    def discard_kinks(self) -> None:
+        self.kinks = 0
+        self.are_kinks_assumed = False
+        self.has_jump = False
+
     def forget_kinks(self) -> None:
-        self.kinks, self.are_kinks_assumed = 0, False
+        """Discard the kinks, and the metric that was chosen for them."""
+        self.discard_kinks()
         self.expire()
 
     def note_parabola(self) -> None:

@@ -112,7 +112,7 @@ class Bundle(Phase):
             if not differs(p, s, h(now.x).value, now.value):
                 s.metric.note_concavity()
             return Outcome.FAILED
-        confirm_kinks(p, s, line)
+        confirm_kinks(p, h, s, line)
         self._add(line.end)
         self._decide(p, s, line, predicted)
         if self.streak < -_STREAK and mixture.gap > predicted + noise:

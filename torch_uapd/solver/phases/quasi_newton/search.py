@@ -70,7 +70,7 @@ def backtrack(
         if not line.is_consistent(noise) and differs(p, s, h(now.x).value, now.value):
             return False  # The closure has changed since x was evaluated.
         audit(p, h, s, line)
-        note_shape(p, s, line, first)
+        note_shape(p, h, s, line, first)
         first = first or line
         # A linear h is its own tangent, so any error is the rounding of its value or its gradient.
         is_exact = s.metric.is_linear and line.end.gradient.equal(start.gradient)
