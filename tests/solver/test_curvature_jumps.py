@@ -33,8 +33,9 @@ def test_only_a_jump_of_the_gradient_is_a_kink(name, dtype):
 
     run = UAPD([torch.ones(1, dtype=dtype, requires_grad=True)])._run
     start, end = (h(torch.tensor([x], dtype=dtype)) for x in (0.9987, 1.008))
-    run.state.norms.measure(run.problem, start)
-    assert kinks.verify(run.problem, h, run.state, secant(start, end)) is is_kink
+    s = run.state
+    s.norms.measure(run.problem, start)
+    assert kinks.verify(run.problem, h, s, secant(start, end)) is is_kink
 
 
 def calls_of_scipy(loss, start):

@@ -1,5 +1,7 @@
 """The rounding of a loss at a kink is not taken for a concavity, or for a wrong gradient."""
 
+from contextlib import nullcontext
+
 import pytest
 import torch
 
@@ -43,3 +45,25 @@ def test_a_rise_that_does_not_shrink_with_the_step_is_no_wrong_gradient():
 
     audit(p, h, s, secant(start, h(start.x + 1)))
     assert s.checks.k_audit > 0  # It was audited, and not found wrong.
+
+
+@pytest.mark.parametrize("is_detached", [False, True])
+@pytest.mark.parametrize("move", [1e-6, 5e-5])
+def test_a_term_that_is_rounded_coarsely_is_no_wrong_gradient(move, is_detached):
+    """Adding 10¹² rounds x to multiples of 10⁻⁴, while autograd's slope stays exact."""
+
+    def h(x):
+        x = x.clone().requires_grad_()
+        term = x.detach() if is_detached else (x + 1e12) - 1e12
+        value = (x - 3 * term).sum()
+        return Point(x.detach(), value.item(), torch.autograd.grad(value, x)[0])
+
+    x = torch.ones(1, dtype=torch.float64)
+    run = UAPD([x.clone().requires_grad_()])._run
+    s = run.state
+    start = h(x)
+    s.iterate.move_to(start)
+    s.norms.measure(run.problem, start)
+    error = pytest.raises(RuntimeError, match="disagrees") if is_detached else nullcontext()
+    with error:
+        audit(run.problem, h, s, secant(start, h(x + move)))

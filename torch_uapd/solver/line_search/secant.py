@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ...common.oracle import CAUSES, Oracle, Point
+from ...projection import feasible_points
 from ...projection.problem import Problem
 from ..state import State
 
@@ -16,6 +18,10 @@ _ROUNDINGS = 8
 _COARSEST_SUM = 1e-6  # PyTorch adds up 16-bit numbers in float32.
 # The audit shortens the step by these factors. A wrong gradient errs by the same ratio at each.
 _AUDIT_FRACTIONS = (1 / 8, 1 / 24, 1 / 72, 1 / 216)
+# It looks for a jump of h over these multiples of the step, which may itself lie between two jumps.
+_JUMP_FACTORS = (1, 64, 4096)
+_FARTHEST = 0.1  # of ‖x‖, beyond which the step is not extended, as h may be undefined there
+_HALVINGS = 28  # A mismatch that survives this many halvings of the move is a jump.
 
 
 class Secant(NamedTuple):
@@ -40,6 +46,11 @@ class Secant(NamedTuple):
     def slope_change(self) -> float:
         """The change of the slope along the move. It is twice the error if h is quadratic."""
         return self.end_slope - self.start_slope
+
+    @property
+    def mismatch(self) -> float:
+        """How far the rise exceeds what the mean of the two slopes predicts."""
+        return self.error - self.slope_change / 2
 
     def stable_error(self, noise: float) -> float:
         """Return `error`, or its estimate from the gradients if it is below the noise of h."""
@@ -102,7 +113,8 @@ def audit(p: Problem, h: Oracle, s: State, line: Secant) -> None:
 
     A non-convex or a noisy loss can look inconsistent too. But the first becomes consistent as the
     step gets shorter and the second errs at random, while a wrong gradient stays wrong by the same
-    ratio.
+    ratio. So does the gradient of a term that is rounded coarsely, such as a huge multiple of a
+    difference that cancels: its value is constant between jumps. A jump of h excuses the gradient.
     """
     if s.metric.convex and _is_concave(p, s, line):
         s.metric.note_concavity()
@@ -115,18 +127,42 @@ def audit(p: Problem, h: Oracle, s: State, line: Secant) -> None:
     if line.is_consistent(noise + p.eps**0.5 * terms):
         return
     s.checks.allow_audit(s.k + 1 + s.steps_since_start // 2)
-    start, ratios, rises = h(line.start.x), [], []
+    start, ratios, shorts = h(line.start.x), [], []
     for fraction in _AUDIT_FRACTIONS:
         short = secant(start, h(start.x.add(line.move, alpha=fraction)))
         if not short.end.finite or short.is_consistent(noise) or not short.rise:
             return
         ratios.append((short.start_slope + short.end_slope) / 2 / short.rise)
-        rises.append(abs(short.rise))
-    if rises[-1] > rises[-2] / 2:  # It does not shrink with the step, so it is rounding.
+        shorts.append(short)
+    if abs(shorts[-1].rise) > abs(shorts[-2].rise) / 2:  # Only rounding fails to shrink.
         return
     last = ratios[-1]
-    if all(abs(ratio - last) < 0.1 * min(abs(last), abs(last - 1)) for ratio in ratios[1:]):
-        raise RuntimeError(
-            f"The gradient disagrees with the loss: it predicts {ratios[-1]:.3g} times the change "
-            f"that the loss shows. {CAUSES}"
-        )
+    if not all(abs(ratio - last) < 0.1 * min(abs(last), abs(last - 1)) for ratio in ratios[1:]):
+        return
+    least = abs(shorts[1].mismatch) / 2
+    most = max(1.0, _FARTHEST * s.norms.R / (p.geometry.norm(line.move) or math.inf))
+    factors = sorted({min(factor, most) for factor in _JUMP_FACTORS})
+    for factor, sign in itertools.product(factors, (1, -1)):
+        end = feasible_points.towards(p, start.x, start.x.add(line.move, alpha=factor))
+        if end is not None and _loss_jumps(p, h, secant(start, h(end)), sign, least):
+            return
+    raise RuntimeError(
+        f"The gradient disagrees with the loss: it predicts {last:.3g} times the change "
+        f"that the loss shows. {CAUSES}"
+    )
+
+
+def _loss_jumps(p: Problem, h: Oracle, line: Secant, sign: int, least: float) -> bool:
+    """Whether h jumps in the direction `sign` on this move, by more than `least` and its rounding.
+
+    Bisection follows the mismatch. That of a continuous h shrinks with the length, whatever its
+    gradient is.
+    """
+    for _ in range(_HALVINGS):
+        middle = h(line.start.x.add(line.move, alpha=0.5))
+        if not (middle.finite and line.end.finite):
+            return False
+        halves = secant(line.start, middle), secant(middle, line.end)
+        line = max(halves, key=lambda half: sign * half.mismatch)
+    size = abs(line.end.value) + float(line.end.gradient.abs() @ line.end.x.abs())
+    return sign * line.mismatch > max(least, 4 * _ROUNDINGS * p.eps * size)
