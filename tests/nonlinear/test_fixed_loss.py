@@ -10,16 +10,16 @@ from helpers.combinations import pairwise
 
 from benchmarks.nonlinear.problems import Portfolio
 from torch_uapd import UAPD, LinearConstraint, NonlinearConstraint, prox
-from torch_uapd.nonlinear import sqp
+from torch_uapd.nonlinear.proposal import steps
 
 TARGET = torch.tensor([3.0, 0.0, -4.0], dtype=torch.float64)  # Its nearest unit vector has λ = 4.
 
 
-@pytest.fixture(params=["SQP", "multipliers alone"])
+@pytest.fixture(params=["libraries", "multipliers alone"])
 def either_way(request, monkeypatch):
     """Run a small problem also as if its Jacobian were too large."""
-    if request.param != "SQP":
-        monkeypatch.setattr(sqp, "_MAX_SIZE", 0)
+    if request.param != "libraries":
+        monkeypatch.setattr(steps, "_MOST_PARAMETERS", 0)
 
 
 def ball(start=0.0, **options):
@@ -132,7 +132,7 @@ def test_enforce_within_a_closure(call, calls_backward):
 
 
 def test_an_update_costs_the_solver_neither_its_factors_nor_its_history(monkeypatch):
-    monkeypatch.setattr(sqp, "_MAX_SIZE", 0)
+    monkeypatch.setattr(steps, "_MOST_PARAMETERS", 0)
     x, rows = (
         torch.zeros(3, dtype=torch.float64, requires_grad=True),
         NonlinearConstraint(torch.norm, 1),
@@ -206,7 +206,7 @@ def test_linear_rows_that_conflict_are_still_infeasible():
 
 
 def test_a_run_that_is_cut_short_leaves_the_best_point_that_meets_the_rows(monkeypatch):
-    monkeypatch.setattr(sqp, "_MAX_SIZE", 0)
+    monkeypatch.setattr(steps, "_MOST_PARAMETERS", 0)
     (x, rows, opt, _), seen = ball(0.1), []
     result = opt.solve(lambda: (x - TARGET / 4).square().sum(), max_steps=10, callback=seen.append)
     assert seen[-1].feasibility > 1e-4
@@ -218,9 +218,9 @@ def test_a_run_that_is_cut_short_leaves_the_best_point_that_meets_the_rows(monke
     ("dtype", "centre", "start"),
     [(torch.float64, 1e3, 1e3), (torch.float64, 1e6, 0.0), (torch.float32, 1e3, 0.0)],
 )
-@pytest.mark.parametrize("has_sqp", [True, False])
-def test_a_small_ball_far_from_the_origin(dtype, centre, start, has_sqp, monkeypatch):
-    monkeypatch.setattr(sqp, "_MAX_SIZE", 400 * has_sqp)
+@pytest.mark.parametrize("has_libraries", [True, False])
+def test_a_small_ball_far_from_the_origin(dtype, centre, start, has_libraries, monkeypatch):
+    monkeypatch.setattr(steps, "_MOST_PARAMETERS", 400 * has_libraries)
     slope = torch.tensor(np.random.default_rng(0).normal(size=10), dtype=dtype)
     x = torch.full_like(slope, start, requires_grad=True)
     ball = NonlinearConstraint(lambda x: (x - centre).square().sum() - 1, ub=0)

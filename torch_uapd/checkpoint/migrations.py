@@ -139,7 +139,10 @@ def _split_by_tensor(state: Saved, vs: dict[int, Tensor]) -> Saved:
 
 
 def _from_format_3(record: Saved, _: Saved) -> Saved:
-    """Format 3 had no alignment in a step size, and no range of a non-linear row's values."""
+    """Format 3 had no alignment in a step size, and no range of a non-linear row's values.
+
+    It had a schedule for steps of sequential quadratic programming, which is dropped.
+    """
     new = dict(record)
     if "training" in record:
         tensors = [
@@ -149,7 +152,9 @@ def _from_format_3(record: Saved, _: Saved) -> Saved:
         new["training"] = record["training"] | {"tensors": tensors}
     if "nonlinear" in record:
         rows = [(name, _with_range(old)) for name, old in record["nonlinear"]["rows"]]
-        new["nonlinear"] = record["nonlinear"] | {"rows": rows}
+        updates = record["nonlinear"]["updates"].items()
+        kept = {k: v for k, v in updates if k not in ("k_start", "k_sqp", "sqp_objective")}
+        new["nonlinear"] = record["nonlinear"] | {"rows": rows, "updates": kept}
     return new
 
 

@@ -126,6 +126,21 @@ class Evaluator:
             return point
         return Point(x, point.value + decay.value(x), decay.added_to(point.gradient, x))
 
+    def tracked_loss(self, x: Tensor) -> Tensor | None:
+        """Return the closure's loss with its graph, or None if it has called backward itself."""
+        with torch.no_grad():
+            self._load(x)
+        self._clear_gradients()
+        self._begin_call()
+        loss = self.replay.call(self._closure) if self._closure else 0.0
+        if self._has_gradients():
+            return None
+        return loss.reshape(()) if isinstance(loss, Tensor) else x.new_zeros(())
+
+    def ridge(self, like: Tensor) -> Tensor:
+        """Return the weight decay's coefficient for each entry."""
+        return self._decay.added_to(torch.zeros_like(like), torch.ones_like(like))
+
     def _loss(self, x: Tensor) -> Point:
         if self._closure is None:
             return Point(x, 0.0, x.new_zeros(()).expand_as(x))
@@ -164,13 +179,16 @@ class Evaluator:
             return error
         return None
 
-    def _evaluate(self, x: Tensor) -> Point:
-        assert self._closure is not None
+    def _begin_call(self) -> None:
         if self.calls:
             self.replay.rewind()
         self.calls += 1
         if self._addition:
             self._addition.open()
+
+    def _evaluate(self, x: Tensor) -> Point:
+        assert self._closure is not None
+        self._begin_call()
         with torch.enable_grad():
             value = self._differentiate(self.replay.call(self._closure))
         value, gradient = self._ranks.mean(value, self._layout.gradient())

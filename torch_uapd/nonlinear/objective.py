@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -14,21 +12,14 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from ..common import devices
 from ..common.layout import Layout
-from ..common.oracle import Oracle, Point
+from ..common.oracle import Oracle
 from ..evaluation.ranks import Ranks
 from .lagrangian import Lagrangian, checked
 from .state import Rows
 from .terms import gradients_of
 
 Values = dict[str, Tensor]  # by constraint
-
-
-class Linearisation(NamedTuple):
-    """The loss and the rows at one point."""
-
-    point: Point  # of the loss alone
-    values: Tensor
-    jacobian: Tensor
+Watch = Callable[[str, Tensor], None]
 
 
 class Objective:
@@ -40,8 +31,8 @@ class Objective:
         self._known = WeakTensorKeyDictionary()
         self.is_alone = ranks.size == 1
         self._values: Values = {}  # in this call
-        self._jacobians: Values | None = None  # in this call, if they are wanted
-        self._is_pulling = True
+        self._pulls: Values | None = None  # in place of the penalties', within `loss_alone`
+        self._watch: Watch | None = None
 
     def __enter__(self) -> Objective:
         self._receiver, self.lagrangian.receiver = self.lagrangian.receiver, self._enforced
@@ -60,13 +51,14 @@ class Objective:
         """Return the closure's loss and gradient, with the rows' part added."""
         with torch.enable_grad():
             terms = [self._term(name, values) for name, values in self.lagrangian.functions()]
-        if terms:
+        # A row's gradient may be undefined where the loss's is not, as a norm's is at zero.
+        if terms and self._pulls != {}:
             pulls = gradients_of(terms, self._layout.params)
             gradient = gradient + self._ranks.average(self._layout.joined(pulls))
         self._known[x] = _, values = loss, self._values
         if not all(math.isfinite(part.sum().item()) for part in values.values()):
             return math.inf, gradient
-        if self._is_pulling:
+        if self._pulls is None:
             loss += sum(self.lagrangian.state.rows[name].term(c) for name, c in values.items())
         return loss, gradient
 
@@ -94,28 +86,19 @@ class Objective:
         return rows
 
     @contextlib.contextmanager
-    def loss_alone(self) -> Iterator[None]:
-        """Let h leave out the rows' term. Their values are still recorded."""
-        self._is_pulling = False
+    def loss_alone(self, pulls: Values | None = None, watch: Watch | None = None) -> Iterator[None]:
+        """Let h leave out the rows' term. Their values are still recorded.
+
+        Args:
+            pulls: Multipliers, with which the rows' gradients join h's all the same.
+            watch: Receives each constraint's name and values, while these have their graph.
+        """
+        self._pulls = pulls or {}
+        self._watch = watch
         try:
             yield
         finally:
-            self._is_pulling = True
-
-    def linearise(self, h: Oracle, x: Tensor, names: Sequence[str]) -> Linearisation | None:
-        """Evaluate x, with a backward pass for each row. Return None if anything is not finite."""
-        jacobians: Values = {}
-        self._jacobians = jacobians
-        try:
-            with self.loss_alone():
-                point = h(x)
-        finally:
-            self._jacobians = None
-        if not (point.finite and jacobians.keys() == set(names)):
-            return None
-        jacobian = torch.cat([jacobians[name] for name in names])
-        values = torch.cat([self._values[name] for name in names])
-        return Linearisation(point, values, jacobian) if jacobian.sum().isfinite() else None
+            self._pulls = self._watch = None
 
     def _enforced(self, name: str, values: Tensor) -> Tensor:
         if name in self._values:
@@ -134,16 +117,13 @@ class Objective:
             lagrangian.update({name: rows})
         plain = flat.detach()
         self._values[name] = mean = ranks.average(plain.clone())
-        pull = rows.pull(mean) if self._is_pulling else torch.zeros_like(mean)
+        pull = (
+            rows.pull(mean)
+            if self._pulls is None
+            else self._pulls.get(name, torch.zeros_like(mean))
+        )
         if ranks.size > 1:  # Only the first rank knows the multipliers during a step.
             pull = ranks.from_first(pull.clone())
-        if self._jacobians is not None:
-            # Reentrant checkpoints and compiled graphs refuse a second backward pass.
-            with contextlib.suppress(RuntimeError):
-                self._jacobians[name] = self._jacobian(flat)
+        if self._watch is not None:
+            self._watch(name, flat)
         return lagrangian.terms.of_a_closure(name, flat, pull)
-
-    def _jacobian(self, values: Tensor) -> Tensor:
-        layout, units = self._layout, torch.diag(torch.ones_like(values))
-        gradient_of = partial(torch.autograd.grad, retain_graph=True, allow_unused=True)
-        return torch.stack([layout.joined(gradient_of(values, layout.params, u)) for u in units])

@@ -94,13 +94,6 @@ def hold(rows: ByName, tol: float, eps: float, f: float, accuracy: float) -> boo
     )
 
 
-def are_on_their_bounds(rows: Rows, tol: float, eps: float, f: float) -> bool:
-    """Whether the rows that have a multiplier are at their bounds, however high ρ is."""
-    assert rows.values is not None
-    slack = rows.values - rows.bounds.active_bound(rows.lam, rows.values)
-    return bool((slack.abs() <= _allowed(rows, tol, eps, f)).all())
-
-
 def _allowed(rows: Rows, tol: float, eps: float, f: float) -> Tensor:
     """Return each row's tolerance, where the objective is f."""
     assert rows.values is not None

@@ -15,6 +15,7 @@ from ..projection.problem import Problem
 from ..solver.scaling.probes import REACH, typical
 from .objective import Objective
 
+LEAST_SCALE = 1e-4  # of the first x, for the entries of one that tends to zero
 _PROBES = 3
 _CURVED = 0.3  # A shorter probe shows less than this fraction of the slope if curvature dominates.
 _TINY_POWER = 0.7  # The shortest probe is ε to this power: about 100 roundings in float32.

@@ -8,38 +8,37 @@ enough. The solver is told only that its loss has changed, and keeps its metric 
 from __future__ import annotations
 
 import math
-from functools import cache, partial
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from ..common.devices import on_host
 from ..common.oracle import Oracle, Point
-from ..constraints.bounds import Bounds
+from ..common.randomness import draws
+from ..projection import feasible_points
 from ..projection.problem import Problem
 from ..report import Status
 from ..solver import driver, entry, restarts
 from ..solver.scaling.probes import typical
 from ..solver.state import State
-from ..solver.stopping.decision import Evidence, Residuals, Verdict, decide, decide_outer
-from ..solver.stopping.feasibility import infeasibility
-from . import batches, penalties, scales, sqp
+from ..solver.stopping.decision import Verdict, decide_outer
+from . import batches, penalties, scales
 from .objective import Objective
 from .penalties import ByName
+from .scales import LEAST_SCALE
 from .state import Rows, Updates
 
 _NOT_FINITE = (
-    "The loss, its gradient or a non-linear constraint is NaN or infinite at the current "
-    "parameters, so there is no step to take. Check the data, and start where all are defined."
+    "{} is NaN or infinite at the current parameters, so there is no step to take. Check the data, "
+    "and start where it is defined."
 )
 _ENOUGH = 0.25  # The penalties are raised unless an update has cut the gap to this fraction.
 # An update is due once the last steps have gained less than this fraction of what it would add.
 _SETTLED, _LEAST_STEPS = 0.03, 3
 _RUNAWAY = 100  # The loss is running away at a gap of so many sizes, and so many times the last.
 _MAX_FAILURES = 9  # updates in a row that do not halve the gap
-_LEAST_SCALE = 1e-4  # of the first x, for the entries of one that tends to zero
 _NEARBY = 0.3  # The scales are measured again once an entry has moved by this fraction.
-_FIRST_RETRY = 30  # SQP is tried again after so many steps, and then as the run doubles.
 
 
 class SearchStep:
@@ -73,7 +72,7 @@ class SearchStep:
     def review(self, inner: Verdict | None) -> Verdict | None:
         """Return the verdict on the whole problem, given that on the augmented Lagrangian."""
         s, status = self._s, inner and inner.status
-        if inner is None and not is_review_due(self._updates, s):
+        if inner is None and not is_review_due(self._updates):
             return None
         rows: ByName = self._objective.store_values(self._h, s.x)
         if self._needs_penalties():  # as on mini-batches
@@ -84,8 +83,6 @@ class SearchStep:
         verdict = decide_outer(inner, hold, is_over)
         if status is Status.unbounded and verdict is None:
             self._go_back()
-        elif (verdict is None and s.k >= self._updates.k_sqp) or _is_unexplained(verdict):
-            verdict = self._second_opinion(rows, hold) or verdict
         if verdict is None and inner is not None and s.has_started:  # Nothing has restarted it.
             self._update(rows)
         if verdict is not None:  # The next call to `solve` may be for another loss.
@@ -118,30 +115,58 @@ class SearchStep:
         arrays = {name: on_host(c).reshape(rows[name].shape) for name, c in values.items()}
         lagrangian.update({n: lagrangian.observed(n, c, norms) for n, c in arrays.items()})
 
-    def _start(self, is_solving: bool) -> None:
-        """Choose the penalties, at the nearest point that meets the linear rows."""
+    def first_point(self, is_solving: bool, needs_row_gradients: bool) -> Point:
+        """Drop the penalties, and return the nearest point that meets the linear rows."""
         p, h, s, lagrangian = self._p, self._h, self._s, self._lagrangian
         has_diverged = has_failed(self._updates)
         for name, part in lagrangian.state.rows.items():
             lam = torch.zeros_like(part.lam) if has_diverged else part.without_penalties().dual
             lagrangian.update({name: Rows(part.shape, part.bounds, lam)})
+        lagrangian.schedule(**Updates()._asdict())
+        exact = p.variant(s.metric.T, restarts.may_be_exact(p, s))
         with self._objective.loss_alone():
-            exact = p.variant(s.metric.T, restarts.may_be_exact(p, s))
             point = entry.find(exact, h, s.x) or entry.find(p.variant(s.metric.T, False), h, s.x)
         if point is None:
-            raise FloatingPointError(_NOT_FINITE)
+            raise FloatingPointError(self._not_finite())
         rows = self._objective.store_values(h, point.x)
         if is_solving and (missing := lagrangian.bindings.keys() - rows.keys()):
             raise RuntimeError(
                 f"The closure does not call enforce for {min(missing)!r}, so solve cannot meet it. "
                 "Add constraint.enforce(values) to the loss, or give the constraint a fun."
             )
-        least_scale = _LEAST_SCALE * typical(point.x.abs())
-        lagrangian.schedule(**Updates(k_start=s.k, least_scale=least_scale)._asdict())
-        measured = self._measured(point, rows)
-        if not (is_solving and self._jump_by_sqp(point.x, measured)):
-            self._continue(point.x, s.iterate.lam, measured)
-        lagrangian.schedule(least_scale=least_scale or _LEAST_SCALE)
+        return self._with_row_gradients(exact, point) if needs_row_gradients else point
+
+    def _not_finite(self) -> str:
+        """Name what is not finite at the parameters."""
+        with self._objective.loss_alone():
+            values = self._objective.values_at(self._h, self._s.x.clone())
+        names = [name for name, part in values.items() if not part.isfinite().all()]
+        return _NOT_FINITE.format(
+            f"The constraint {names[0]!r}" if names else "The loss or its gradient"
+        )
+
+    def _with_row_gradients(self, p: Problem, point: Point) -> Point:
+        """Move off a point where only a row's gradient is undefined, as a norm's is at zero."""
+        x = point.x
+        if self._h(x).finite:
+            return point
+        move = LEAST_SCALE * scales.first_scales(x) * draws(x, 1, seed=0)[0]
+        nearby = feasible_points.start(p, x + move)
+        if nearby is None or not self._h(nearby).finite:
+            names = " or ".join(map(repr, self._lagrangian.bindings))
+            raise FloatingPointError(_NOT_FINITE.format(f"The gradient of the constraint {names}"))
+        with self._objective.loss_alone():
+            return self._h(nearby)
+
+    def _start(self, is_solving: bool) -> None:
+        """Choose the penalties."""
+        s = self._s
+        point = self.first_point(is_solving, needs_row_gradients=True)
+        rows = self._objective.store_values(self._h, point.x)
+        least_scale = LEAST_SCALE * typical(point.x.abs())
+        self._lagrangian.schedule(least_scale=least_scale)
+        self._continue(point.x, s.iterate.lam, self._measured(point, rows))
+        self._lagrangian.schedule(least_scale=least_scale or LEAST_SCALE)
 
     def _update_if_due(self) -> None:
         s, updates = self._s, self._updates
@@ -186,55 +211,6 @@ class SearchStep:
         new = {name: penalties.raised(part, True) for name, part in rows.items()}
         self._continue(updates.x, 0 * s.iterate.lam, new, updates.gap)
 
-    def _jump_by_sqp(self, x: Tensor, rows: ByName) -> sqp.Solution | None:
-        """Go on from a KKT point, if the rows' gradients are cheap and lead to one."""
-        s, lagrangian = self._s, self._lagrangian
-        lagrangian.schedule(k_sqp=s.k + max(_FIRST_RETRY, s.k - self._updates.k_start))
-        is_smooth = s.phase.tangents is None
-        if not (is_smooth and self._objective.is_alone and sqp.is_possible(self._p, x, rows)):
-            return None
-        linearise = partial(self._objective.linearise, self._h, names=list(rows))
-        bounds = Bounds.joined([part.bounds for part in rows.values()])
-        if (found := sqp.minimise(self._p, linearise, x, bounds, self._tol)) is None:
-            return None
-        there = self._objective.store_values(self._h, found.point.x)
-        lams = found.lam.split([len(part.lam) for part in rows.values()])
-        new = {
-            name: part._replace(lam=lam, values=there[name].values)
-            for (name, part), lam in zip(rows.items(), lams, strict=True)
-        }
-        if found.point.x is not x:
-            restarts.forget_curvature(s)
-        self._continue(found.point.x, found.linear_lam, self._measured(found.point, new))
-        lagrangian.schedule(sqp_objective=self._p.objective(found.point))
-        return found
-
-    def _second_opinion(self, rows: ByName, hold: bool) -> Verdict | None:
-        """Run SQP again, and judge its point by the KKT residual if the solver has found no better.
-
-        The penalties make a degenerate problem ill-conditioned, so the solver may never prove it.
-        """
-        p, tol, earlier = self._p, self._tol, self._updates.sqp_objective
-        if earlier < math.inf and not hold:  # The solver has left a point that met the rows.
-            rows = {name: penalties.raised(part, True) for name, part in rows.items()}
-        if (found := self._jump_by_sqp(self._s.x, rows)) is None:
-            return None
-        objective, scale = self._updates.sqp_objective, self._updates.loss_scale
-        residuals = Residuals(
-            found.point,
-            found.linear_lam,
-            infeasibility(p, found.point.x),
-            found.residual / scale,
-            is_each_entry_stationary=all(
-                penalties.are_on_their_bounds(part, tol, p.eps, objective)
-                for part in self._lagrangian.state.rows.values()
-            ),
-            gap=0.0,
-            R=0.0,
-        )
-        has_changed = not abs(earlier - objective) <= tol * (abs(objective) + tol * scale)
-        return decide(Evidence(residuals, is_refuted=has_changed), tol)
-
     def _with_present_sizes(self, rows: ByName, nearby: float) -> ByName:
         """Measure the scales again if x has moved by this fraction, and convert the old gaps."""
         x, updates = self._s.x, self._updates
@@ -277,9 +253,5 @@ def has_failed(updates: Updates) -> bool:
     return updates.failures >= _MAX_FAILURES
 
 
-def is_review_due(updates: Updates, s: State) -> bool:
-    return updates.k >= 0 and (has_failed(updates) or s.k >= updates.k_sqp)
-
-
-def _is_unexplained(verdict: Verdict | None) -> bool:
-    return verdict is not None and verdict.status is Status.stalled and not verdict.reason
+def is_review_due(updates: Updates) -> bool:
+    return updates.k >= 0 and has_failed(updates)

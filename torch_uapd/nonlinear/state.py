@@ -107,9 +107,6 @@ class Updates(NamedTuple):
     k_check: int = 0  # the next step that asks whether an update is due
     objective: float = math.inf  # the augmented one, at the last such step
     loss_scale: float = 0.0  # how far the loss changes if x doubles
-    k_start: int = 0  # the step at which the penalties were first chosen
-    k_sqp: int = 0  # the next step that may try sequential quadratic programming
-    sqp_objective: float = math.inf  # where that last ended
 
 
 class NonlinearState(NamedTuple):

@@ -26,6 +26,7 @@ from ..inputs.setup import Setup
 from ..nonlinear import plain_step
 from ..nonlinear.lagrangian import Lagrangian
 from ..nonlinear.objective import Objective
+from ..nonlinear.proposal.steps import Proposer
 from ..nonlinear.search_step import SearchStep
 from ..nonlinear.state import NonlinearState, Rows
 from ..projection.problem import Problem
@@ -62,6 +63,7 @@ class Run:
     _stats: Stats | None
     _image: Tensor | None = None  # A x after the last step, if the parameters are sharded
     _objective: Objective | None = None  # of the last attempt
+    proposer: Proposer | None = None  # within `solve`
 
     def __init__(self, setup: Setup, membership: Membership, has_warned: bool = False) -> None:
         self.membership, self.has_warned = membership, has_warned
@@ -223,6 +225,16 @@ class Run:
             self.resume(*before)
             raise
 
+    @contextlib.contextmanager
+    def with_libraries(self, tol: float | None) -> Iterator[None]:
+        """Let the steps of `solve` be a library's, under non-linear constraints."""
+        self.proposer = proposer = Proposer(tol or default_tolerance(self.setup.problem.eps))
+        try:
+            yield
+        finally:
+            self.proposer = None
+            proposer.close()
+
     def drop_momentum(self) -> None:
         """Steps that search have lost theirs in `restart`."""
         if isinstance(self.engine, Trainer):
@@ -290,7 +302,9 @@ class Run:
 
     def step(self, closure: Closure | None, tol: float | None, is_solving: bool) -> None:
         def work(s: State) -> None:
-            if self.lagrangian:
+            if self._objective and self.proposer and is_solving:
+                self.proposer.step(self.setup, self._objective, self.search_step(s, tol), s)
+            elif self.lagrangian:
                 self.search_step(s, tol).take(is_solving)
             else:
                 driver.step(self.setup.problem, self.setup.evaluator, s)

@@ -118,7 +118,7 @@ def solve(
     last_moment = start + limits.max_seconds + _GRACE if may_abandon else math.inf
     with _progress_bar(run, progress if ranks.is_first else False, limits.max_steps) as tick:
         try:
-            with deadline.at(last_moment):
+            with deadline.at(last_moment), run.with_libraries(limits.tol):
                 status, detail = iterate(tick)
         except deadline.OutOfTime:
             status, detail, run.k_abandoned = Status.max_seconds, "", run.state.k

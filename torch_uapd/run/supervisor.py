@@ -15,13 +15,13 @@ from ..common.options import default_tolerance
 from ..evaluation.closure import Closure
 from ..nonlinear import penalties
 from ..nonlinear.search_step import is_review_due
-from ..report import Stats
+from ..report import Stats, Status
 from ..solver import restarts
 from ..solver.line_search.secant import differs
 from ..solver.monitor import Monitor
 from ..solver.scaling.norms import MEASURE_EVERY, measure
 from ..solver.state import State
-from ..solver.stopping.decision import Verdict
+from ..solver.stopping.decision import Evidence, Verdict, decide
 from ..solver.stopping.feasibility import is_feasible
 from . import reporting
 from .run import Run
@@ -54,6 +54,10 @@ class Supervisor:
             return None
         if run.lagrangian:
             self._consider_with_rows()
+        if run.proposer and run.lagrangian and (run.proposer.is_running or run.proposer.residuals):
+            self._monitor = None
+            evidence = Evidence(run.proposer.residuals)
+            return self._reported(decide(evidence, self._tol)) if self._tol else None
         if (k := run.lagrangian.state.updates.k) != self._k_update:  # New multipliers: a new loss.
             self._monitor, self._k_update = None, k
             return None
@@ -64,12 +68,13 @@ class Supervisor:
             return None
         monitor = self._monitor = self._monitor or Monitor(s, f, self._tol)
         monitor.observe(p, s, f)
-        is_due = monitor.is_check_due(p, s) or is_review_due(run.lagrangian.state.updates, s)
+        is_due = monitor.is_check_due(p, s) or is_review_due(run.lagrangian.state.updates)
         is_due = self._ranks.as_first(is_due)
         verdict = self._aside(partial(self._check, monitor)) if is_due else None
-        if verdict and verdict.residuals:
-            self._report(replace(run.stats, stationarity=verdict.residuals.stationarity))
-        return verdict
+        has_stalled = verdict and verdict.status is Status.stalled and run.lagrangian
+        if has_stalled and run.proposer and run.proposer.may_try_again():
+            return None
+        return self._reported(verdict)
 
     @torch.no_grad()
     def show_best(self, may_call: bool) -> None:
@@ -98,6 +103,12 @@ class Supervisor:
                 is_unmet = penalties.unmet(rows, self._tol or default_tolerance(eps), eps, f)
                 named += [f"row {row} of {name!r}" for row in is_unmet.nonzero()[:, 0].tolist()]
         return named
+
+    def _reported(self, verdict: Verdict | None) -> Verdict | None:
+        """Show the stationarity that the verdict rests on."""
+        if verdict and verdict.residuals:
+            self._report(replace(self._run.stats, stationarity=verdict.residuals.stationarity))
+        return verdict
 
     def _consider_with_rows(self) -> None:
         run, least = self._run, math.inf if self._least is None else self._least[0]

@@ -128,6 +128,19 @@ def reset(s: State, x: Tensor, lam: Tensor) -> None:
     transitions.to_unstarted(s)
 
 
+def step_to(s: State, point: Point) -> None:
+    """Count a step that another method has taken. The solver's next one starts afresh."""
+    distance = float((point.x - s.x).norm())
+    M = float(point.gradient.norm()) / distance if distance else 0.0
+    forget_curvature(s)
+    s.step_sizes.change_units(M)
+    s.iterate.move_to(point)
+    reset(s, point.x, s.iterate.lam_mean)
+    s.counts.open_step()
+    s.counts.add(trials=1)
+    s.counts.close_step()
+
+
 def forget_curvature(s: State) -> None:
     """Prepare for a jump to a point where h may be very different."""
     s.metric.adopt(None)

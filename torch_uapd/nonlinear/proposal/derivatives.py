@@ -1,0 +1,135 @@
+"""The loss, the non-linear rows and their derivatives as NumPy arrays, within one step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...common import deadline
+from ...common.devices import Array, from_host, on_host
+from ...common.layout import Layout
+from ...common.oracle import Point
+from ...evaluation.closure import Evaluator
+from ...second_order.derivatives import batched, pass_entries, vjp
+from ..objective import Objective
+
+
+class FirstOrder(NamedTuple):
+    loss: float
+    gradient: Array
+    values: Array
+    products: Array  # of some vectors with the rows' Jacobian. It is NaN if that is unknown.
+    images: Array  # the Jacobian's products with some moves
+
+
+class Derivatives:
+    def __init__(self, objective: Objective, h: Evaluator, layout: Layout) -> None:
+        self._objective = objective
+        self._h = h
+        self._layout = layout
+        self._like = objective.lagrangian.like
+        self._counts = {n: len(rows.lam) for n, rows in objective.lagrangian.state.rows.items()}
+        self._last: Point | None = None
+
+    def point(self, x: Tensor) -> Point:
+        """Return the loss alone at x."""
+        if self._last is None or not self._last.x.equal(x):
+            with self._objective.loss_alone():
+                self._last = self._h(x)
+        return self._last
+
+    def first_order(self, x: Array, probes: Array, moves: Array) -> FirstOrder:
+        """Evaluate x, and multiply the Jacobian by probes on the left and moves on the right."""
+        deadline.check()
+        parts = self._split(probes)
+        products = np.zeros((len(probes), len(x)))
+        images = np.zeros((len(moves), probes.shape[1]))
+        seen = set()
+
+        def differentiate(name: str, values: Tensor) -> None:
+            used = np.flatnonzero(parts[name].any(1))
+            try:
+                products[used] += self._products(values, parts[name][used])
+                if len(moves):
+                    self._split(images)[name][:] = self._images(values, moves)
+            except RuntimeError:  # Reentrant checkpoints and compiled graphs allow one pass only.
+                return
+            seen.add(name)
+
+        with self._objective.loss_alone(watch=differentiate):
+            self._last = point = self._h(from_host(x, self._like))
+        if not point.finite or seen != parts.keys():
+            products += np.nan
+        values = np.full(probes.shape[1], np.nan)
+        if point.finite and seen == parts.keys():
+            known = self._objective.values_at(self._h, point.x)
+            values = np.concatenate([on_host(known[name]) for name in parts])
+        return FirstOrder(point.value, on_host(point.gradient), values, products, images)
+
+    def lagrangian_gradient(self, x: Array, multipliers: Array) -> Array:
+        deadline.check()
+        pulls = {n: from_host(part, self._like) for n, part in self._split(multipliers).items()}
+        with self._objective.loss_alone(pulls=pulls):
+            return on_host(self._h(from_host(x, self._like)).gradient)
+
+    def hessian_products(self, x: Array, multipliers: Array, probes: Array) -> tuple[Array, int]:
+        """Multiply autograd's Hessian of the Lagrangian by each probe.
+
+        Returns:
+            The products, which are NaN if there is no such Hessian, and the size of one pass.
+        """
+        deadline.check()
+        tracked: dict[str, Tensor] = {}
+        params = self._layout.params
+        with self._objective.loss_alone(watch=tracked.__setitem__), torch.enable_grad():
+            loss = self._h.tracked_loss(from_host(x, self._like))
+            if loss is None:
+                return probes * np.nan, 0
+            tracked |= self._objective.lagrangian.functions()
+            for name, part in self._split(multipliers).items():
+                values = tracked[name].flatten()
+                loss = loss + values @ from_host(part, self._like).to(values)
+            try:
+                gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
+                gradient = self._layout.joined(gradients)
+                products = self._products(gradient, probes)
+            except RuntimeError:
+                return probes * np.nan, 0
+        return products + probes * on_host(self._h.ridge(gradient.detach())), pass_entries(gradient)
+
+    def _split(self, array: Array) -> dict[str, Array]:
+        """Return each constraint's part of the last axis."""
+        ends = np.cumsum(list(self._counts.values()))[:-1]
+        return dict(zip(self._counts, np.split(array, ends, axis=-1), strict=True))
+
+    def _images(self, values: Tensor, moves: Array) -> Array:
+        """Jᵀu is linear in u, so its gradient in u along a move is J times that move."""
+        weights = torch.zeros_like(values, requires_grad=True)
+        with torch.enable_grad():
+            params = self._layout.params
+            found = torch.autograd.grad(
+                values, params, weights, create_graph=True, allow_unused=True
+            )
+            pull = self._layout.joined(found)
+        product = partial(vjp, pull, weights)
+        images = batched(product, from_host(moves, pull), lambda: pass_entries(pull))
+        return on_host(images).reshape(len(moves), -1)
+
+    def _products(self, outputs: Tensor, probes: Array) -> Array:
+        layout = self._layout
+        if not (outputs.requires_grad and len(probes)):
+            return np.zeros((len(probes), sum(shape.numel() for shape in layout.shapes)))
+
+        def product(probe: Tensor) -> Tensor:
+            found: Sequence[Tensor | None] = torch.autograd.grad(
+                outputs, layout.params, probe, retain_graph=True, allow_unused=True
+            )
+            return layout.joined(found)
+
+        found = batched(product, from_host(probes, outputs), lambda: pass_entries(outputs))
+        return on_host(found).reshape(len(probes), -1)

@@ -1,0 +1,139 @@
+"""Which library is tried, from where, and how often. This runs in the worker's thread.
+
+SLSQP is the faster on a small problem, and needs no Hessian. POUNCE uses sparsity, and is the more
+reliable. A run that falls short is repeated from where it ended, in the units that suit that point.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import NamedTuple
+
+from ...common.devices import Array
+from .interior_points import by_interior_points
+from .model import REACH, Iterate, Model, PatternChanged, Unusable
+from .optimality import Tested, tested
+from .program import Linearised
+from .scaled import Scaled
+from .slsqp import by_slsqp
+
+_SMALL = 100  # variables or rows, up to which SLSQP goes first
+_CALL_ENTRIES = 2e5  # A call of the closure takes as long as arithmetic on so many entries.
+# POUNCE takes about so many iterations. It goes first if each costs no more calls than that. For
+# each further call, the solver first gets that many steps.
+_ITERATIONS = 30
+
+
+class Outcome(NamedTuple):
+    """How the libraries have ended. With no iterate, they have found no feasible point."""
+
+    iterate: Iterate | None = None
+    multipliers: Array | None = None
+    stationarity: float = math.inf
+    wait: float = 0.0  # the steps that the solver should take before the libraries are called
+
+
+def propose(model: Model, x: Array, tol: float, waited: int) -> Outcome:
+    """`waited` is the number of steps that the solver has taken so far."""
+    try:
+        return _propose(model, x, tol, waited)
+    except Unusable:
+        return Outcome(wait=math.inf)
+
+
+def _propose(model: Model, x: Array, tol: float, waited: int) -> Outcome:
+    is_small = max(model.program.shape) <= _SMALL
+    generic = model.nearby(
+        x, model.entry_units(x, is_first=True)
+    )  # Nothing is zero by chance here.
+    if is_small:
+        model.use_dense_jacobian()
+    else:
+        model.find_jacobian(generic)
+        model.find_hessian(generic)
+        wait = _ITERATIONS * (_cost(model) - _ITERATIONS) - waited
+        if wait > 0:
+            return Outcome(wait=wait)
+    start = _first_point(model, x, generic)
+    results = _Results(model, start, tol)
+    if is_small:
+        _try_slsqp(model, start, results, tol)
+    if not results.is_solved:
+        if is_small:
+            model.find_hessian(generic)
+        _try_interior_points(model, start, results, tol)
+    best = results.best
+    if best is None:
+        return Outcome()
+    return Outcome(model.iterate(best.at), best.multipliers, best.stationarity)
+
+
+def _first_point(model: Model, x: Array, generic: Array) -> Linearised:
+    """Take the first step, to a point beside x: symmetry could hold the steps at a saddle point.
+
+    It goes farther if a row's gradient at x is zero or undefined, as a norm's is at zero.
+    """
+    at = model.start(x)
+    is_regular = at.is_finite and model.units(at)[1][model.program.first_nonlinear :].all()
+    x = x + REACH * (generic - x) if is_regular else generic
+    at = model.start(x)
+    if not at.is_finite:
+        raise Unusable
+    model.report(at)
+    size = abs(at.objective) + abs(at.gradient * model.units(at)[0]).sum()
+    if not abs(model.start(x).objective - at.objective) <= model.rounding * size:
+        raise Unusable  # The loss has changed with the step, as on mini-batches.
+    return at
+
+
+class _Results:
+    """Keeps a solution, or else the lowest feasible point that has not run away."""
+
+    def __init__(self, model: Model, start: Linearised, tol: float) -> None:
+        self.best: Tested | None = None
+        self.is_solved = False
+        self._tol = tol
+        self._farthest = model.units(start, is_first=True)[0].max() / sys.float_info.epsilon
+
+    def add(self, new: Tested) -> None:
+        if not (new.violation <= self._tol and abs(new.at.z).max() <= self._farthest):
+            return
+        self.is_solved = new.stationarity <= self._tol
+        if self.is_solved or self.best is None or new.at.objective < self.best.at.objective:
+            self.best = new
+
+
+def _try_slsqp(model: Model, start: Linearised, results: _Results, tol: float) -> None:
+    for is_first in (True, False):
+        found = tested(model, by_slsqp(Scaled(model, start, is_first, is_for_bfgs=True), tol), tol)
+        results.add(found)
+        if results.is_solved or not found.at.is_finite:
+            return
+        start = model.program.with_least_slacks(found.at)
+
+
+def _try_interior_points(model: Model, start: Linearised, results: _Results, tol: float) -> None:
+    """Run it from the best point so far, and once more if that has helped."""
+    for _ in range(2):
+        best = results.best
+        is_near = best is not None and best.stationarity <= tol**0.25
+        x = (start if best is None else best.at).z[: model.program.n]
+        try:
+            scaled = Scaled(model, model.start(x), is_first=best is None)
+            results.add(tested(model, by_interior_points(scaled, tol, is_near), tol))
+        except PatternChanged:
+            model.use_dense_jacobian()
+            continue
+        if results.is_solved or results.best is best:
+            return
+
+
+def _cost(model: Model) -> float:
+    """Estimate an iteration of POUNCE, in calls of the closure."""
+    hessian = model.hessian_pattern
+    passes = model.program.pattern.passes + hessian.passes
+    share = 1 / (1 + _CALL_ENTRIES / max(model.pass_entries, 1))  # of a call, that a pass takes
+    # A dense factorisation takes the 1.5th power of its entries, and runs a hundred times as fast.
+    factoring = (2 * len(hessian.rows) + len(model.program.rows)) ** 1.5 / 100
+    return passes * share + factoring / _CALL_ENTRIES * (1 - share)
