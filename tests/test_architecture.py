@@ -14,6 +14,7 @@ from helpers.training import identical
 
 import torch_uapd
 from torch_uapd.checkpoint import schema
+from torch_uapd.nonlinear.proposal import steps
 from torch_uapd.solver.monitor import Monitor
 
 PACKAGE = Path(torch_uapd.__file__).parent
@@ -104,7 +105,8 @@ def test_the_schema_has_every_field_of_a_record(name):
 
 
 @pytest.mark.parametrize("name", SCENES)
-def test_gathering_evidence_leaves_the_state_as_it_is(name):
+def test_gathering_evidence_leaves_the_state_as_it_is(name, monkeypatch):
+    monkeypatch.setattr(steps, "_MOST_PARAMETERS", 0)  # A library's steps need no such evidence.
     looks = []
 
     def watch(frame, event, _):

@@ -81,11 +81,15 @@ class Derivative:
 
 
 def tracked_multipliers(rows: Bounds, multipliers: Tensor) -> Tensor:
-    """Return the multipliers, with the penalty and its graph for each soft row that pays it."""
+    """Return the multipliers, with the graph of the penalty for each soft row that pays it.
+
+    The solver's may be slightly below that penalty. To count a row at its bound too does no harm,
+    because the solution moves along such a row.
+    """
     if rows.penalty is None or not rows.penalty.requires_grad:
         return multipliers
-    is_paid = multipliers.abs() >= rows.penalty
-    return (multipliers.sign() * rows.penalty).where(is_paid, multipliers)
+    paid = rows.penalty.where(multipliers.abs() >= rows.penalty / 2, 0.0)
+    return multipliers + multipliers.sign() * (paid - paid.detach())
 
 
 def row_gaps(rows: Bounds, values: Tensor, multipliers: Tensor) -> Tensor:

@@ -52,7 +52,7 @@ class Objective:
         with torch.enable_grad():
             terms = [self._term(name, values) for name, values in self.lagrangian.functions()]
         # A row's gradient may be undefined where the loss's is not, as a norm's is at zero.
-        if terms and self._pulls != {}:
+        if terms and not (self._pulls == {} and self.is_alone):
             pulls = gradients_of(terms, self._layout.params)
             gradient = gradient + self._ranks.average(self._layout.joined(pulls))
         self._known[x] = _, values = loss, self._values

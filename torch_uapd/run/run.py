@@ -228,7 +228,8 @@ class Run:
     @contextlib.contextmanager
     def with_libraries(self, tol: float | None) -> Iterator[None]:
         """Let the steps of `solve` be a library's, under non-linear constraints."""
-        self.proposer = proposer = Proposer(tol or default_tolerance(self.setup.problem.eps))
+        proposer = Proposer(tol or default_tolerance(self.setup.problem.eps))
+        self.proposer = proposer if self.ranks.size == 1 else None
         try:
             yield
         finally:

@@ -134,7 +134,7 @@ def solve(
         message += _RANDOM_LOSS
     if status is Status.stalled and run.problem.eps > sys.float_info.epsilon:
         message += _FLOAT64
-    if status in _UNFINISHED and run.state.metric.has_kinks:
+    if status in _UNFINISHED and run.state.metric.has_kinks and run.state.metric.has_jump:
         message += _KINKS
     if status not in (Status.converged, Status.infeasible) and not supervisor.shows_feasible():
         message += " The rows do not hold yet."

@@ -41,6 +41,7 @@ class Supervisor:
         self._monitor: Monitor | None = None
         # The objective and x of the best point so far that meets the non-linear rows too.
         self._least: tuple[float, Tensor] | None = None
+        self._stall: Verdict | None = None  # the solver's, while a library tries again
         self._k_near = 0  # the first step at which x may be feasible
         if run.state.has_started:
             run.state.checks.request_check()  # The closure may be another than in the last call.
@@ -56,8 +57,12 @@ class Supervisor:
             self._consider_with_rows()
         if run.proposer and run.lagrangian and (run.proposer.is_running or run.proposer.residuals):
             self._monitor = None
+            if run.proposer.residuals:
+                self._stall = None
             evidence = Evidence(run.proposer.residuals)
             return self._reported(decide(evidence, self._tol)) if self._tol else None
+        if self._stall is not None:  # The library has found no feasible point either.
+            return self._stall
         if (k := run.lagrangian.state.updates.k) != self._k_update:  # New multipliers: a new loss.
             self._monitor, self._k_update = None, k
             return None
@@ -73,6 +78,7 @@ class Supervisor:
         verdict = self._aside(partial(self._check, monitor)) if is_due else None
         has_stalled = verdict and verdict.status is Status.stalled and run.lagrangian
         if has_stalled and run.proposer and run.proposer.may_try_again():
+            self._stall = verdict
             return None
         return self._reported(verdict)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...common.devices import Array
 from ...second_order.model import Ranges, finite_part
+from .model import Unusable
 from .scaled import MOST_ITERATIONS, Found, Scaled
 
 
@@ -62,6 +63,8 @@ def _call_pounce(
     y, info = problem.solve(start)
     if callbacks.error is not None:
         raise callbacks.error
+    if info["status_msg"] == "Diverging_Iterates":
+        raise Unusable
     return y, info
 
 

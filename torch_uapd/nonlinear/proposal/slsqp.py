@@ -52,7 +52,7 @@ def by_slsqp(scaled: Scaled, tol: float) -> Found:
         model.report(scaled.at(y))
         violation = abs(Ranges(scaled.lb, scaled.ub).violation(scaled.values(y))).max()
         is_tiny = abs(y - last).max() <= tol / 100 * abs(y).max()
-        is_tiny &= violation <= max(tol**2, model.rounding)
+        is_tiny &= violation <= max(tol**2, model.eps)
         last = y.copy()
         allowed = min(allowed + _CALLS_PER_ITERATION, model.calls + _SPARE_CALLS)
         if is_tiny or model.calls > allowed:

@@ -111,7 +111,7 @@ class Proposer:
         p = setup.problem
         is_smooth = not (p.options.stochastic or s.phase.is_stochastic or s.phase.tangents)
         is_precise = p.eps <= torch.finfo(torch.float32).eps
-        is_possible = objective.is_alone and len(s.x) <= _MOST_PARAMETERS and can_be_written(p)
+        is_possible = len(s.x) <= _MOST_PARAMETERS and can_be_written(p)
         self._due = math.inf
         if not (is_smooth and is_precise and is_possible and self._runs < _MOST_RUNS):
             return
