@@ -8,7 +8,7 @@ from scipy import optimize
 from torch.testing import assert_close
 
 from torch_uapd import LinearConstraint, NonlinearConstraint, argmin, prox
-from torch_uapd.layers import batch
+from torch_uapd.layers import modeller
 
 pytestmark = pytest.mark.usefixtures("only_newton")
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
@@ -310,7 +310,8 @@ def test_chunks_change_no_answer_and_no_gradient(monkeypatch):
     A = torch.rand(11, 1, 4, requires_grad=True)
     losses = nearest(target), lambda x: (x - target).cosh().sum(1)
     whole = [outcome(loss) for loss in losses]
-    monkeypatch.setattr(batch, "_CHUNK_ENTRIES", 60)
+    monkeypatch.setattr(modeller, "_GROUP_ENTRIES", 100)
+    monkeypatch.setattr(modeller, "_CHUNK_ENTRIES", 40)
     assert_close([outcome(loss) for loss in losses], whole)
 
 

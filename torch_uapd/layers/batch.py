@@ -31,7 +31,7 @@ from .calls import HALVES, Function
 from .rows import CPU, Rows, reshaped, to_host
 
 _MOST_ENTRIES = 1000  # of a problem, and soft rows, for dense steps: their cost is cubic
-_CHUNK_ENTRIES = 2**22  # of the dense matrices that are worked on at one time
+_MOST_MATRIX_ENTRIES = 2**22  # of a problem's rows, for dense steps
 
 
 class TrackedLimits(NamedTuple):
@@ -133,13 +133,6 @@ class Batch:
         values = [block.product(x) for block in self._blocks if block.function is None]
         return torch.cat([x.new_zeros(self.count, 0), *values], 1)
 
-    def chunks(self, mask: Mask) -> list[np.ndarray]:
-        """Return the problems of the mask, in groups whose dense matrices take bounded memory."""
-        n = self.entries
-        size = max(1, _CHUNK_ENTRIES // (n * (n + self.limits.rows.lb.shape[1])))
-        problems = np.flatnonzero(mask)
-        return [problems[first : first + size] for first in range(0, len(problems), size)]
-
     def index_of(self, problem: int) -> tuple[int, ...]:
         """Return a problem's place in the batch shape."""
         return tuple(map(int, np.unravel_index(problem, self.shape)))
@@ -167,7 +160,9 @@ class Batch:
         blocks = self.constraints.values()
         soft = sum(block.count for block in blocks if block.bounds.penalty is not None)
         matrix_entries = self.entries * sum(block.count for block in blocks)
-        is_small = max(self.entries, soft) <= _MOST_ENTRIES and matrix_entries <= _CHUNK_ENTRIES
+        is_small = (
+            max(self.entries, soft) <= _MOST_ENTRIES and matrix_entries <= _MOST_MATRIX_ENTRIES
+        )
         return is_small and (self.term is None or data.is_polyhedral(self.term))
 
     def _polyhedral_parts(self) -> tuple[Parts, list[Rows]]:

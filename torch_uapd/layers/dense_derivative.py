@@ -75,8 +75,7 @@ def _adjoint(
     entrywise = 3 if batch.limits.l1 else 2
     gradients = [np.zeros(like.shape) for like in (pull, point.values, *[pull] * entrywise)]
     is_unique = np.ones(batch.count, dtype=bool)
-    for problems in batch.chunks(np.count_nonzero(pull, 1) > 0):
-        model = modeller.model(point, problems)
+    for problems, model in modeller.models(point, np.count_nonzero(pull, 1) > 0):
         active = active_set.active_set(model, point.multipliers[problems], batch.eps)
         found = active_set.solve(model, active, units[problems], pull[problems], batch.eps)
         held = [found.entry_multipliers * mask for mask in active[:entrywise]]

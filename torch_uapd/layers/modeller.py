@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,9 +11,19 @@ from torch import Tensor
 from ..common.devices import Array
 from ..second_order import derivatives
 from ..second_order.derivatives import random_vector
-from ..second_order.model import Model, diagonals, finite_part, positive_or, times, transposed_times
+from ..second_order.model import (
+    Mask,
+    Model,
+    diagonals,
+    finite_part,
+    positive_or,
+    times,
+    transposed_times,
+)
 from .point import Point
 
+_GROUP_ENTRIES = 2**25  # of the derivatives that are held at one time
+_CHUNK_ENTRIES = 2**21  # of the models that are worked on at one time, each with several copies
 _ROUNDINGS = 8  # of its terms: how far a product with an unchanged Hessian may differ
 
 
@@ -21,8 +33,22 @@ class Modeller:
         self._first = first
         self._known: Array | None = None  # all the Hessians, or one if they take too much memory
 
-    def model(self, point: Point, problems: np.ndarray, last: Point | None = None) -> Model:
-        """If the step from `last` shows no change of the Hessians, they are not tested further."""
+    def models(
+        self, point: Point, mask: Mask, last: Point | None = None
+    ) -> Iterator[tuple[np.ndarray, Model]]:
+        """Yield these problems in chunks, with their models.
+
+        Each backward pass runs over the whole batch, so the derivatives of several chunks are taken
+        together. If the step from `last` shows no change of the Hessians, they are kept.
+        """
+        batch = point.batch
+        entries = batch.entries * (batch.entries + point.values.shape[1])  # of one model
+        for group in _split(np.flatnonzero(mask), _GROUP_ENTRIES // entries):
+            model = self._model(point, group, last)
+            for chunk in _split(np.arange(len(group)), _CHUNK_ENTRIES // entries):
+                yield group[chunk], model.select(np.bincount(chunk, minlength=len(group)) > 0)
+
+    def _model(self, point: Point, problems: np.ndarray, last: Point | None) -> Model:
         batch = point.batch
         chosen = slice(None) if len(problems) == batch.count else problems
         gradient = point.gradient[chosen]
@@ -70,6 +96,11 @@ class Modeller:
         else:
             self._known[problems] = found
         return found
+
+
+def _split(problems: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    size = max(size, 1)
+    return (problems[first : first + size] for first in range(0, len(problems), size))
 
 
 def _is_unchanged(point: Point, problems: np.ndarray, hessians: Array, last: Point | None) -> bool:

@@ -68,15 +68,14 @@ class Newton:
         self._downhill = np.zeros(first.x.shape)  # a move along which the loss curves down, or zero
 
     def run(self, max_steps: int) -> None:
-        for problems in self.batch.chunks(self.is_running):
-            self._propose(problems, self.modeller.model(self.point, problems))
+        for problems, model in self.modeller.models(self.point, self.is_running):
+            self._propose(problems, model)
         for step in range(1, max_steps + 1):
             if not self.is_running.any():
                 return
             last = self.point
             self._search()
-            for problems in self.batch.chunks(self.is_running):
-                model = self.modeller.model(self.point, problems, last)
+            for problems, model in self.modeller.models(self.point, self.is_running, last):
                 needs_step = self._review(problems, model, is_last=step == max_steps)
                 if needs_step.any():
                     self._propose(problems[needs_step], model.select(needs_step))

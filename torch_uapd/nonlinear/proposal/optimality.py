@@ -30,9 +30,6 @@ class Tested(NamedTuple):
     violation: float  # the largest, relative to its row's size
     stationarity: float  # the largest relative residual
 
-    def is_within(self, tol: float) -> bool:
-        return self.violation <= tol and self.stationarity <= tol
-
 
 def tested(model: Model, found: Found, tol: float) -> Tested:
     program = model.program

@@ -11,6 +11,7 @@ import sys
 from typing import NamedTuple
 
 from ...common.devices import Array
+from ..penalties import ACCURACY
 from .interior_points import by_interior_points
 from .model import REACH, Iterate, Model, PatternChanged, Unusable
 from .optimality import Tested, tested
@@ -88,7 +89,7 @@ def _first_point(model: Model, x: Array, generic: Array) -> Linearised:
 
 
 class _Results:
-    """Keeps a solution, or else the lowest feasible point that has not run away."""
+    """Keeps the solution that meets the rows best, or else the lowest feasible point."""
 
     def __init__(self, model: Model, start: Linearised, tol: float) -> None:
         self.best: Tested | None = None
@@ -97,11 +98,15 @@ class _Results:
         self._farthest = model.units(start, is_first=True)[0].max() / sys.float_info.epsilon
 
     def add(self, new: Tested) -> None:
+        """A point that has run away does not count."""
         if not (new.violation <= self._tol and abs(new.at.z).max() <= self._farthest):
             return
-        self.is_solved = new.stationarity <= self._tol
-        if self.is_solved or self.best is None or new.at.objective < self.best.at.objective:
-            self.best = new
+        self.best = min(filter(None, (self.best, new)), key=self._rank)
+        self.is_solved = self._rank(self.best) <= (0, ACCURACY * self._tol)
+
+    def _rank(self, result: Tested) -> tuple[int, float]:
+        is_stationary = result.stationarity <= self._tol
+        return (0, result.violation) if is_stationary else (1, result.at.objective)
 
 
 def _try_slsqp(model: Model, start: Linearised, results: _Results, tol: float) -> None:
