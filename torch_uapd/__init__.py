@@ -3,6 +3,7 @@
 from . import prox
 from .constraints.linear import LinearConstraint
 from .constraints.nonlinear import NonlinearConstraint
+from .inference.result import Covariance
 from .layers.argmin import argmin
 from .layers.projection import Projection
 from .layers.results import Solution
@@ -13,6 +14,7 @@ from .tensorboard import TensorBoardLogger
 __version__ = "0.1.0"
 __all__ = [
     "UAPD",
+    "Covariance",
     "LinearConstraint",
     "NonlinearConstraint",
     "Projection",

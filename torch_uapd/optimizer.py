@@ -21,6 +21,8 @@ from .evaluation.closure import NO_CLOSURE, NO_LOSS, Closure, NoGradient, Skippe
 from .evaluation.once import call_once
 from .evaluation.ranks import Membership
 from .evaluation.refusals import refuse_dropped_closures, refuse_sharded_optimizer
+from .inference.covariance import covariance
+from .inference.result import Covariance
 from .inputs import arguments, learning_rate
 from .inputs.arguments import Group
 from .inputs.setup import Setup, nothing_can_move
@@ -252,6 +254,28 @@ class UAPD(torch.optim.Optimizer):
             result = solve(self._run, self.param_groups, step, closure, limits, progress)
         self._report_lr()
         return result
+
+    def covariance(
+        self, closure: Callable[[], Tensor], *, kind: Literal["sandwich", "hessian"] = "sandwich"
+    ) -> Covariance:
+        """Estimate the covariance of the parameters, which must solve these losses' sum or mean.
+
+        Args:
+            closure: Returns one loss for each observation.
+            kind: "sandwich" for Huber and White's estimate, which suits any smooth loss. "hessian"
+                for the inverse observed information, if the losses are negative log-likelihoods.
+                Only that also takes their sum.
+
+        Raises:
+            ValueError: The data do not identify some parameters, they are no solution, or the loss
+                has a kink there or is random.
+        """
+        names: dict[Tensor, str] = {}
+        for group in self.param_groups:
+            names.update(zip(group["params"], group.get("param_names", ()), strict=False))
+        run = self._run.preview(self._groups())
+        params = enumerate(run.setup.layout.params)
+        return covariance(run, closure, kind, [names.get(p, f"param{i}") for i, p in params])
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, without the profiling that would slow down each trial."""

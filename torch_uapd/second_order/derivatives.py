@@ -97,7 +97,7 @@ def pass_entries(outputs: Tensor, first: Tensor | None = None) -> int:
     return entries
 
 
-def has_custom_backward(outputs: Tensor, first: Tensor) -> bool:
+def has_custom_backward(outputs: Tensor, first: Tensor | None = None) -> bool:
     """Whether they pass through an `autograd.Function`, which may lack a second derivative."""
     return any(isinstance(node, BackwardCFunction) for node in _nodes(outputs, first))
 

@@ -47,9 +47,7 @@ class Proposer:
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
-        self.residuals: Residuals | None = (
-            None  # of the last step's point, if a library ended there
-        )
+        self.residuals: Residuals | None = None  # if a library has ended in the last step
         self._worker: Worker[Derivatives] | None = None
         self._runs = 0
         self._start_x: Tensor | None = None
