@@ -116,8 +116,28 @@ def test_the_sandwich_sums_the_influence_of_each_observation(name):
         **options(),
     ).x
     scores = (fit.X * (fit.X @ fit.w.detach() - fit.y)[:, None]) / 200
-    influences = scores @ (moved[:3] - moved[3:]) / 2e-4
+    influences = (scores - scores.mean(0)) @ (moved[:3] - moved[3:]) / 2e-4
     assert_close(found, influences.T @ influences, atol=1e-7, rtol=1e-4)
+
+
+@pytest.mark.parametrize("scale", [0.5, 100])
+@pytest.mark.parametrize("has_row", [False, True])
+def test_a_loss_that_was_solved_at_another_scale(scale, has_row):
+    def errors(scale):
+        torch.manual_seed(0)
+        options = {"prox": prox.L1(60 * scale) + prox.NonNegative()}
+        options["constraints"] = LinearConstraint([1, 1, 1], ub=1) if has_row else None
+        fit = Regression((1, -0.5, 1), lambda losses: scale * losses.sum(), **options)
+        return fit.opt.covariance(fit.losses).standard_errors
+
+    assert (errors(1) > 0).tolist() == [True, False, True]
+    assert_close(errors(scale), errors(1), atol=1e-6, rtol=0)
+
+
+def test_parameters_outside_their_set_are_no_solution():
+    fit = Regression((1, -1, 1))
+    with pytest.raises(ValueError, match="standard errors away"):
+        UAPD([fit.w], prox=prox.NonNegative()).covariance(fit.losses)
 
 
 def test_the_intervals_cover_the_truth_as_often_as_they_say():

@@ -2,11 +2,12 @@
 
 With M the sensitivity of the solution to the gradient of the summed losses, the inverse observed
 information is M, and the sandwich is M S M, where S sums the outer products of the observations'
-gradients (Huber and White).
+centred gradients (Huber and White).
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -79,25 +80,35 @@ class _Estimator:
         scores = None
         if self._kind == "sandwich":
             gradients = losses.jacobian()
+            gradients -= gradients.mean(0)  # A penalty keeps their mean from zero.
             scores = gradients.T @ gradients
             del gradients
 
         # The penalties weigh differently against the sum and the mean, so find which was solved.
         outcomes = []
-        for weight in dict.fromkeys([1.0, 1 / len(ones)]):
+        for weight in dict.fromkeys([1.0, 1 / len(ones), self._last_weight(losses.values)]):
             found = sensitivity(self._fit(weight * gradient, weight * hessian), self._tol)
             M = weight * found.matrix
             matrix = M if scores is None else M @ scores @ M
             outcomes.append((self._distance(found, matrix), found, matrix))
+            if outcomes[-1][0] <= self._tol**0.5:
+                break
         distance, found, matrix = min(outcomes, key=lambda outcome: outcome[0])
         self._refuse_kinks(found, losses, gradient, hessian)
         self._refuse_flat_directions(found)
         if not distance <= _NEAR:
+            count = f"about {distance:.2g}" if distance < math.inf else "many"
             raise ValueError(
-                f"The parameters do not solve the sum or the mean of these losses: they are about "
-                f"{distance:.2g} standard errors away. Call solve with the same losses first."
+                f"The parameters do not solve the sum or the mean of these losses: they are "
+                f"{count} standard errors away. Call solve with the same losses first. If you "
+                "have, the loss may fall without end, as on classes that can be separated."
             )
         return (matrix + matrix.T) / 2
+
+    def _last_weight(self, losses: Tensor) -> float:
+        """Return the multiple of these losses' sum that the last step has seen, or else 1."""
+        ratio = float(self._run.stats.loss / losses.sum())
+        return ratio if 0 < ratio < math.inf else 1.0
 
     def _losses(self) -> Derivatives:
         losses = self._closure()
@@ -152,10 +163,12 @@ class _Estimator:
 
     def _distance(self, found: Sensitivity, matrix: Tensor) -> float:
         """Return the length of a Newton step in standard errors, less what the tolerance allows."""
-        step = (found.matrix @ found.residual).abs()
-        excess = (step - _MARGIN * self._tol * self._x.abs()).clamp(min=0)
+        step = (found.matrix @ found.residual + found.offset).abs()
+        size = (self._x / found.units).abs().max() * found.units
+        allowed = _MARGIN * self._tol * (self._x.abs() + self._tol**0.5 * size)
+        excess = (step - allowed).clamp(min=0)
         distances = (excess / matrix.diagonal().sqrt()).where(excess != 0, 0.0)
-        return float(distances.nan_to_num(torch.inf).max())
+        return float(distances.nan_to_num(torch.inf, torch.inf).max())
 
     def _refuse_kinks(
         self, found: Sensitivity, losses: Derivatives, gradient: Tensor, hessian: Tensor

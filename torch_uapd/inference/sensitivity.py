@@ -41,6 +41,7 @@ class Sensitivity(NamedTuple):
     directions: Tensor  # the free ones, as columns in the user's units. They diagonalise M.
     curvatures: Tensor  # along each of them, rising
     residual: Tensor  # the part of the gradient that nothing bears
+    offset: Tensor  # how far x is from the bounds and the rows that are taken as active
     units: Tensor
 
     @property
@@ -88,7 +89,12 @@ def sensitivity(fit: Fit, tol: float) -> Sensitivity:
     basis[basis.norm(dim=1) < tol] = 0.0  # The constraints fix these entries.
     reduced = basis.T @ (hessian * units * units[:, None]) @ basis
     curvatures, vectors = torch.linalg.eigh(reduced + along.T * (1 / slopes - 1) @ along)
-    return Sensitivity(units[:, None] * basis @ vectors, curvatures, free @ residual / units, units)
+    move = (x - v) / units
+    gaps = ((fit.values - bounds.active_bound(stepped, fit.values)) / norms)[is_active]
+    to_rows = Vh[:rank].T @ (gaps @ U[:, :rank] / singular[:rank])
+    offset = units * (move + free @ (to_rows - free.T @ move))
+    directions = units[:, None] * basis @ vectors
+    return Sensitivity(directions, curvatures, free @ residual / units, offset, units)
 
 
 def _metric(hessian: Tensor, terms: Sequence[Term]) -> Tensor:
