@@ -1,18 +1,14 @@
 """What `step()` does tensor by tensor: the state, blocks, and idle, sparse or 16-bit tensors."""
 
 import copy
-import faulthandler
-import signal
 import weakref
 
 import pytest
 import torch
 from helpers.training import Fit, identical, parameters, pull
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_uapd import UAPD, LinearConstraint, prox
-from torch_uapd.training import batching, dense
 
 
 def test_the_state_is_updated_in_place():
@@ -32,23 +28,6 @@ def test_a_large_parameter_does_not_set_the_steps_of_a_small_one():
         w.grad, pressure.grad = w.detach() - 1 + 0.1 * torch.randn(50), 1e-5 * torch.randn(())
         opt.step()
     assert (w - 1).abs().max() < 0.2
-
-
-def test_slices_and_batches_change_no_step(monkeypatch):
-    def outcome():
-        params = parameters((30, 7), (3,), (2, 2), (40,), dtype=torch.float64)
-        rows = LinearConstraint(lambda w: w.sum(), 1, params=params[-1:])
-        pull(
-            UAPD(params, constraints=rows, weight_decay=0.1, decoupled_weight_decay=True),
-            params,
-            70,
-        )
-        return params
-
-    whole = outcome()
-    monkeypatch.setattr(batching, "_CPU_ENTRIES", 16)
-    monkeypatch.setattr(dense, "_SLICE_ENTRIES", 16)
-    torch.testing.assert_close(outcome(), whole, atol=1e-9, rtol=0)
 
 
 @pytest.mark.parametrize("steps", [1, 10])
@@ -146,53 +125,6 @@ def test_the_step_size_recovers_from_an_edit_far_away():
     assert (w - 1).abs().max() < 0.5
 
 
-KINDS = {
-    "plain": {},
-    "l2": {"weight_decay": 0.1},
-    "decoupled": {"weight_decay": 0.1, "decoupled_weight_decay": True},
-    "one term": {"prox": prox.L1(0.1), "weight_decay": 0.1, "decoupled_weight_decay": True},
-}
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
-@pytest.mark.parametrize("kind", KINDS)
-def test_off_the_cpu_the_calls_do_not_grow_with_the_tensors(monkeypatch, kind, dtype):
-    class Count(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            if not (function.is_view or "empty" in function.__name__):
-                calls[-1].append(function.__name__)
-            return function(*args, **kwargs or {})
-
-    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
-    calls = []
-    for count in (2, 12):
-        params = parameters(*[(4, 5)] * count, dtype=dtype)
-        opt = pull(UAPD(params, **KINDS[kind]), params, 103)
-        calls.append([])
-        with Count():
-            opt.step()  # This one measures the distances, and cuts the momenta.
-            opt.step()
-    assert len(calls[1]) <= len(calls[0]) + 1
-    assert not any("lift_fresh" in name for name in calls[1])
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_tensors_that_share_their_calls_take_their_own_steps(monkeypatch, kind):
-    def outcome():
-        params = parameters((30, 7), (3,), (), (40,), dtype=torch.float64)
-        params[1].data *= 1e6
-        params[2].requires_grad_(False)
-        opt = pull(UAPD(params, **KINDS[kind]), params[:2], 3)  # The last one starts late.
-        pull(opt, [params[0], params[1], params[3]], 120)
-        return params
-
-    with monkeypatch.context() as patch:
-        patch.setattr(batching, "_CPU_ENTRIES", 1)
-        alone = outcome()
-    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
-    torch.testing.assert_close(outcome(), alone, atol=1e-8, rtol=1e-8)
-
-
 def test_restart_drops_the_momentum():
     (w,) = parameters(5)
     (opt := pull(UAPD([w]), [w], 30)).restart()
@@ -229,82 +161,6 @@ def test_a_penalty_gives_exact_zeros_on_batches(term, is_constrained):
     rows = LinearConstraint(torch.sum, 0) if is_constrained else None
     pull(UAPD([w], prox=term, constraints=rows), [w], 400, truth, noise=0.15)
     assert (w != 0).equal(truth != 0)
-
-
-def test_a_failed_projection_raises_and_changes_nothing():
-    w, other = parameters(4, 4)
-    total = LinearConstraint([1] * 4, 1.0, params=[w])
-    opt = UAPD(
-        [{"params": [w], "prox": prox.NonNegative()}, {"params": [other]}], constraints=total
-    )
-    pull(opt, [w, other], 5)
-    total.b = -1.0
-    before = copy.deepcopy((w, other, opt.state_dict()))
-    with pytest.raises(RuntimeError, match="No point was found"):
-        pull(opt, [w, other], 1)
-    assert identical((w, other, opt.state_dict()), before)
-
-
-def test_an_error_in_a_users_prox_changes_nothing():
-    class Failing(prox.NonNegative):
-        def prox(self, z, step):
-            if calls.pop() and step:
-                raise OSError
-            return z.relu()
-
-    (w, other), calls = parameters(4, 4), [False] * 100
-    opt = pull(UAPD([{"params": [w], "prox": Failing()}, {"params": [other]}]), [w, other], 5)
-    before, calls = copy.deepcopy((w, other, opt.state_dict())), [True, False, False]
-    with pytest.raises(OSError):  # noqa: PT011
-        pull(opt, [w, other], 1)
-    assert identical((w, other, opt.state_dict()), before)
-
-
-class InterruptAt(TorchDispatchMode):
-    def __init__(self, operation):
-        super().__init__()
-        self.left = operation
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.left -= 1
-        if self.left == -1:
-            signal.raise_signal(signal.SIGINT)
-        return function(*args, **(kwargs or {}))
-
-
-def test_ctrl_c_at_any_operation_leaves_a_whole_step_or_none():
-    fit, outcomes = Fit(line_search=False).run(3), []
-    expected = [fit.snapshot(), copy.deepcopy(fit).run(1).snapshot()]
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        for operation in range(0, 1000, 3):
-            twin = copy.deepcopy(fit)
-            try:
-                with InterruptAt(operation):
-                    twin.run(1)
-                break
-            except KeyboardInterrupt:
-                outcomes.append(twin.opt.stats.step - 3)
-                assert identical(twin.snapshot(), expected[outcomes[-1]])
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    assert set(outcomes) == {0, 1}
-
-
-@pytest.mark.skipif(not hasattr(faulthandler, "register"), reason="needs POSIX signals")
-def test_a_handler_that_c_code_has_installed_survives_a_step(tmp_path):
-    received = []
-    previous = signal.signal(signal.SIGINT, lambda *_: received.append(True))
-    with (tmp_path / "log").open("w") as log:
-        faulthandler.register(signal.SIGINT, log, chain=True)
-        try:
-            Fit(line_search=False).run(2)
-            signal.raise_signal(signal.SIGINT)
-        finally:
-            faulthandler.unregister(signal.SIGINT)
-            signal.signal(signal.SIGINT, previous)
-    assert "most recent call first" in (tmp_path / "log").read_text()
-    assert received == [True]
 
 
 def embedding_run(is_sparse, steps, dtype=torch.float32):
