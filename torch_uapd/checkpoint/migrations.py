@@ -73,7 +73,8 @@ def _from_format_1(record: Saved, _: Saved) -> Saved:
 
 def _from_format_2(record: Saved, checkpoint: Saved) -> Saved:
     """Format 2 was made of pairs, had v only under the parameters, and one step size for all."""
-    groups, own = checkpoint["param_groups"], checkpoint["state"]
+    groups = checkpoint["param_groups"]
+    own = checkpoint["state"]
     keys = [key for group in groups for key in group["params"]]
     vs = {keys.index(key): as_real(own[key]["v"]) for key in keys if own.get(key)}
     # A weight decay of 0 was saved as an empty dictionary. Format 1 had none.
@@ -106,7 +107,9 @@ def _renamed(state: Saved) -> Saved:
 def _split_by_tensor(state: Saved, vs: dict[int, Tensor]) -> Saved:
     """Give each tensor the model's radius for an entry, and its own part of the gradients' sum."""
     now, old, pace, counts = (state[k] for k in ("iterate", "one gradient", "pace", "counts"))
-    n, mean, M = len(now["x"]), float(old["squares"].mean()), pace["M"]
+    n = len(now["x"])
+    mean = float(old["squares"].mean())
+    M = pace["M"]
     vectors = now["v"] - now["x"], old["squares"], old["start"]
     pieces = (vector.split([v.numel() for v in vs.values()]) for vector in vectors)
     tensors = []

@@ -28,7 +28,8 @@ def encode(
     run: Trainer, states: States, index: Mapping[Tensor, int]
 ) -> tuple[Entries, dict[Tensor, Entries]]:
     """Return the record's part, and the buffers of sharded parameters."""
-    recorded, own = {}, {}
+    recorded = {}
+    own = {}
     for param, state in states.items():
         if param not in index:
             continue
@@ -53,7 +54,8 @@ def decode(
     part: Entries, own: Mapping[Tensor, Entries], params: Sequence[Tensor], setup: Setup
 ) -> Trainer:
     """Return a trainer that shares no memory with the checkpoint."""
-    like, states = setup.assembly.system.lb, States()
+    like = setup.assembly.system.lb
+    states = States()
     for name, lam in part["multipliers"].items():
         require_sound(f"the {name} multipliers", lam, like.shape)
     multipliers = Multipliers(

@@ -117,7 +117,8 @@ def load(
     """Read a checkpoint, and check it against this problem. This changes nothing."""
     with validation.reading():
         record = _record(checkpoint)
-        options, saved_groups = Options(**record["options"]), checkpoint["param_groups"]
+        options = Options(**record["options"])
+        saved_groups = checkpoint["param_groups"]
         sizes = [[len(group["params"]) for group in side] for side in (saved_groups, groups)]
         validation.require_same("parameter groups of sizes", *sizes)
         extras = list(map(_users_keys, saved_groups, record["groups"]))
@@ -161,8 +162,10 @@ def _own_entries(
 
 
 def _state(setup: Setup, record: packing.Record) -> State:
-    layout, saved = setup.layout, record["state"]["iterate"]
-    n, m = sum(shape.numel() for shape in layout.shapes), setup.assembly.system.rows
+    layout = setup.layout
+    saved = record["state"]["iterate"]
+    n = sum(shape.numel() for shape in layout.shapes)
+    m = setup.assembly.system.rows
     for name, size in ("x", n), ("v", n), ("lam", m), ("lam_mean", m):
         validation.require_sound(name, saved[name], [size])
     # The parameters' device may lack the checkpoint's dtype.

@@ -39,7 +39,8 @@ def placed_like(tensor: Any, param: Any) -> Tensor:
     if not is_sharded(param):
         return whole(tensor)
     if not is_sharded(tensor):
-        module, mesh = _dtensor_module(), param.device_mesh
+        module = _dtensor_module()
+        mesh = param.device_mesh
         tensor = module.DTensor.from_local(tensor, mesh, [module.Replicate()] * mesh.ndim)
     is_placed = tensor.placements == param.placements
     return tensor if is_placed else tensor.redistribute(param.device_mesh, param.placements)

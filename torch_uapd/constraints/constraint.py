@@ -68,7 +68,8 @@ class Constraint(Holder):
         """Return lb and ub with one entry for each row of an image of this shape."""
         if self.b is not None:
             return (b := self._per_row("b", shape, 0.0)), b
-        lb, ub = self._per_row("lb", shape, -math.inf), self._per_row("ub", shape, math.inf)
+        lb = self._per_row("lb", shape, -math.inf)
+        ub = self._per_row("ub", shape, math.inf)
         if (crossed := (lb.cpu() > ub.cpu()).nonzero()).numel():
             row = int(crossed[0])
             raise ValueError(

@@ -139,7 +139,8 @@ def _packed(A: Tensor) -> Tensor:
 def _unpacked(packed: Tensor) -> Tensor:
     packed = devices.hosted(packed)
     *shape, count = packed[:3].tolist()
-    indices, bits = packed[3 : 3 + 2 * count].view(2, count), packed[3 + 2 * count :].clone()
+    indices = packed[3 : 3 + 2 * count].view(2, count)
+    bits = packed[3 + 2 * count :].clone()
     values = bits.view(torch.complex128 if len(bits) > count else torch.float64)
     return torch.sparse_coo_tensor(
         indices, values, shape, device=packed.device, check_invariants=True

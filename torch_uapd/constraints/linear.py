@@ -54,7 +54,10 @@ class LinearConstraint(Constraint):
         if A is None:
             raise ValueError("A is missing: bounds need a matrix or a function to apply to.")
         refuse_operator(A)
-        self.A, self.b, self.lb, self.ub = None if callable(A) else A, b, lb, ub
+        self.A = None if callable(A) else A
+        self.b = b
+        self.lb = lb
+        self.ub = ub
         self.penalty = penalty
         if self._params is None and self._may_be_a_batch():
             self._check_values()  # Whatever takes the constraint checks the shapes.
@@ -99,7 +102,8 @@ class LinearConstraint(Constraint):
         dtype = torch.promote_types(
             x.dtype, torch.complex64 if self.A.is_complex() else torch.float32
         )
-        A, there = self._precise("A"), devices.hosted(x) if self.A.is_sparse else x
+        A = self._precise("A")
+        there = devices.hosted(x) if self.A.is_sparse else x
         return (devices.cast(A, there.device, dtype) @ there.to(dtype)).to(x.device)
 
     def _check(self) -> None:

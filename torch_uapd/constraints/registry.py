@@ -76,7 +76,8 @@ def bind(
     bindings: Mapping[str, Binding], new: Iterable[tuple[str | None, Any]], held: Sequence[Tensor]
 ) -> dict[str, Binding]:
     """Return the bindings with these (name, constraint) pairs, for an optimizer's tensors."""
-    bindings, known = dict(bindings), dict.fromkeys(held)
+    bindings = dict(bindings)
+    known = dict.fromkeys(held)
     trainable = tuple(p for p in known if p.requires_grad)
     for name, constraint in by_name(new, bindings).items():
         params = constraint._params or trainable

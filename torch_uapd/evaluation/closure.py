@@ -85,7 +85,9 @@ class Evaluator:
                 raise ValueError(_UNLIKE_RANKS)
             self._inherited = any(inherited)
         self._closure = (lambda: 0.0) if addition and not closure else closure
-        self._ranks, self._loaded, self._addition = ranks, x, addition
+        self._ranks = ranks
+        self._loaded = x
+        self._addition = addition
         self._good = x  # the last point at which the closure worked, or else the start of the step
         self.calls = 0
         self.replay.mark()
@@ -120,7 +122,8 @@ class Evaluator:
 
     def __call__(self, x: Tensor) -> Point:
         """Return h, which is the loss and the weight decay."""
-        ranks, decay = self._ranks, self._decay
+        ranks = self._ranks
+        decay = self._decay
         point = self._loss(x) if ranks.size == 1 else self._relay.together(ranks, self._loss, x)
         if not decay:
             return point

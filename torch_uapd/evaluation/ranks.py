@@ -32,7 +32,8 @@ class Membership:
                 "process_group must be a group that this rank belongs to, None for all ranks or "
                 f"False for none, but it is {group!r}."
             )
-        self._group, self._is_lost = group, is_lost
+        self._group = group
+        self._is_lost = is_lost
         self._size = dist.get_world_size(group) if is_group else 0
         self._is_world = is_group and self._size == dist.get_world_size()
 
@@ -59,7 +60,8 @@ class Ranks:
     """The ranks of a process group. With one rank, nothing is exchanged."""
 
     def __init__(self, group: Any, size: int, device: torch.device) -> None:
-        self._group, self.size = group, size
+        self._group = group
+        self.size = size
         self.is_first = size == 1 or dist.get_rank(group) == 0
         self._device = device if size == 1 else _carrier(group, device)
 

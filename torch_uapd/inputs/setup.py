@@ -70,7 +70,8 @@ class Setup:
             return Setup(groups, self.bindings, self.options)
         if (versions := self._data_versions()) != self._data:
             other = Setup(groups, self.bindings, self.options)
-            old, new = self.fingerprint, other.fingerprint
+            old = self.fingerprint
+            new = other.fingerprint
             if len(old) != len(new) or not all(map(torch.equal, old, new)):
                 return other
             self._data = versions  # The same rows again, as after the model's load_state_dict.
@@ -112,7 +113,8 @@ class Setup:
         return data_versions([*tensors, *self._constants])
 
     def _take_options(self, groups: Sequence[Group]) -> None:
-        spans, self._l2_of_groups = self.layout.spans, [g.options.l2 for g in groups]
+        spans = self.layout.spans
+        self._l2_of_groups = [g.options.l2 for g in groups]
         pairs = zip(groups, self._l2_of_groups, strict=True)
         self.l2 = {p: c for group, c in pairs for p in group.params if p in spans}
         self.decay = Decay({(spans[p].start, spans[p].stop): c for p, c in self.l2.items()})
@@ -123,7 +125,8 @@ class Setup:
         return self._kinds() == other._kinds()
 
     def _kinds(self) -> list[Any]:
-        layout, terms = self.layout, self.problem.geometry.terms
+        layout = self.layout
+        terms = self.problem.geometry.terms
         kinds = [(t.span, t.prox._is_entrywise, t.prox._is_bregman) for t in terms]
         vector = list(map(id, layout.params)), layout.shapes, layout.dtype, layout.device
         return [vector, kinds, self.problem.plan.steps_before_exact]

@@ -87,7 +87,8 @@ class Lagrangian:
 
     def refresh(self) -> None:
         """Read the bounds that may have changed."""
-        changed, versions = {}, {}
+        changed = {}
+        versions = {}
         for name, rows in self.state.rows.items():
             constraint = self.bindings[name].constraint
             versions[name] = data_versions(constraint._data())
@@ -161,7 +162,8 @@ class Lagrangian:
         return self.terms.collect(optional=self.with_fun)
 
     def duals(self) -> dict[str, Tensor]:
-        rows, first = self.state.rows, self.state.first
+        rows = self.state.rows
+        first = self.state.first
         return {
             name: (rows[name].dual if name in rows else first.get(name, self.like))
             .flatten()

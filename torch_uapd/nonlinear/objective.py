@@ -26,7 +26,9 @@ class Objective:
     """Takes part in each call of the closure, within one step or check."""
 
     def __init__(self, lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> None:
-        self.lagrangian, self._layout, self._ranks = lagrangian, layout, ranks
+        self.lagrangian = lagrangian
+        self._layout = layout
+        self._ranks = ranks
         # The closure's loss and the rows' values, at each point that is still held.
         self._known = WeakTensorKeyDictionary()
         self.is_alone = ranks.size == 1
@@ -79,7 +81,8 @@ class Objective:
 
     def store_values(self, h: Oracle, x: Tensor) -> dict[str, Rows]:
         """Put the loss and the values at x in the state, and return the rows that took them."""
-        values, old = self.values_at(h, x), self.lagrangian.state.rows
+        values = self.values_at(h, x)
+        old = self.lagrangian.state.rows
         rows = {n: old[n]._replace(values=c) for n, c in values.items() if not old[n].averages}
         self.lagrangian.update(rows)
         self.lagrangian.note_loss(self._known[x][0] if x in self._known else math.nan)
@@ -110,7 +113,8 @@ class Objective:
 
     def _term(self, name: str, values: Tensor) -> Tensor:
         """Record the values, and return a zero whose gradient is that of the rows' term."""
-        lagrangian, ranks = self.lagrangian, self._ranks
+        lagrangian = self.lagrangian
+        ranks = self._ranks
         flat = devices.like(checked(name, values).flatten(), lagrangian.like)
         rows = lagrangian.rows(name, values.shape)
         if name not in lagrangian.state.rows:

@@ -12,17 +12,20 @@ from .state import Rows, RowScales
 
 # A violation of a row's own reach first pulls with the first multiple of the loss's slope, and at
 # least the second of |λ|. Both are over the root of the number of entries.
-_WEIGHT, _OF_MULTIPLIER = 60, 10
+_WEIGHT = 60
+_OF_MULTIPLIER = 10
 RAISE = 10
 _MOST_NOISE = 0.03  # in the pull, relative to the loss's gradient
 # Where updates still help, rows are met to this fraction of `tol`. None is asked to beat so many
 # roundings.
-ACCURACY, _ROUNDINGS = 0.01, 16
+ACCURACY = 0.01
+_ROUNDINGS = 16
 
 # A row's size grows with its distance from the origin. So it counts as at most the first multiple
 # of its bound, and of the violation that would be worth the whole objective. Those may be zero,
 # so at least the second fraction of it remains.
-_MOST_SIZE, _LEAST_SIZE = 100, 1e-4
+_MOST_SIZE = 100
+_LEAST_SIZE = 1e-4
 
 ByName = Mapping[str, Rows]
 
@@ -35,7 +38,8 @@ def with_sizes(rows: Rows, sizes: Tensor, changes: Tensor, is_origin: bool) -> R
     reach = changes + distance.nan_to_num_(posinf=0.0)
     if rows.scales is None:
         is_unknown = (reach == 0) | (distance == 0) & is_origin
-        raised, first = torch.ones_like(reach), reach.masked_fill(is_unknown, torch.inf)
+        raised = torch.ones_like(reach)
+        first = reach.masked_fill(is_unknown, torch.inf)
     else:
         *_, raised, first = rows.scales
     return rows._replace(scales=RowScales(sizes, reach.where(reach > 0, 1.0), raised, first))
@@ -97,7 +101,9 @@ def hold(rows: ByName, tol: float, eps: float, f: float, accuracy: float) -> boo
 def _allowed(rows: Rows, tol: float, eps: float, f: float) -> Tensor:
     """Return each row's tolerance, where the objective is f."""
     assert rows.values is not None
-    scales, lb, ub = _scales(rows), rows.bounds.lb, rows.bounds.ub
+    scales = _scales(rows)
+    lb = rows.bounds.lb
+    ub = rows.bounds.ub
     bound = torch.where(rows.values - lb < ub - rows.values, lb, ub).abs_()
     own = (abs(f) / rows.dual.abs()).fmin(bound.masked_fill_(bound == 0, torch.inf))
     sizes = (_MOST_SIZE * own).clamp_(_LEAST_SIZE * scales.sizes, scales.sizes)

@@ -100,7 +100,8 @@ def _over_ranks(
     if len(shapes) < len(lagrangian.bindings):
         for theirs in ranks.objects({name: tuple(values.shape) for name, values in means.items()}):
             shapes = theirs | shapes
-    names, like = [name for name in lagrangian.bindings if name in shapes], lagrangian.like
+    names = [name for name in lagrangian.bindings if name in shapes]
+    like = lagrangian.like
     sizes = [math.prod(shapes[name]) for name in names]
     parts = [np.ravel(means.get(n, np.zeros(size))) for n, size in zip(names, sizes, strict=True)]
     own = from_host(np.concatenate([*parts, [name in means for name in names]]), like)

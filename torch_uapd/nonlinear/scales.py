@@ -48,8 +48,10 @@ def first_scales(x: Tensor) -> Tensor:
 
 def measure(objective: Objective, p: Problem, h: Oracle, start: Point, least: float) -> Scales:
     """Probe around a point, whose gradient is that of the loss alone."""
-    x, values = start.x, objective.values_at(h, start.x)
-    unit, directions = entry_scales(x, least), draws(x, _PROBES, seed=0)
+    x = start.x
+    values = objective.values_at(h, start.x)
+    unit = entry_scales(x, least)
+    directions = draws(x, _PROBES, seed=0)
 
     def probe(direction: Tensor, reach: float) -> _Response:
         move = direction * unit * reach

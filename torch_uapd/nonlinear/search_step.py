@@ -35,7 +35,8 @@ _NOT_FINITE = (
 )
 _ENOUGH = 0.25  # The penalties are raised unless an update has cut the gap to this fraction.
 # An update is due once the last steps have gained less than this fraction of what it would add.
-_SETTLED, _LEAST_STEPS = 0.03, 3
+_SETTLED = 0.03
+_LEAST_STEPS = 3
 _RUNAWAY = 100  # The loss is running away at a gap of so many sizes, and so many times the last.
 _MAX_FAILURES = 9  # updates in a row that do not halve the gap
 _NEARBY = 0.3  # The scales are measured again once an entry has moved by this fraction.
@@ -46,7 +47,10 @@ class SearchStep:
 
     def __init__(self, objective: Objective, p: Problem, h: Oracle, s: State, tol: float) -> None:
         self._objective, self._lagrangian = objective, objective.lagrangian
-        self._p, self._h, self._s, self._tol = p, h, s, tol
+        self._p = p
+        self._h = h
+        self._s = s
+        self._tol = tol
         self._least_move = tol**1.5  # A shorter one, relative to x, cannot change a row's slope.
 
     @property
@@ -59,7 +63,8 @@ class SearchStep:
         return self._s.iterate.value + self._p.penalty(self._s.x)
 
     def take(self, is_solving: bool) -> None:
-        p, s = self._p, self._s
+        p = self._p
+        s = self._s
         if p.options.stochastic or s.phase.is_stochastic:
             self._step_on_a_batch()
             return
@@ -71,7 +76,8 @@ class SearchStep:
 
     def review(self, inner: Verdict | None) -> Verdict | None:
         """Return the verdict on the whole problem, given that on the augmented Lagrangian."""
-        s, status = self._s, inner and inner.status
+        s = self._s
+        status = inner and inner.status
         if inner is None and not is_review_due(self._updates):
             return None
         rows: ByName = self._objective.store_values(self._h, s.x)
@@ -79,7 +85,8 @@ class SearchStep:
             return inner if status is Status.infeasible else None
         if status is Status.converged:  # Sizes from far away could be far too large.
             rows = self._with_present_sizes(rows, self._least_move)
-        hold, is_over = self._hold(rows), has_failed(self._updates)
+        hold = self._hold(rows)
+        is_over = has_failed(self._updates)
         verdict = decide_outer(inner, hold, is_over)
         if status is Status.unbounded and verdict is None:
             self._go_back()
@@ -99,11 +106,15 @@ class SearchStep:
         return penalties.hold(rows, self._tol, self._p.eps, self._f, accuracy)
 
     def _step_on_a_batch(self) -> None:
-        p, h, s, lagrangian = self._p, self._h, self._s, self._lagrangian
+        p = self._p
+        h = self._h
+        s = self._s
+        lagrangian = self._lagrangian
         rows = lagrangian.state.rows
         lagrangian.update({name: part.without_penalties() for name, part in rows.items()})
         driver.step(p, h, s)
-        point, values = s.iterate.point, self._objective.values_at(h, s.x)
+        point = s.iterate.point
+        values = self._objective.values_at(h, s.x)
         rows = lagrangian.state.rows
         norms = batches.Norms(
             of_gradient=cache(lambda: float(point.gradient.norm())),
@@ -117,7 +128,10 @@ class SearchStep:
 
     def first_point(self, is_solving: bool, needs_row_gradients: bool) -> Point:
         """Drop the penalties, and return the nearest point that meets the linear rows."""
-        p, h, s, lagrangian = self._p, self._h, self._s, self._lagrangian
+        p = self._p
+        h = self._h
+        s = self._s
+        lagrangian = self._lagrangian
         has_diverged = has_failed(self._updates)
         for name, part in lagrangian.state.rows.items():
             lam = torch.zeros_like(part.lam) if has_diverged else part.without_penalties().dual
@@ -169,14 +183,16 @@ class SearchStep:
         self._lagrangian.schedule(least_scale=least_scale or LEAST_SCALE)
 
     def _update_if_due(self) -> None:
-        s, updates = self._s, self._updates
+        s = self._s
+        updates = self._updates
         rows = self._objective.store_values(self._h, s.x)
         if has_failed(updates) or self._hold(rows):
             return
         if penalties.largest_gap(rows) > _RUNAWAY * max(updates.gap, 1.0):
             self._go_back()
         elif s.k >= updates.k_check:
-            objective, steps = self._p.objective(s.iterate.point), s.k - updates.k
+            objective = self._p.objective(s.iterate.point)
+            steps = s.k - updates.k
             self._lagrangian.schedule(
                 objective=objective, k_check=s.k + max(_LEAST_STEPS, steps // 4)
             )
@@ -188,7 +204,9 @@ class SearchStep:
     def _update(self, rows: ByName) -> None:
         is_doubtful = self._updates.failures == 1  # Wrong sizes may be why the last one failed.
         rows = self._with_present_sizes(rows, self._least_move if is_doubtful else _NEARBY)
-        updates, gap, new = self._updates, penalties.largest_gap(rows), {}
+        updates = self._updates
+        gap = penalties.largest_gap(rows)
+        new = {}
         for name, part in rows.items():
             is_lagging = penalties.relative_gaps(part) > gap * _ENOUGH**2
             is_slow = is_lagging & (gap > _ENOUGH * updates.gap)
@@ -203,7 +221,8 @@ class SearchStep:
 
     def _go_back(self) -> None:
         """The augmented Lagrangian has no minimum nearby. Return to the last update's point."""
-        s, updates = self._s, self._updates
+        s = self._s
+        updates = self._updates
         assert updates.x is not None
         rows = self._objective.store_values(self._h, updates.x)
         self._lagrangian.schedule(failures=updates.failures + 1)
@@ -213,7 +232,8 @@ class SearchStep:
 
     def _with_present_sizes(self, rows: ByName, nearby: float) -> ByName:
         """Measure the scales again if x has moved by this fraction, and convert the old gaps."""
-        x, updates = self._s.x, self._updates
+        x = self._s.x
+        updates = self._updates
         assert updates.x_sizes is not None
         moves = (x - updates.x_sizes).abs() / scales.entry_scales(x, updates.least_scale)
         if moves.max() <= nearby:
@@ -238,7 +258,8 @@ class SearchStep:
 
     def _continue(self, x: Tensor, lam: Tensor, rows: ByName, gap: float | None = None) -> None:
         """Let the solver go on from x and the linear rows' λ, with these rows' new penalties."""
-        s, scale = self._s, self._updates.loss_scale
+        s = self._s
+        scale = self._updates.loss_scale
         rows = {
             name: penalties.with_rho(part, scale, len(x), self._p.eps)
             for name, part in rows.items()

@@ -59,7 +59,8 @@ class Terms:
 
         Raise if a term is missing from it, unless its constraint is optional.
         """
-        used, offered = self._used, self._offered
+        used = self._used
+        offered = self._offered
         self.forget()
         if unused := offered.difference(used, optional):
             raise RuntimeError(_NOT_ADDED.format(min(unused)))

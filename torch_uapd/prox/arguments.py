@@ -119,7 +119,8 @@ def check_shape(term: Prox, name: str, x: Tensor, dim: Dims = ()) -> None:
 
 
 def check_dim(term: Prox, dim: Dims, x: Tensor | None) -> None:
-    dims, label = _as_tuple(dim), _label(term, "dim")
+    dims = _as_tuple(dim)
+    label = _label(term, "dim")
     if not dims or not all(hasattr(d, "__index__") for d in dims):
         raise TypeError(f"{label} is {dim!r}. Name a dimension by an integer, such as dim=-1.")
     if x is None:

@@ -72,7 +72,8 @@ class Parts(NamedTuple):
 
     def bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return lb and ub as tensors, infinite where they are absent."""
-        lb, ub = -inf if self.lb is None else self.lb, inf if self.ub is None else self.ub
+        lb = -inf if self.lb is None else self.lb
+        ub = inf if self.ub is None else self.ub
         return as_tensor(lb, x), as_tensor(ub, x)
 
 
@@ -130,7 +131,8 @@ class ElasticNet(Entrywise):
     """g(x) = Σ l1·|x| + l2/2·x². Both weights broadcast to the parameter."""
 
     def __init__(self, l1: Values, l2: Values) -> None:
-        self.l1, self.l2 = l1, l2
+        self.l1 = l1
+        self.l2 = l2
         self._check(None)
 
     def _parts(self, x: Tensor) -> Parts:
@@ -154,7 +156,8 @@ class Box(Entrywise):
     """The set lb ≤ x ≤ ub. The bounds broadcast to the parameter; None or ±inf is no bound."""
 
     def __init__(self, lb: Values = None, ub: Values = None) -> None:
-        self.lb, self.ub = lb, ub
+        self.lb = lb
+        self.ub = ub
         self._check(None)
 
     def _parts(self, x: Tensor) -> Parts:

@@ -39,7 +39,8 @@ class SquaredL1(Prox):
             return z
         # A soft threshold at θ = c‖v‖₁, the largest of c·(sum of the top k of |z|)/(1 + ck).
         # Measuring from the k = 1 candidate keeps the little that a long step leaves.
-        c, size = step * scalar(self.weight, z), z.abs()
+        c = step * scalar(self.weight, z)
+        size = z.abs()
         origin = size.max() * (c / (1 + c))
         size = size - origin
         sums = size.flatten().sort(descending=True).values.cumsum(0)
@@ -65,7 +66,8 @@ class GroupL1(Prox):
     """
 
     def __init__(self, weight: Values = 1.0, dim: Dims = -1) -> None:
-        self.weight, self.dim = weight, dim
+        self.weight = weight
+        self.dim = dim
         self._check(None)
 
     def value(self, x: Tensor) -> Tensor:

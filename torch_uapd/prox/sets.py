@@ -30,7 +30,8 @@ class _Ball(Prox):
 
     def prox(self, z: Tensor, step: float) -> Tensor:
         # Both results are computed, because a branch would wait for the device.
-        offset, radius = self._offset(z), scalar(self.radius, z)
+        offset = self._offset(z)
+        radius = scalar(self.radius, z)
         norm = torch.linalg.vector_norm(offset, self._order)
         nearest = self._onto_sphere(offset, radius, norm)
         nearest = nearest if self.center is None else as_tensor(self.center, z) + nearest

@@ -77,9 +77,11 @@ class Chain(Sum):
     def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
         parts = self._parts(z)
         v = parts.prox(z, step)
-        directions, step = directions * parts.slope(z, v, step), _after_ridge(step, parts)
+        directions = directions * parts.slope(z, v, step)
+        step = _after_ridge(step, parts)
         for term in self._coupled:
-            z, v = v, term.prox(v, step)
+            z = v
+            v = term.prox(v, step)
             directions = term._derivative(z, v, step, directions)
         return directions
 
@@ -118,7 +120,8 @@ class L1BallSum(Sum):
         return cast(L1Ball, self._coupled[0])
 
     def prox(self, z: Tensor, step: float) -> Tensor:
-        parts, ball = self._parts(z), self._ball
+        parts = self._parts(z)
+        ball = self._ball
         v = parts.prox(z, step)
         center = as_tensor(0.0 if ball.center is None else ball.center, z)
         radius = scalar(ball.radius, z)
@@ -129,7 +132,8 @@ class L1BallSum(Sum):
         distance = side * (parts._replace(lb=None, ub=None).prox(z, step) - center)
         lb, ub = parts.bounds(z)
         nearest = center.clamp(lb, ub)
-        least, most = (nearest - center).abs().expand_as(z), (v - center).abs()
+        least = (nearest - center).abs().expand_as(z)
+        most = (v - center).abs()
         flat = project_capped_simplex(
             distance.flatten(), radius, 0, least.flatten(), most.flatten()
         )
@@ -147,7 +151,8 @@ class L1BallSum(Sum):
 
     def _check(self, x: Tensor | None) -> None:
         super()._check(x)
-        parts, ball = self._parts(FLOAT64), self._ball
+        parts = self._parts(FLOAT64)
+        ball = self._ball
         if parts.l1 is not None and not are_concentric([parts.center, ball.center]):
             raise inexact(self, " unless the penalty and the ball have one center")
         if x is not None:
@@ -190,7 +195,8 @@ class SimplexSum(Sum):
         return cast(Simplex, self._coupled[0])
 
     def prox(self, z: Tensor, step: float) -> Tensor:
-        simplex, parts = self._simplex, self._parts(z)
+        simplex = self._simplex
+        parts = self._parts(z)
         if parts.center is not None and z.ndim:
             return self._around_center(z, step, parts)
         if isinstance(parts.l1, Tensor) and z.numel():
@@ -207,10 +213,14 @@ class SimplexSum(Sum):
     def _around_center(self, z: Tensor, step: float, parts: Parts) -> Tensor:
         """Split each entry into its parts below and above the center, on which g is linear."""
         assert parts.l1 is not None
-        dim, (lb, ub) = self._simplex.dim, parts.bounds(z)
-        lb, ub = lb.clamp(min=0).expand_as(z), ub.expand_as(z)
-        center, ridge = as_tensor(parts.center, z).clamp(lb, ub), _ridge(step, parts)
-        below, above = (z + step * parts.l1) / ridge, (z - step * parts.l1) / ridge - center
+        dim = self._simplex.dim
+        (lb, ub) = parts.bounds(z)
+        lb = lb.clamp(min=0).expand_as(z)
+        ub = ub.expand_as(z)
+        center = as_tensor(parts.center, z).clamp(lb, ub)
+        ridge = _ridge(step, parts)
+        below = (z + step * parts.l1) / ridge
+        above = (z - step * parts.l1) / ridge - center
         pairs = (below, above), (lb, torch.zeros_like(z)), (center, ub - center)
         both, least, most = (torch.cat(pair, dim) for pair in pairs)
         found = project_capped_simplex(both, self._simplex._radii(z), dim, least, most)

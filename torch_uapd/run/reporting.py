@@ -40,7 +40,8 @@ def dual(setup: Setup, engine: Trainer | State) -> Tensor:
 
 def duals(setup: Setup, engine: Trainer | State, lagrangian: Lagrangian) -> dict[str, Tensor]:
     """Return copies of each constraint's multipliers, in the order of registration."""
-    lam, parts = dual(setup, engine), lagrangian.duals()
+    lam = dual(setup, engine)
+    parts = lagrangian.duals()
     parts |= {name: lam[rows].clone() for name, rows in setup.assembly.rows.items()}
     for name in setup.assembly.complex_names:
         parts[name] = torch.view_as_complex(parts[name].view(-1, 2))
@@ -108,7 +109,8 @@ def _is_violated(setup: Setup) -> bool:
 
 
 def _describe(p: Problem, s: State, decay: float) -> Stats:
-    step_sizes, counts = s.step_sizes, s.counts
+    step_sizes = s.step_sizes
+    counts = s.counts
     violation = p.system.violation(p.system.apply(s.x))
     feasibility = float(violation.abs().max()) if p.system.rows else 0.0
     if s.k == 0:

@@ -43,7 +43,8 @@ from . import reporting
 
 Answer = TypeVar("Answer")
 # The check reads from the device, so it comes in odd steps, in which the trainer measures nothing.
-_FIRST_CHECK, _CHECK_EVERY = 24, 100
+_FIRST_CHECK = 24
+_CHECK_EVERY = 100
 _CHECK_CONFLICTS = 27  # the step, also an odd one, that warns if projections have not met the rows
 _CONFLICT = (
     "The steps do not meet the linear constraints, which may conflict with each other or with a "
@@ -66,7 +67,8 @@ class Run:
     proposer: Proposer | None = None  # within `solve`
 
     def __init__(self, setup: Setup, membership: Membership, has_warned: bool = False) -> None:
-        self.membership, self.has_warned = membership, has_warned
+        self.membership = membership
+        self.has_warned = has_warned
         self.k_abandoned: int | None = None  # the last step that `solve` had no time for
         self.warn_once = WarnOnce()
         self._states = States()
@@ -79,7 +81,8 @@ class Run:
         """The state of steps that search. After other steps it is a fresh one at the parameters."""
         if isinstance(engine := self.engine, State):
             return engine
-        done, lam = engine.progress, engine.multipliers.mean.clone()
+        done = engine.progress
+        lam = engine.multipliers.mean.clone()
         # The trainer's M describes the noise, and not h's curvature.
         fresh = State.at(self.setup.layout.read(), lam, 0.0 if done.k else done.M)
         return replace(fresh, counts=Counts(k=done.k, calls=done.calls, restarts=done.restarts))
@@ -137,10 +140,12 @@ class Run:
 
     def start_from(self, dual0: Any) -> None:
         """Take the user's first multipliers."""
-        lagrangian, assembly = self.lagrangian, self.setup.assembly
+        lagrangian = self.lagrangian
+        assembly = self.setup.assembly
         unknown = lagrangian.bindings.keys() - lagrangian.state.rows.keys()
         sizes = {name: None if name in unknown else len(lam) for name, lam in self.duals.items()}
-        parts, lam = arguments.multipliers(dual0, sizes), torch.zeros_like(assembly.system.lb)
+        parts = arguments.multipliers(dual0, sizes)
+        lam = torch.zeros_like(assembly.system.lb)
         for name, part in parts.items():
             if name in assembly.complex_names:
                 part = torch.view_as_real(part.to(torch.complex128).contiguous()).view(-1)
@@ -156,8 +161,11 @@ class Run:
             self._image = description.image(setup)
             stats = reporting.stats(setup, engine, self.lagrangian)
         if isinstance(engine, Trainer):
-            self._states, self._v_in_states = engine.states, None
-        self.setup, self.engine, self._stats = setup, engine, stats
+            self._states = engine.states
+            self._v_in_states = None
+        self.setup = setup
+        self.engine = engine
+        self._stats = stats
 
     def refresh(self, groups: Sequence[Group], calls_functions: bool | None = None) -> None:
         """Restart if the groups or the constraints have changed.
@@ -182,7 +190,9 @@ class Run:
     @torch.no_grad()
     def restart(self, new: Setup) -> None:
         """Go on with another problem, from the parameters and the multipliers that still fit."""
-        old, engine, system = self.setup, self.engine, new.assembly.system
+        old = self.setup
+        engine = self.engine
+        system = new.assembly.system
         refuse_swapped(new.bindings, old.held, new.held)
         if new.assembly is not old.assembly:
             lagrangian = self.lagrangian.restarted(new)
@@ -214,14 +224,17 @@ class Run:
         if not self.setup.assembly.functions or self.setup.layout.is_sharded:  # It is refused.
             yield
             return
-        before, x = (self.setup, self.engine, self.stats), self.setup.layout.read()
-        lagrangian, multipliers = self.lagrangian, self.lagrangian.state
+        before = (self.setup, self.engine, self.stats)
+        x = self.setup.layout.read()
+        lagrangian = self.lagrangian
+        multipliers = self.lagrangian.state
         try:
             yield
         except NotAffineError:
             with torch.no_grad():
                 before[0].layout.write(x)
-            self.lagrangian, lagrangian.state = lagrangian, multipliers
+            self.lagrangian = lagrangian
+            lagrangian.state = multipliers
             self.resume(*before)
             raise
 
@@ -248,11 +261,15 @@ class Run:
 
         The calls of work that is aside leave no trace in the random state or the buffers.
         """
-        layout, h, engine, old = self.setup.layout, self.setup.evaluator, self.engine, self.state
+        layout = self.setup.layout
+        h = self.setup.evaluator
+        engine = self.engine
+        old = self.state
         if isinstance(engine, Trainer):  # Its stats read the parameters, which trials will change.
             self._stats = self.stats
         before = old.shown if layout.holds(old.shown) else layout.read()
-        lagrangian, multipliers = self.lagrangian, self.lagrangian.state
+        lagrangian = self.lagrangian
+        multipliers = self.lagrangian.state
         objective = self._objective = (
             Objective(lagrangian, layout, self.ranks) if lagrangian else None
         )
@@ -289,7 +306,8 @@ class Run:
 
     def descend(self, groups: Sequence[Group], loss: float, calls: int) -> None:
         """Step from the gradients that the parameters hold."""
-        setup, trainer = self.setup, self.engine
+        setup = self.setup
+        trainer = self.engine
         options_of = {p: group.options for group in groups for p in group.params}
         with torch.no_grad(), without_autocast(setup.layout.device):
             if isinstance(trainer, State):
@@ -316,7 +334,8 @@ class Run:
     def search_step(self, s: State, tol: float | None) -> SearchStep:
         """Return what steers the non-linear rows, within an attempt."""
         assert self._objective is not None
-        p, h = self.setup.problem, self.setup.evaluator
+        p = self.setup.problem
+        h = self.setup.evaluator
         return SearchStep(self._objective, p, h, s, tol or default_tolerance(p.eps))
 
     def _write(self, trainer: Trainer, write: Write | None, rows: Mapping[str, Rows]) -> None:

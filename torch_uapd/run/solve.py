@@ -92,8 +92,11 @@ def solve(
     run.setup.check_searchable(given)
     if names := data.differentiable(run.setup.terms.values(), run.setup.bindings):
         run.warn_once(_NO_GRADIENT.format(", ".join(names)))
-    start, first, ranks = time.perf_counter(), run.state.counts, run.ranks
-    supervisor, steps = Supervisor(run, closure, limits.tol), 0
+    start = time.perf_counter()
+    first = run.state.counts
+    ranks = run.ranks
+    supervisor = Supervisor(run, closure, limits.tol)
+    steps = 0
 
     def iterate(tick: Callable[[], None]) -> tuple[Status, str]:
         nonlocal steps
@@ -121,7 +124,9 @@ def solve(
             with deadline.at(last_moment), run.with_libraries(limits.tol):
                 status, detail = iterate(tick)
         except deadline.OutOfTime:
-            status, detail, run.k_abandoned = Status.max_seconds, "", run.state.k
+            status = Status.max_seconds
+            detail = ""
+            run.k_abandoned = run.state.k
         except BaseException:
             if ranks.size == 1:  # The other ranks may not have been interrupted.
                 supervisor.show_best(may_call=False)

@@ -64,9 +64,12 @@ class Supervisor:
         if self._stall is not None:  # The library has found no feasible point either.
             return self._stall
         if (k := run.lagrangian.state.updates.k) != self._k_update:  # New multipliers: a new loss.
-            self._monitor, self._k_update = None, k
+            self._monitor = None
+            self._k_update = k
             return None
-        p, s, f = run.problem, run.state, self._objective()
+        p = run.problem
+        s = run.state
+        f = self._objective()
         if f < s.best.objective and not s.phase.is_stochastic and self._is_feasible():
             s.best.consider(s.x, s.iterate.value, f)
         if not self._tol:
@@ -103,7 +106,9 @@ class Supervisor:
 
     def unmet_rows(self) -> list[str]:
         """Name the non-linear rows that are violated by more than the tolerance."""
-        eps, f, named = self._run.problem.eps, self._run.stats.objective, []
+        eps = self._run.problem.eps
+        f = self._run.stats.objective
+        named = []
         for name, rows in self._run.lagrangian.state.rows.items():
             if rows.scales is not None:
                 is_unmet = penalties.unmet(rows, self._tol or default_tolerance(eps), eps, f)
@@ -117,14 +122,16 @@ class Supervisor:
         return verdict
 
     def _consider_with_rows(self) -> None:
-        run, least = self._run, math.inf if self._least is None else self._least[0]
+        run = self._run
+        least = math.inf if self._least is None else self._least[0]
         if run.state.phase.is_stochastic:
             self._least = None
         elif run.stats.objective < least and not self.unmet_rows() and self._is_feasible():
             self._least = run.stats.objective, run.state.x
 
     def _return_to_least(self) -> None:
-        run, least = self._run, self._least
+        run = self._run
+        least = self._least
 
         def go_back(s: State) -> None:
             assert least is not None
@@ -134,7 +141,8 @@ class Supervisor:
             run.attempt(go_back, self._closure, is_aside=True)
 
     def _has_been_lower(self) -> bool:
-        p, s = self._run.problem, self._run.state
+        p = self._run.problem
+        s = self._run.state
         if s.best.x is None or s.best.x is s.x or not p.options.adaptive:
             return False
         return not (self._objective() <= s.best.objective and self._is_feasible())
@@ -144,18 +152,23 @@ class Supervisor:
         return s.iterate.value + self._run.problem.penalty(s.x)
 
     def _is_feasible(self) -> bool:
-        p, x, k = self._run.problem, self._run.state.x, self._run.state.k
+        p = self._run.problem
+        x = self._run.state.x
+        k = self._run.state.k
         tol = self._tol or default_tolerance(p.eps)
         if p.exact or k < self._k_near:
             return p.exact
         # This is asked after every dual step, so one product rules out what it can.
-        violation, allowed = p.row_scaling.violation(x), tol * p.geometry.norm(x)
+        violation = p.row_scaling.violation(x)
+        allowed = tol * p.geometry.norm(x)
         if violation > _FAR * allowed:
             self._k_near = k + MEASURE_EVERY
         return violation <= allowed and is_feasible(p, x, tol)
 
     def _show(self, s: State, may_call: bool) -> Stats | None:
-        p, best, there = self._run.problem, s.best, s.copy()
+        p = self._run.problem
+        best = s.best
+        there = s.copy()
         if best.x is None:  # The user has set the parameters.
             return None
         point = s.iterate.point._replace(x=best.x, value=best.value)

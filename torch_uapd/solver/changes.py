@@ -37,8 +37,10 @@ def _is_due(s: State) -> bool:
 
 def check(p: Problem, h: Oracle, s: State) -> Change:
     """Evaluate h at x again, and compare it with the value that the state holds."""
-    old, checks = s.iterate.value, s.checks
-    on_batches, detects = s.phase.is_stochastic, p.options.stochastic is None
+    old = s.iterate.value
+    checks = s.checks
+    on_batches = s.phase.is_stochastic
+    detects = p.options.stochastic is None
     s.iterate.move_to(finite_point(h, s.x))
     if not differs(p, s, s.iterate.value, old):
         checks.note_same(s.k)

@@ -49,7 +49,8 @@ class ConvergenceCheck:
         s = s.copy()  # The probes record what they learn, and must not change the run.
         if p.exact:
             h = s.best.watching(p, h)
-        mean, is_tested = s.phase.mean_tangent(s.iterate.point), is_idle or looks_converged
+        mean = s.phase.mean_tangent(s.iterate.point)
+        is_tested = is_idle or looks_converged
         found = self._test(p, h, s, is_idle) if is_tested else Finding()
         if mean and not found.evidence.residuals:  # At a kink, no single gradient becomes small.
             sparse = with_exact_zeros(p, h, s, mean, self._tol)
@@ -110,7 +111,9 @@ class ConvergenceCheck:
         self, p: Problem, h: Oracle, s: State, residuals: Residuals, estimate: CurvatureEstimate
     ) -> Residuals:
         """Look for a curvature too small for the dtype, and finish by Newton steps if in doubt."""
-        around, steps, tol = p.in_metric(estimate.T), s.k - self._first, self._tol
+        around = p.in_metric(estimate.T)
+        steps = s.k - self._first
+        tol = self._tol
         if not residuals.doubt:
             if not hessian.finds_a_soft_direction(around, h, residuals.point, tol, steps):
                 return residuals

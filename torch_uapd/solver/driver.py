@@ -25,7 +25,8 @@ from .scaling import metric, probes
 from .state import Outcome, State
 
 # The metric is first estimated at this step, and again each time the run has grown by this factor.
-_FIRST_ESTIMATE, _ESTIMATE_FACTOR = 4, 8
+_FIRST_ESTIMATE = 4
+_ESTIMATE_FACTOR = 8
 
 
 def step(p: Problem, h: Oracle, s: State) -> None:

@@ -112,7 +112,9 @@ def after_edit(p: Problem, h: Oracle, s: State, x: Tensor) -> None:
     s.best.forget()
     afresh(p, h, s, x, change)
     if old.phase.is_stochastic and change is Change.NONE:
-        p, now, before = s.view(p), s.iterate, old.iterate
+        p = s.view(p)
+        now = s.iterate
+        before = old.iterate
         transitions.back_to(s, old.phase)
         s.step_sizes.continue_from(old.step_sizes.j)
         # The noise is measured against the last batch.
@@ -212,7 +214,8 @@ def _with_columns_scaled(
 
 
 def _open_cycle(p: Problem, s: State) -> None:
-    now, step_sizes = s.iterate, s.step_sizes
+    now = s.iterate
+    step_sizes = s.step_sizes
     # If quasi-Newton steps were only slow, and no kink has been met since, try them again.
     if (was_smooth := s.phase.looks_smooth(s)) and not s.schedule.pause:
         s.schedule.allow_quasi_newton(s.k)

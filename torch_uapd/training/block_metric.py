@@ -19,7 +19,9 @@ from .tensor_step import TensorStep
 
 # A new metric comes when the run has grown by this fraction, or after this many steps, or when
 # the ratio of two tensors' step sizes has changed by this factor.
-_GROWTH, _LONGEST, _DRIFT = 0.2, 100, 4
+_GROWTH = 0.2
+_LONGEST = 100
+_DRIFT = 4
 _WIDEST_RATIO = 1e4  # Wider ratios of step sizes would make the projection ill-conditioned.
 
 
@@ -33,7 +35,8 @@ class BlockMetric:
         gradients: list[Tensor],
         is_euclidean: bool = False,
     ) -> None:
-        self._block, self._steps = block, steps
+        self._block = block
+        self._steps = steps
         records = [projection_record(s.state) for s in steps]
         self._is_new = is_euclidean or not block.problem.system.rows or _is_due(steps, records)
         if self._is_new:

@@ -54,7 +54,10 @@ class BlockStep:
     def __init__(
         self, block: Block, steps: Sequence[TensorStep], multipliers: Multipliers, k: int
     ) -> None:
-        self.block, self.steps, self._multipliers, self._k = block, steps, multipliers, k
+        self.block = block
+        self.steps = steps
+        self._multipliers = multipliers
+        self._k = k
         records = [projection_record(s.state) for s in steps]
         self._exact_from = max(record.exact_from for record in records)
         self._was_feasible = all(record.was_feasible for record in records)
@@ -79,7 +82,8 @@ class BlockStep:
     @cached_property
     def y(self) -> Tensor:
         """The nearest feasible point to the parameters, which the user may have edited."""
-        base, y = self.block.problem, self._position()
+        base = self.block.problem
+        y = self._position()
         if self._is_exact and base.unscaled.is_plane and base.unscaled.plane.is_accurate(y):
             # Project twice: the second removes the first's rounding error.
             return base.unscaled.plane.correct(base.unscaled.plane.correct(y.clone()))
@@ -120,7 +124,8 @@ class BlockStep:
 
     def _write_idle(self, feasible: Tensor) -> None:
         """Move the tensors only if they are infeasible."""
-        y, eps = self._position(), self.block.problem.eps
+        y = self._position()
+        eps = self.block.problem.eps
         if y.numel():
             y = feasible.where((feasible - y).abs().max() > _ROUNDINGS * eps * y.abs().max(), y)
         self._end_writing(y)
@@ -130,7 +135,8 @@ class BlockStep:
 
     def _propose_on_plane(self, gradients: list[Tensor]) -> Write | None:
         """With equalities alone, this is the plain step, with the new momentum projected."""
-        block, metric = self.block, BlockMetric(self.block, self.steps, gradients)
+        block = self.block
+        metric = BlockMetric(self.block, self.steps, gradients)
         plane = block.problem.variant(metric.T, exact=True).plane
         unscaled = block.problem.unscaled.plane
         if not (plane.is_accurate(metric.T) and unscaled.is_accurate(metric.T)):
@@ -139,7 +145,8 @@ class BlockStep:
         start = self.y if is_new else None
 
         def write() -> None:
-            steps, count = self.steps, self._count
+            steps = self.steps
+            count = self._count
             ys = positions(steps) if start is None else self._own_parts(start)
             self._begin_writing(ys, gradients, metric)
             for s, scale in zip(steps, metric.scales, strict=True):
@@ -168,7 +175,8 @@ class BlockStep:
 
     def _propose_proximal(self, gradients: list[Tensor], is_euclidean: bool) -> Write | None:
         """Return None if a projection falls short."""
-        block, start = self.block, self.y
+        block = self.block
+        start = self.y
         metric = BlockMetric(block, self.steps, gradients, is_euclidean)
         # A term that couples its entries has no metric, unless rows tie it to other tensors.
         is_scaled = block.problem.system.rows or block.problem.geometry.is_entrywise
@@ -188,7 +196,9 @@ class BlockStep:
         return write
 
     def _proximal_step(self, p: Problem, gradient: Tensor, tau: float) -> _Proposal | None:
-        block, geometry, y = self.block, p.geometry, self.y
+        block = self.block
+        geometry = p.geometry
+        y = self.y
         momentum = block.join([s.buffer("momentum") for s in self.steps])
         if geometry.is_bregman:  # Rounding must not take a tiny entry of v across the boundary.
             v = geometry.start(torch.add(y, momentum, alpha=1 - 4 * p.eps))
@@ -199,10 +209,8 @@ class BlockStep:
             gradient = gradient + geometry.lowered(decay.div_(tau))
         lam = lam_of_step = self._multipliers.last[block.rows]
         if p.has_dual_steps:
-            lam, sigma = (
-                lam * self._tau_shrinkage(),
-                p.row_scaling.W / (2 * tau * p.row_scaling.squared_norm),
-            )
+            lam = lam * self._tau_shrinkage()
+            sigma = p.row_scaling.W / (2 * tau * p.row_scaling.squared_norm)
             lam_of_step = p.system.ascend(lam, p.system.apply(v), sigma)
             gradient = gradient + p.system.adjoint(lam_of_step, gradient)
 

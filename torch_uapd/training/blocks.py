@@ -83,7 +83,9 @@ def partition(setup: Setup) -> Partition:
         return Block(setup, params, _by_row(part.system), part.rows)
 
     parts = {block_of(part): part for part in components(setup.assembly.system)}
-    blocks, waiting, joint = list(parts), list(filter(_is_small_and_waits, parts)), None
+    blocks = list(parts)
+    waiting = list(filter(_is_small_and_waits, parts))
+    joint = None
     if len(waiting) > 1:
         joint = block_of(union(setup.assembly.system, [parts[block] for block in waiting]))
         joint = None if joint.problem.plan.steps_before_exact else joint

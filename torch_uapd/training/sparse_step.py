@@ -40,7 +40,10 @@ class SparseStep(TensorStep):
 
     def write(self) -> None:
         """Take the step, after `begin_writing`."""
-        state, rows, gradient, steps = self.state, self._rows, self._values, self.size.steps
+        state = self.state
+        rows = self._rows
+        gradient = self._values
+        steps = self.size.steps
         last = self._mark_rows()
         kept, added = self.squares_update
         if kept != 1:  # about once in a thousand steps
@@ -49,7 +52,8 @@ class SparseStep(TensorStep):
         state["squares"][rows] = squares
         T = metrics_of([squares], [self.size.squares_mean])[0]
 
-        y, momentum = self._read_rows(), state["momentum"][rows]
+        y = self._read_rows()
+        momentum = state["momentum"][rows]
         move = (gradient * T).mul_(-self.tau)
         of_momentum, of_move = averaging.weights_since(last, steps)
         decayed_move = torch.add(move, y, alpha=-self.shrinkage)
@@ -57,17 +61,20 @@ class SparseStep(TensorStep):
         state["momentum"][rows] = momentum.add_(decayed_move).sub_(change)
         self._write_rows(y + change)
 
-        way, lowered = y - state["start"][rows], move / T
+        way = y - state["start"][rows]
+        lowered = move / T
         growth = ((change + 2 * way) * change / T).sum()
         travelled = growth.add_(self.size.travelled * self.entries).clamp_(min=0)
         unknown = torch.zeros_like(travelled)  # The momentum is not measured, and so never cut.
-        moved, outward = (move * lowered).sum(), (way * lowered).sum()
+        moved = (move * lowered).sum()
+        outward = (way * lowered).sum()
         self.measurement += torch.stack([travelled, moved, outward, unknown, unknown])
         self.used_tau = self.tau
 
     def _mark_rows(self) -> Tensor:
         """Note that the rows have a gradient now, and return the count when each last had one."""
-        state, steps = self.state, self.size.steps
+        state = self.state
+        steps = self.size.steps
         if "last_step" not in state:
             with torch.inference_mode(False):
                 state["last_step"] = self._rows.new_full(self._real.shape[:1], steps - 1)

@@ -40,7 +40,9 @@ class TensorStep:
     def __init__(
         self, param: Tensor, state: dict[str, Any], options: GroupOptions, gathered: bool = False
     ) -> None:
-        self.param, self.state, self.options = param, state, options
+        self.param = param
+        self.state = state
+        self.options = options
         self.is_sharded = shards.is_sharded(param)
         self.is_gathered = gathered and self.is_sharded
         self._real, self._grad = as_real(param), param.grad
@@ -119,11 +121,13 @@ class TensorStep:
 
     def record(self, sums: list[float]) -> float:
         """Learn from the sums of the measurement, and return the momentum's factor."""
-        size, pairs = self.size, zip(self.units, sums, strict=True)
+        size = self.size
+        pairs = zip(self.units, sums, strict=True)
         found = Distances._make(unit * total / self.entries for unit, total in pairs)
         if size.is_edited(found):
             self.store("start", positions([self])[0])
-            size, found = size._replace(progress=0.0), found._replace(travelled=0.0, outward=0.0)
+            size = size._replace(progress=0.0)
+            found = found._replace(travelled=0.0, outward=0.0)
         plain_move = self.used_tau * self.used_tau * self.square
         size = size.measured(found, plain_move, self.measuring_interval)
         self.state["step_size"] = size

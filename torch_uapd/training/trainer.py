@@ -51,7 +51,9 @@ class Trainer:
         self, setup: Setup, states: States, multipliers: Multipliers, progress: Progress
     ) -> None:
         """Take over `states`, and keep those that still fit their parameters."""
-        self.setup, self.states, self.progress = setup, states, progress
+        self.setup = setup
+        self.states = states
+        self.progress = progress
         self.multipliers = Multipliers(*(lam.clone() for lam in multipliers))
         self._prox_blocks: dict[
             tuple[int, ...], Block
@@ -76,7 +78,9 @@ class Trainer:
         self, options: Mapping[Tensor, GroupOptions], loss: float, calls: int
     ) -> Write | None:
         """Check the gradients and work out a step. Return its writes, or None if there is none."""
-        loose, blocks, k = self._parts.loose, self._blocks(), self.progress.k
+        loose = self._parts.loose
+        blocks = self._blocks()
+        k = self.progress.k
         free = [self._free_step(p, options[p]) for p in loose if p.grad is not None]
         tied = [BlockStep(b, self._members(b, options), self.multipliers, k) for b in blocks]
         tied += self._prox_steps(options)
@@ -168,7 +172,8 @@ class Trainer:
 
     def _count(self, active: Sequence[TensorStep], loss: float, calls: int) -> None:
         now = self.progress
-        M, beta = now.M, now.beta
+        M = now.M
+        beta = now.beta
         if moving := [s for s in active if s.is_moving]:
             M = math.exp(-sum(math.log(s.tau) for s in moving) / len(moving))
             beta = sum(averaging.beta(s.size.steps) for s in moving) / len(moving)

@@ -31,7 +31,8 @@ def by_interior_points(scaled: Scaled, tol: float, is_near: bool) -> Found:
         box = Ranges(np.where(is_held, held, scaled.low), np.where(is_held, held, scaled.high))
         exact, other = _call_pounce(scaled, held, box, tol, is_near=True)
         if _is_solved(other):
-            y, info = exact, other
+            y = exact
+            info = other
     multipliers = np.zeros(len(scaled.sizes))
     multipliers[scaled.is_kept] = info["mult_g"]
     return Found(scaled.at(y), multipliers * scaled.scale / scaled.sizes)

@@ -30,7 +30,8 @@ def note_shape(p: Problem, h: Oracle, s: State, line: Secant, longer: Secant | N
 
     `longer` is an earlier trial on the same ray.
     """
-    misfit, noise = abs(2 * line.error - line.slope_change), 4 * rounding(p, s)
+    misfit = abs(2 * line.error - line.slope_change)
+    noise = 4 * rounding(p, s)
     if misfit + noise < 0.01 * line.slope_change:
         s.metric.note_parabola()
         return

@@ -127,7 +127,9 @@ def audit(p: Problem, h: Oracle, s: State, line: Secant) -> None:
     if line.is_consistent(noise + p.eps**0.5 * terms):
         return
     s.checks.allow_audit(s.k + 1 + s.steps_since_start // 2)
-    start, ratios, shorts = h(line.start.x), [], []
+    start = h(line.start.x)
+    ratios = []
+    shorts = []
     for fraction in _AUDIT_FRACTIONS:
         short = secant(start, h(start.x.add(line.move, alpha=fraction)))
         if not short.end.finite or short.is_consistent(noise) or not short.rise:

@@ -18,7 +18,8 @@ from .local import Local
 
 # Restart once the KKT residual has fallen to the first fraction, or the cycle is the second
 # fraction of the run. PDQP and MPAX use the same constants.
-_SUFFICIENT, _LONGEST = 0.2, 0.36
+_SUFFICIENT = 0.2
+_LONGEST = 0.36
 # At a kink, x stalls if the distance to the solution is underestimated. So the estimate is this
 # multiple of the last cycle's move.
 _AHEAD = 4
@@ -90,7 +91,8 @@ class Accelerated(Averaging, Local):
 
     def _prepare_next_cycle(self, p: Problem, s: State) -> None:
         """Set ω and the distance to the solution from how far x and λ̄ moved."""
-        step_sizes, rows = s.step_sizes, p.row_scaling
+        step_sizes = s.step_sizes
+        rows = p.row_scaling
         moved = p.geometry.distance(s.x, self.x_start)
         step_sizes.expect(_AHEAD * moved)
         if p.has_dual_steps:

@@ -90,7 +90,10 @@ class Policy:
 
 def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
     """Search for M, then update x, v, λ, β and γ. Return None if an exact v step fails."""
-    geometry, system, mu, now = p.geometry, p.system, p.mu, s.iterate
+    geometry = p.geometry
+    system = p.system
+    mu = p.mu
+    now = s.iterate
     for _ in range(MAX_TRIALS):
         s.counts.add(trials=1)
         alpha, tau, sigma, delta = policy.trial(s)
@@ -102,7 +105,8 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
         if not was_finite:
             policy.reject(p, s, math.inf)
             continue
-        tau, lam_hat = policy.shorten(p, s, at_y, tau), now.lam
+        tau = policy.shorten(p, s, at_y, tau)
+        lam_hat = now.lam
         if p.has_dual_steps:
             assert now.Av is not None
             lam_hat = system.ascend(now.lam, now.Av, sigma * p.row_scaling.W)
@@ -114,7 +118,8 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
         s.counts.add(barrier_solves=took_barrier)
         if not solved:
             return None
-        lam, Av = lam_hat, None
+        lam = lam_hat
+        Av = None
         if p.has_dual_steps:
             Av = system.apply(v)
             lam = system.ascend(now.lam, Av, sigma * p.row_scaling.W)
@@ -131,10 +136,12 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
         line = secant(at_y, at_x)
         audit(p, h, s, line)
         policy.inspect(p, h, s, line)
-        error, distance = policy.error(p, s, line), policy.distance(p, s, v, fraction, line)
+        error = policy.error(p, s, line)
+        distance = policy.distance(p, s, v, fraction, line)
         allowed = s.step_sizes.M / 2 * distance * distance + policy.tolerance(delta) / 2
         if error <= allowed and math.isfinite(error - allowed):
-            origin, end = now.x, policy.destination(p, s, at_x)
+            origin = now.x
+            end = policy.destination(p, s, at_x)
             now.advance(end, v, Av, lam, lam_hat, fraction)
             s.step_sizes.accept(alpha, delta, mu)
             s.metric.note_step(met := line.slope_change / distance / distance if distance else 0.0)
@@ -167,7 +174,8 @@ class Averaging(Phase):
         if step.end is not line.end.x:
             tangent += float(line.start.gradient.dot(step.end - line.end.x))
         if self.mean_slope is None:
-            self.mean_slope, self.mean_value = line.start.gradient, tangent
+            self.mean_slope = line.start.gradient
+            self.mean_value = tangent
         else:
             moved = self.mean_value + float(self.mean_slope.dot(step.end - step.origin))
             self.mean_value = moved + step.fraction * (tangent - moved)

@@ -57,7 +57,8 @@ def finish(p: Problem, h: Oracle, point: Point, tol: float, least_curvature: flo
         for is_second in False, True:  # Rounding alone could make one step short.
             if not point.finite or (found := hessian.minimiser(point)) is None:
                 return None
-            x, point = point.x, h(found.v.to(point.x))
+            x = point.x
+            point = h(found.v.to(point.x))
             if p.geometry.distance(point.x, x) > tol**0.5 * typical_size(p, x, x != 0):
                 break
             if is_second:
@@ -128,16 +129,21 @@ class _Hessian:
     """Conjugate moves from one point, and the gradient's changes, with products of 1."""
 
     def __init__(self, p: Problem, h: Oracle, start: Point, face: _Face) -> None:
-        self._p, self._h, self._start, self._face = p, h, start, face
+        self._p = p
+        self._h = h
+        self._start = start
+        self._face = face
         self._pairs: list[Pair] = []
-        self._stiffest, self._is_positive = 0.0, True
+        self._stiffest = 0.0
+        self._is_positive = True
         for move in face.inner_moves():
             self._measure(move, self._pairs)
         self._inner_pairs, self._is_known = self._pairs.copy(), face.is_inner
 
     def minimiser(self, point: Point) -> active_set.Solution | None:
         """Measure along the free entries, and along those that the model sets free from here."""
-        face, x = self._face, point.x.double()
+        face = self._face
+        x = point.x.double()
         is_new = face.is_free & ~self._is_known
         while int((self._is_known | is_new).count_nonzero()) <= active_set.MAX_SIZE:
             for entry in is_new.nonzero()[:, 0].tolist():
@@ -155,7 +161,8 @@ class _Hessian:
     def resolves(self, least_curvature: float) -> bool:
         """Whether it shows about this curvature, and float64 can solve a model that has it."""
         lengths = [self._p.geometry.norm(move) for move, _ in self._pairs]
-        least, largest = max(lengths) ** -2, min(lengths) ** -2
+        least = max(lengths) ** -2
+        largest = min(lengths) ** -2
         if least < torch.finfo(torch.float64).eps * largest:
             return False
         # The steps may have met their curvature in entries that are now fixed.
@@ -169,12 +176,14 @@ class _Hessian:
 
     def has_a_soft_direction(self) -> bool:
         """Whether a curvature is below ε of the largest. A flat direction's does not repeat."""
-        norm, eps = self._p.geometry.norm, self._p.eps
+        norm = self._p.geometry.norm
+        eps = self._p.eps
         moves = sorted((pair.move for pair in self._pairs), key=norm)  # the stiffest first
         stiff = [move for move in moves if eps**0.5 * norm(move) <= norm(moves[0])]
         if len(stiff) == len(moves):
             return False
-        soft, curvatures = moves[len(stiff)], []
+        soft = moves[len(stiff)]
+        curvatures = []
         for fraction in _FAR, -_FAR, _FAR / 2:
             if (pair := self._secant(soft * (fraction * norm(self._start.x) / norm(soft)))) is None:
                 return False
@@ -205,12 +214,14 @@ class _Hessian:
         move, change = pair
         for old in self._pairs:
             fraction = old.change.dot(move)
-            move, change = move - fraction * old.move, change - fraction * old.change
+            move = move - fraction * old.move
+            change = change - fraction * old.change
         return Pair(move, change), float(move.dot(change))
 
     def _secant(self, move: Tensor) -> Pair | None:
         deadline.check()
-        start, (forth, back) = self._start, map(self._face.room, (move, -move))
+        start = self._start
+        (forth, back) = map(self._face.room, (move, -move))
         target = start.x + (forth if forth >= back else -back) * move
         end = self._h(self._p.geometry.project(target.to(start.x)))
         if not end.finite:

@@ -25,7 +25,8 @@ from .probes import Response, probe, typical
 
 _MAX_ROUNDS = 8  # Each round halves the logarithm of the imbalance that is left.
 # Differences of this size, in logarithms, are the probes' own noise: on average, and at most.
-_TYPICAL_NOISE, _LARGEST_NOISE = 0.7, 3.5
+_TYPICAL_NOISE = 0.7
+_LARGEST_NOISE = 3.5
 SIGNAL = 3  # A slope this many times what the probes change it by is not the gradient's noise.
 # The standard deviation of log |xᵢ| above which x is badly scaled. For normal draws it is 1.1.
 _SCATTER = 1.7
@@ -78,10 +79,12 @@ def estimate_curvature(p: Problem, h: Oracle, s: State, near_solution: bool) -> 
     if not (near_solution and s.metric.L) and far_point().is_all_linear:
         T = _metric(p, s, found.response, 1.0, far_point)
         return found if T is None or _is_alike(T, found.T) else found._replace(T=T)
-    fitted, has_no_scale = p, s.x == 0
+    fitted = p
+    has_no_scale = s.x == 0
     saturated = torch.zeros_like(has_no_scale)
     for _ in range(_MAX_ROUNDS):
-        response, earlier = None, found.response
+        response = None
+        earlier = found.response
         for response in probe(fitted, h, s, has_no_scale):
             saturated |= has_no_scale & _has_faded(response.change, earlier)
             response = response._replace(unnoticed=response.unnoticed | saturated)
@@ -172,7 +175,8 @@ def _suggested(
     near_solution: bool,
 ) -> Tensor | None:
     """Return the metric that a response in p's metric suggests."""
-    curvature, old = p.geometry.even_out(response.curvature), p.geometry.T
+    curvature = p.geometry.even_out(response.curvature)
+    old = p.geometry.T
     if not s.metric.convex:
         has_gradient = s.iterate.point.gradient.abs() > SIGNAL * response.change
         curvature = _cautious(p, s.x, curvature, has_gradient & near_solution)
@@ -219,7 +223,8 @@ def _probe_towards_origin(p: Problem, h: Oracle, s: State) -> _FarPoint:
 
     The origin itself is a saddle of any model that multiplies its parameters, such as a network.
     """
-    gradient, target = s.iterate.point.gradient, feasible_points.towards(p, s.x, s.x * 0.05)
+    gradient = s.iterate.point.gradient
+    target = feasible_points.towards(p, s.x, s.x * 0.05)
     if target is None or not (far := h(target)).finite:
         none = torch.zeros_like(gradient, dtype=torch.bool)
         return _FarPoint(none, ~none, False)
@@ -238,7 +243,8 @@ def _metric(
     p: Problem, s: State, curvature: Tensor, L: float, far_point: LazyFarPoint
 ) -> Tensor | None:
     """Return T, with a median of 1, for curvatures in units of L."""
-    usual, diagonal = typical(curvature), curvature
+    usual = typical(curvature)
+    diagonal = curvature
     # If h is flat here but curved elsewhere, a longer step is not safe.
     if not curvature.min() > 0:
         is_curved = p.geometry.even_out((~far_point().linear).to(curvature)) > 0
@@ -254,7 +260,8 @@ def _metric(
 
 def _with_constraints(p: Problem, s: State, curvature: Tensor, L: float) -> Tensor:
     """Add the scales of A's columns, converted to a curvature: a gradient over a length."""
-    columns, curved = p.geometry.even_out(p.system.entry_scales(s.x)), curvature > 0
+    columns = p.geometry.even_out(p.system.entry_scales(s.x))
+    curved = curvature > 0
     if not curved.any():
         return columns
     size = root_of_dot(s.x, s.x * columns)

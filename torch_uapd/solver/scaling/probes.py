@@ -20,7 +20,8 @@ from ..state import State
 REACH = 1e-2
 _MOST_RELATIVE = 0.05  # It moves no entry by more than this fraction of its own size.
 # Three probes show whether a metric fits, and six give each entry's response to about 30%.
-_FEW, _ALL = 3, 6
+_FEW = 3
+_ALL = 6
 _HELD_BACK = 0.03  # Below this fraction of a full move, a lack of response proves nothing.
 _PINNED = 1e-6  # Below this fraction of its intended move, an entry is fixed by the rows.
 _LATE = 15  # The slope changes by this many times its mean change. On a parabola it is twice.
@@ -40,14 +41,18 @@ def probe(p: Problem, h: Oracle, s: State, has_no_scale: Tensor) -> Iterator[Res
     Entries that have no scale of their own move as far as the metric suggests, but never towards
     zero. If h is not finite around x, nothing is yielded.
     """
-    geometry, start, x = p.geometry, s.iterate.point, s.x
+    geometry = p.geometry
+    start = s.iterate.point
+    x = s.x
     unit = torch.ones_like(x) if geometry.T is None else geometry.T.sqrt()
     length = max(REACH, 8 * p.eps) * (geometry.norm(x) or 1 / typical(unit)) / math.sqrt(len(x))
     full = unit * length
     lengths = torch.where(
         has_no_scale, full, full.minimum(x.abs() * max(_MOST_RELATIVE, 8 * p.eps))
     )
-    shaped, shrink, outwards = _shaped_like(p, lengths), 1.0, has_no_scale & (x != 0)
+    shaped = _shaped_like(p, lengths)
+    shrink = 1.0
+    outwards = has_no_scale & (x != 0)
     sums = _Sums(p, lengths, unit, length)
     for draw in draws(x, 2 * _ALL, seed=s.k):
         move = torch.where(outwards, draw.copysign(x), draw).mul_(lengths).mul_(shrink)
@@ -101,7 +106,8 @@ def typical(values: Tensor) -> float:
 
 def _is_too_steep(p: Problem, line: Secant) -> bool:
     """Whether h overflows, or turns so steep at the far end that this says nothing about x."""
-    start, end = line.start, line.end
+    start = line.start
+    end = line.end
     if not (end.finite and math.isfinite(p.geometry.dual_norm(end.gradient))):
         return True
     rounding = 8 * p.eps * abs(start.value)
@@ -121,7 +127,9 @@ class _Sums:
     """Sums over the probes, for each entry. They are scaled to keep the squares in range."""
 
     def __init__(self, p: Problem, lengths: Tensor, unit: Tensor, length: float) -> None:
-        self._p, self._unit, self._length = p, unit, length
+        self._p = p
+        self._unit = unit
+        self._length = length
         self._lengths = lengths.clamp(min=p.tiny)
         self._moves, self._changes, self._products = (torch.zeros_like(unit) for _ in range(3))
         self._ratios: list[float] = []
@@ -131,20 +139,20 @@ class _Sums:
         return len(self._ratios)
 
     def add(self, line: Secant) -> None:
-        geometry, change = self._p.geometry, line.end.gradient - line.start.gradient
+        geometry = self._p.geometry
+        change = line.end.gradient - line.start.gradient
         norm = geometry.dual_norm(change)
         self._ratios.append(norm / (geometry.norm(line.move) or math.inf))
         self._first_norm = self._first_norm or norm
-        move, change = (
-            line.move / self._lengths,
-            change.mul_(self._unit).div_(self._first_norm or 1.0),
-        )
+        move = line.move / self._lengths
+        change = change.mul_(self._unit).div_(self._first_norm or 1.0)
         self._moves.addcmul_(move, move)
         self._changes.addcmul_(change, change)
         self._products.addcmul_(move, change)
 
     def response(self, gradient: Tensor) -> Response:
-        unit, L = self._unit, min(self._ratios) or max(self._ratios)
+        unit = self._unit
+        L = min(self._ratios) or max(self._ratios)
         moved, change = ((sums / len(self)).sqrt_() for sums in (self._moves, self._changes))
         agreement = (self._products / len(self) / moved / change).square_()
         is_pinned = moved < _PINNED

@@ -45,7 +45,10 @@ class Schedule(Record):
     k_bundle: int = 0  # the next step that may begin that phase
 
     def start(self, k: int) -> None:
-        self.k_start, self.k_quasi_newton, self.k_bundle, self.pause = k, k, k, 0
+        self.k_start = k
+        self.k_quasi_newton = k
+        self.k_bundle = k
+        self.pause = 0
 
     def pause_bundle(self, k: int) -> None:
         """Allow the bundle phase again once the run has doubled in length."""
@@ -87,10 +90,13 @@ class Checks(Record):
         self.is_confirmed |= k > self.k_changed
 
     def note_change(self, k: int) -> None:
-        self.unchanged, self.k_changed, self.is_confirmed = 0, k, False
+        self.unchanged = 0
+        self.k_changed = k
+        self.is_confirmed = False
 
     def note_first_call(self, k: int) -> None:
-        self.k_changed, self.is_confirmed = k, False
+        self.k_changed = k
+        self.is_confirmed = False
 
     def request_check(self) -> None:
         """Let the next step check the closure."""

@@ -45,7 +45,8 @@ class Metric(Record):
 
     def assume_kinks(self) -> None:
         if not self.has_kinks:
-            self.kinks, self.are_kinks_assumed = _KINKS, True
+            self.kinks = _KINKS
+            self.are_kinks_assumed = True
 
     def note_jump(self) -> None:
         self.has_jump = True
@@ -64,7 +65,8 @@ class Metric(Record):
         self.kinks = max(self.kinks - 1, 0)
 
     def probed(self, L: float, k: int) -> None:
-        self.L, self.k_probed = L, k
+        self.L = L
+        self.k_probed = k
 
     def adopt(self, T: Tensor | None) -> None:
         self.T = T
@@ -93,10 +95,12 @@ class Metric(Record):
         """Record a step that lowered h measurably. Its length was this fraction of ‖x‖."""
         self.travelled += fraction
         if curvature <= self.least_curvature or self.travelled > _NEARBY:
-            self.least_curvature, self.travelled = curvature, 0.0
+            self.least_curvature = curvature
+            self.travelled = 0.0
 
     def forget_steps(self) -> None:
-        self.least_curvature, self.mu = math.inf, 0.0
+        self.least_curvature = math.inf
+        self.mu = 0.0
 
 
 @dataclass

@@ -28,7 +28,8 @@ def infeasibility(p: Problem, x: Tensor, lam: Tensor | None = None) -> float:
     system = p.system.hard
     if not system.rows:
         return 0.0
-    Ax, terms = system.apply(x), system.row_terms(x)
+    Ax = system.apply(x)
+    terms = system.row_terms(x)
     bound = Ax.clamp(system.lb, system.ub)
     # A row whose bound and terms are zero takes its scale from x's other entries.
     others = p.row_scaling.unit_weights.rsqrt() * (p.geometry.norm(x) / len(x) ** 0.5)
@@ -54,13 +55,15 @@ def hides_violation(p: Problem, x: Tensor, tol: float) -> bool:
     A projection in float64 then moves x far. It also would if the rounding of A's entries has made
     dependent equalities independent, so those are not checked.
     """
-    system, eps = p.system.widest, torch.finfo(torch.float64).eps
+    system = p.system.widest
+    eps = torch.finfo(torch.float64).eps
     if system is p.system or not p.has_exact_rows or p.system.normal.cost > _MAX_COST:
         return False
     assert isinstance(system.A, Matrix)
     if system.A.is_disjoint or (p.system.dependencies.exist and not system.A.exact_rows.all()):
         return False
-    terms, T = p.euclidean.geometry.terms, p.geometry.T
+    terms = p.euclidean.geometry.terms
+    T = p.geometry.T
     wide = Problem(terms, replace(system.hard, eps=eps), p.options, eps, T, exact=True)
     if (nearest := feasible_points.admissible(wide, x.double())) is None:
         return False

@@ -44,20 +44,25 @@ def measure(
 
     The gap is summed entry by entry, so that no unit matters. None means that the point fails.
     """
-    point, weights = s.iterate.point, tangents.weights
+    point = s.iterate.point
+    weights = tangents.weights
     mean = weights @ tangents.slopes
     # A single tangent is already a mean. The gradient at x is one of the slopes around it.
     slopes = tangents.slopes if len(weights) > 1 else point.gradient[None]
-    slope, jump = mean.to(point.x), (weights @ (slopes - mean).abs()).to(point.x)
+    slope = mean.to(point.x)
+    jump = (weights @ (slopes - mean).abs()).to(point.x)
     error = float(weights @ (errors := tangents.errors(point).abs()))
-    lam, is_long = s.iterate.lam_mean, not p.geometry.is_entrywise
+    lam = s.iterate.lam_mean
+    is_long = not p.geometry.is_entrywise
     found = subgradient(p, point._replace(gradient=slope), lam, 0.0, is_long, error)
     if found is None or not (violation := infeasibility(p, point.x, found.lam)) <= tol:
         return None
-    size, r = point.x.abs(), (found.r.abs() - ROUNDINGS * p.eps * jump).clamp_(min=0)
+    size = point.x.abs()
+    r = (found.r.abs() - ROUNDINGS * p.eps * jump).clamp_(min=0)
     gap = (first_order := float(r @ size)) + found.slack
     scale = float(jump @ size) + cancelling_fraction(p, s) * found.cancelling * found.R
-    f, noise = p.objective(point), ROUNDINGS * p.eps * scale
+    f = p.objective(point)
+    noise = ROUNDINGS * p.eps * scale
     if gap > tol * scale:  # This scale vanishes where xᵢ = 0, so add an estimate from a probe.
         scale += _rise_towards_origin(p, h, point, slope)
     # That scale grows with a kink's steepness, but a steeper exact penalty must not loosen the
@@ -110,7 +115,8 @@ def _is_exact_fit(
     level = max(4 * sizes.noise, 100 * _ZERO * sizes.scale)
     if sizes.f > min(level, sizes.gap + 4 * sizes.noise):
         return False
-    slopes, rows = slopes[errors <= 4 * level].cpu().double(), p.system.hard
+    slopes = slopes[errors <= 4 * level].cpu().double()
+    rows = p.system.hard
     rank = torch.linalg.matrix_rank(slopes / (slopes.norm(dim=0) + p.tiny), rtol=p.eps**0.5)
     if rank >= len(x) - int((rows.lb == rows.ub).sum()):
         return True

@@ -42,7 +42,10 @@ class SmoothTest:
         self, p: Problem, h: Oracle, s: State, estimate: CurvatureEstimate, tol: float
     ) -> None:
         self._steps, self._p = p, p.euclidean.in_metric(estimate.T)
-        self._h, self._s, self._estimate, self._tol = h, s, estimate, tol
+        self._h = h
+        self._s = s
+        self._estimate = estimate
+        self._tol = tol
         self.scale: ResidualScale | None = None  # The iterate sets it, for the other points too.
 
     def measure(self, point: Point, lam: Tensor, is_idle: bool) -> Residuals | None:
@@ -87,7 +90,8 @@ class SmoothTest:
         curvature, so x looks near a minimum. Beside a true one, f rises towards the origin by far
         more than the residual explains, or the residual is negligible beside f.
         """
-        p, L = self._p, self._estimate.L
+        p = self._p
+        L = self._estimate.L
         f = p.objective(point)
         if not L or 0 <= f <= self._rise_by_rounding(L, found.R):
             return False  # There are no walls, or f has come down to zero and no further.
@@ -122,7 +126,8 @@ class SmoothTest:
 
     def _penalty_status(self, point: Point, found: Subgradient) -> tuple[bool, bool]:
         """Return whether the penalty may yet move x, and whether h's rounding hides that."""
-        penalty, R = abs(self._p.geometry.value(point.x)), found.R
+        penalty = abs(self._p.geometry.value(point.x))
+        R = found.R
         is_hidden = penalty <= self._p.eps * (abs(point.value) + self._estimate.L * R * R)
         # A hidden one does not matter if h's curvature clearly fixes x. At an exact fit it may not.
         allowed = _NEGLIGIBLE * self._tol * self._s.metric.least_curvature * R
@@ -131,7 +136,9 @@ class SmoothTest:
 
     def _is_each_entry_near(self, point: Point, found: Subgradient, size: float) -> bool:
         """Whether a move within the tolerance changes each entry's gradient by its residual."""
-        p, r, response = self._p, found.r, self._estimate.response
+        p = self._p
+        r = found.r
+        response = self._estimate.response
         # The probes have shown it for the others, or their r is an error of the multipliers alone.
         doubtful = r.abs() > SIGNAL * response + 0.01 * found.terms
         doubtful &= (response > 0) | (point.gradient != 0)
@@ -145,7 +152,10 @@ class SmoothTest:
 
     def _find_scale(self, found: Subgradient, is_idle: bool) -> ResidualScale:
         """Add up the scale's terms, but only until x passes or clearly cannot."""
-        s, L, least, tol = self._s, self._estimate.L, self._s.metric.least_curvature, self._tol
+        s = self._s
+        L = self._estimate.L
+        least = self._s.metric.least_curvature
+        tol = self._tol
         size = typical_size(self._p, s.x, self._estimate.response > 0) or found.R
         size = max(size, tol**0.5 * found.R)  # Most entries may be converging to zero.
         gradient = cancelling_fraction(self._steps, s) * found.cancelling
@@ -164,7 +174,10 @@ class SmoothTest:
         It is measured over a long and a short move. A kink or a pole at x inflates the second,
         and a curving valley the first, so it counts only as far as they agree.
         """
-        p, s, ahead, move = self._p, self._s, found.v, self._p.geometry.raised(-found.r)
+        p = self._p
+        s = self._s
+        ahead = found.v
+        move = self._p.geometry.raised(-found.r)
         if QuasiNewton.is_possible(self._steps, s) and s.history.moves is not None:
             ahead = bfgs.propose(self._steps, s).proposal.v
         if p.geometry.distance(ahead, s.x) > p.eps * found.R:
@@ -179,7 +192,8 @@ class SmoothTest:
 
     def _curvature_along(self, move: Tensor) -> float:
         """Return h's mean curvature over this move from x, or 0 if it is concave or has a kink."""
-        p, start = self._p, self._s.iterate.point
+        p = self._p
+        start = self._s.iterate.point
         target = feasible_points.admissible(p, start.x + move)
         if target is None or not (point := self._h(target)).finite:
             return 0.0
@@ -195,7 +209,9 @@ class SmoothTest:
         One rounding of each is certain. More is forgiven only as far as it is measured, because
         a real residual of that size leaves a large error along a direction of low curvature.
         """
-        p, value, L = self._p, self._s.iterate.value, self._estimate.L
+        p = self._p
+        value = self._s.iterate.value
+        L = self._estimate.L
 
         def one_rounding(L: float) -> float:
             return p.eps * (L * found.R + math.sqrt(L) * math.sqrt(abs(value)) + found.cancelling)
@@ -215,7 +231,9 @@ class SmoothTest:
 
     def _scatter(self) -> float:
         """Return the gradient's second difference over short moves. Only rounding gives it one."""
-        p, start, most = self._p, self._s.iterate.point, 0.0
+        p = self._p
+        start = self._s.iterate.point
+        most = 0.0
         for end in self._neighbours(_short_reach(p)):
             if (middle := self._h(start.x.lerp(end.x, 0.5))).finite:
                 difference = (end.gradient - middle.gradient) - (middle.gradient - start.gradient)
@@ -224,7 +242,9 @@ class SmoothTest:
 
     def _response(self, reach: float) -> float:
         """Return h's curvature over moves that, like rounding, are a fraction of each entry."""
-        p, start, most = self._p, self._s.iterate.point, 0.0
+        p = self._p
+        start = self._s.iterate.point
+        most = 0.0
         for point in self._neighbours(reach):
             change = p.geometry.dual_norm((point.gradient - start.gradient) * (start.x != 0))
             most = max(most, change / (p.geometry.distance(point.x, start.x) or math.inf))

@@ -23,7 +23,8 @@ ROUNDINGS = 4
 # The terms that cancel in r add this fraction of their size to its scale. Quasi-Newton steps can
 # make r tiny, so for them it matters only if h is linear. Other steps are limited by the curvature
 # of g and Q, or by the error of λ.
-_FINE_FRACTION, _COARSE_FRACTION = 1e-3, 0.3
+_FINE_FRACTION = 1e-3
+_COARSE_FRACTION = 0.3
 _STEP = 1e4  # in units of 1/L
 _STEP_ERROR = 1e-7  # relative to the terms that cancel
 
@@ -63,8 +64,13 @@ def subgradient(
     The point's gradient may be the slope of a mean tangent, which lies `error` below h there.
     A long step turns r into slack, which is negligible beside a curved set or a rounded vertex.
     """
-    geometry, system, x, gradient = p.geometry, p.system, point.x, point.gradient
-    R, penalty, rounding = geometry.norm(x), geometry.value(x), ROUNDINGS * p.eps
+    geometry = p.geometry
+    system = p.system
+    x = point.x
+    gradient = point.gradient
+    R = geometry.norm(x)
+    penalty = geometry.value(x)
+    rounding = ROUNDINGS * p.eps
     G = max(geometry.dual_norm(gradient), p.penalty_slope(x))
     if not G:  # With no gradient, zero multipliers are optimal.
         zero = torch.zeros_like(x)
@@ -82,7 +88,9 @@ def subgradient(
         return None
     # Add up r from its terms, because x − v would lose a small one to rounding.
     of_g = geometry.lowered(step.z - step.v) / tau
-    r, terms, slack = gradient + of_g, gradient.abs() + of_g.abs(), error
+    r = gradient + of_g
+    terms = gradient.abs() + of_g.abs()
+    slack = error
     of_rounding = geometry.lowered(step.z.abs() * (of_g != 0)) / tau
     if geometry.terms:
         slack += abs(penalty - geometry.value(step.v) - float(of_g @ (x - step.v)))
@@ -108,7 +116,8 @@ def subgradient(
     if not math.isfinite(slack + noise):
         return None
     slack = max(0.0, slack - rounding * noise)
-    norm, v_norm = geometry.dual_norm(r), geometry.norm(step.v)
+    norm = geometry.dual_norm(r)
+    v_norm = geometry.norm(step.v)
     return Subgradient(r, terms, norm, slack, step.lam, step.v, R, cancelling, v_norm)
 
 
@@ -124,7 +133,8 @@ def typical_size(p: Problem, x: Tensor, counted: Tensor) -> float:
 
 def last_stationarity(p: Problem, s: State) -> float:
     """Return the stationarity that the last residual and the last step's curvature suggest."""
-    norms, curvature = s.norms, min(s.metric.mu, s.metric.least_curvature)
+    norms = s.norms
+    curvature = min(s.metric.mu, s.metric.least_curvature)
     return ratio(norms.residual, curvature * norms.R + cancelling_fraction(p, s) * norms.G)
 
 

@@ -23,15 +23,18 @@ from ...state.tangents import Tangents
 from . import cutting_planes
 
 # The bundle holds at most this many tangents, and this many numbers in their slopes.
-MAX_TANGENTS, MAX_ENTRIES = 400, 2**20
+MAX_TANGENTS = 400
+MAX_ENTRIES = 2**20
 MAX_PARAMETERS = 2**12
 _IDLE = 30  # A tangent is dropped once it has had no weight for this many steps.
 # x moves if f falls by the first fraction of the predicted decrease. With the second, M may fall.
-_SERIOUS, _GOOD = 0.1, 0.5
+_SERIOUS = 0.1
+_GOOD = 0.5
 _STREAK = 3  # M changes after this many steps in a row of one kind.
 # Short steps give a weak bound, so M decays while the gap is this multiple of the predicted
 # decrease.
-_GAP_RATIO, _DECAY = 100, 0.97
+_GAP_RATIO = 100
+_DECAY = 0.97
 _FEW = 8  # The first tangents, by which a metric that is far off is replaced.
 _FIRST_REACH = 1e-2  # of ‖x‖
 _PATIENCE = 60  # steps for halving the gap, and two more for each tangent that fits
@@ -39,7 +42,8 @@ _PATIENCE = 60  # steps for halving the gap, and two more for each tangent that 
 
 def _least_M(p: Problem, s: State) -> float:
     """Return the M at which float64 would begin to round the model's minimiser away."""
-    G, R = s.norms.G, s.norms.R
+    G = s.norms.G
+    R = s.norms.R
     return max(1e-5 * G / R if G and R else s.step_sizes.M, 1 / p.longest_step)
 
 
@@ -78,11 +82,15 @@ class Bundle(Phase):
         return cls(x.double()[None], gradient.double()[None], value * one, one, 0 * one, s.k)
 
     def step(self, p: Problem, h: Oracle, s: State) -> Outcome:
-        now, own, p = s.iterate, p.geometry, p.euclidean
+        now = s.iterate
+        own = p.geometry
+        p = p.euclidean
         if not s.metric.kinks:
             return Outcome.SLOW
         s.norms.measure(p, now.point)
-        x, errors, tau = now.x.double(), self.tangents.errors(now.point), 1 / s.step_sizes.M
+        x = now.x.double()
+        errors = self.tangents.errors(now.point)
+        tau = 1 / s.step_sizes.M
         mixture, barrier_solves = cutting_planes.minimise(
             p, x, self.slopes, errors.clamp(min=0), self.weights, now.lam.double(), tau
         )
@@ -185,7 +193,8 @@ class Bundle(Phase):
 
     def _decide(self, p: Problem, s: State, line: Secant, predicted: float) -> None:
         """Move x or not, and set M by Kiwiel's rules."""
-        M, ratio = s.step_sizes.M, (p.objective(line.start) - p.objective(line.end)) / predicted
+        M = s.step_sizes.M
+        ratio = (p.objective(line.start) - p.objective(line.end)) / predicted
         if s.norms.residual * s.norms.R > _GAP_RATIO * predicted:
             M *= _DECAY
         fitted = 2 * M * (1 - ratio)  # A parabola through both points would have this.
@@ -199,6 +208,7 @@ class Bundle(Phase):
             s.iterate.set_momentum(p, line.end.x)
         else:
             if line.slope_change - line.error > 10 * predicted and self.streak < -_STREAK:
-                M, self.streak = min(fitted, 10 * M), 0
+                M = min(fitted, 10 * M)
+                self.streak = 0
             self.streak = min(self.streak, 0) - 1
         s.step_sizes.assume(M=max(M, _least_M(p, s)))

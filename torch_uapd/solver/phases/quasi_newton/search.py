@@ -18,7 +18,8 @@ from . import bfgs
 _MAX_TRIALS = 10
 # Where h is linear, M is divided by the first factor in each step, or by the second if the step
 # needed the barrier method.
-_DECAY, _COSTLY_DECAY = 4, 1000
+_DECAY = 4
+_COSTLY_DECAY = 1000
 # The pairs, not M, set the length of a step if the model's curvature along it is this multiple of
 # M.
 _STIFF = 100
@@ -52,8 +53,12 @@ def backtrack(
     note_pole: Callable[[], None],
 ) -> bool:
     """Search along the line to the model's minimiser, `length` away. Return whether x has moved."""
-    now, start, (proposal, _, barrier_solves) = s.iterate, s.iterate.point, found
-    t, noise, R = proposal.reach, rounding(p, s), s.norms.R
+    now = s.iterate
+    start = s.iterate.point
+    (proposal, _, barrier_solves) = found
+    t = proposal.reach
+    noise = rounding(p, s)
+    R = s.norms.R
     if not proposal.decrease > 0 or length <= p.eps * R:
         return False
     if not s.metric.convex and length > _LONGEST * R > 0:
@@ -106,7 +111,8 @@ def _raises_objective(p: Problem, s: State, line: Secant, noise: float) -> bool:
     """Whether f rises, as it can if rounding has spoilt the model's minimiser."""
     if line.rise <= 0 and not p.has_penalty:
         return False
-    before, after = p.objective(line.start), p.objective(line.end)
+    before = p.objective(line.start)
+    after = p.objective(line.end)
     slack = noise + p.eps**0.5 * s.norms.G * s.norms.R  # The rows hold only so well.
     return after > min(before + slack, s.best.limit(p.eps))
 
@@ -145,7 +151,8 @@ def _update_model(
         s.step_sizes.assume(M=max(min(s.step_sizes.M / decay, most), floor))
         return
     scale = line.slope_change**-0.5
-    move, change = line.move * scale, (line.end.gradient - line.start.gradient).mul_(scale)
+    move = line.move * scale
+    change = (line.end.gradient - line.start.gradient).mul_(scale)
     if p.is_plane:
         change = p.plane.tangent(change)[0]
     length = p.geometry.norm(move)
