@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from torch import Tensor
 from ..common import devices
 from ..common.layout import Layout
 from ..prox.arguments import FLOAT64
-from ..second_order.derivatives import batched, has_custom_backward, pass_entries, vjp
+from ..second_order.derivatives import batched, has_custom_backward, joined_vjp, pass_entries, vjp
 
 
 class Derivatives:
@@ -46,13 +45,9 @@ class Derivatives:
         return _rows(lambda probe: vjp(gradient, weights, probe), gradient).T
 
     def _pull_back(self, outputs: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
-        params = self._layout.params
-        found: Sequence[Any] = [None] * len(params)
-        if outputs.requires_grad:
-            found = torch.autograd.grad(
-                outputs, params, weights, True, create_graph=create_graph, allow_unused=True
-            )
-        return self._layout.joined(found)
+        if not outputs.requires_grad:
+            return self._layout.joined([None] * len(self._layout.params))
+        return joined_vjp(outputs, self._layout, weights, create_graph)
 
 
 def to_host(tensor: Tensor) -> Tensor:

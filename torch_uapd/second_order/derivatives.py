@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from ..common.devices import Array
+from ..common.layout import Layout
 
 _ENTRIES = 2**21  # Backward passes are batched until their temporaries have this many entries.
 _FEWEST_BATCHED = 16  # If fewer fit, their arithmetic outweighs what a batch would save.
@@ -30,6 +31,16 @@ def vjp(outputs: Tensor, x: Tensor, weights: Tensor, create_graph: bool = False)
         outputs, x, weights, retain_graph=True, create_graph=create_graph, allow_unused=True
     )
     return torch.zeros_like(x) if gradient is None else gradient
+
+
+def joined_vjp(
+    outputs: Tensor, layout: Layout, weights: Tensor | None = None, create_graph: bool = False
+) -> Tensor:
+    """Return that gradient in all the layout's parameters, as one vector, and keep the graph."""
+    gradients = torch.autograd.grad(
+        outputs, layout.params, weights, True, create_graph=create_graph, allow_unused=True
+    )
+    return layout.joined(gradients)
 
 
 def jacobians(outputs: Tensor, x: Tensor, problems: Tensor, pass_entries: int) -> Tensor:

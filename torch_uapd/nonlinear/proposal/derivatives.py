@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ from ...common.devices import Array, from_host, on_host
 from ...common.layout import Layout
 from ...common.oracle import Point
 from ...evaluation.closure import Evaluator
-from ...second_order.derivatives import batched, pass_entries, vjp
+from ...second_order.derivatives import batched, joined_vjp, pass_entries, vjp
 from ..objective import Objective
 
 
@@ -85,7 +84,6 @@ class Derivatives:
         """
         deadline.check()
         tracked: dict[str, Tensor] = {}
-        params = self._layout.params
         with self._objective.loss_alone(watch=tracked.__setitem__), torch.enable_grad():
             loss = self._h.tracked_loss(from_host(x, self._like))
             if loss is None:
@@ -95,8 +93,7 @@ class Derivatives:
                 values = tracked[name].flatten()
                 loss = loss + values @ from_host(part, self._like).to(values)
             try:
-                gradients = torch.autograd.grad(loss, params, create_graph=True, allow_unused=True)
-                gradient = self._layout.joined(gradients)
+                gradient = joined_vjp(loss, self._layout, create_graph=True)
                 products = self._products(gradient, probes)
             except RuntimeError:
                 return probes * np.nan, 0
@@ -111,11 +108,7 @@ class Derivatives:
         """Jᵀu is linear in u, so its gradient in u along a move is J times that move."""
         weights = torch.zeros_like(values, requires_grad=True)
         with torch.enable_grad():
-            params = self._layout.params
-            found = torch.autograd.grad(
-                values, params, weights, create_graph=True, allow_unused=True
-            )
-            pull = self._layout.joined(found)
+            pull = joined_vjp(values, self._layout, weights, create_graph=True)
         product = partial(vjp, pull, weights)
         images = batched(product, from_host(moves, pull), lambda: pass_entries(pull))
         return on_host(images).reshape(len(moves), -1)
@@ -125,11 +118,6 @@ class Derivatives:
         if not (outputs.requires_grad and len(probes)):
             return np.zeros((len(probes), sum(shape.numel() for shape in layout.shapes)))
 
-        def product(probe: Tensor) -> Tensor:
-            found: Sequence[Tensor | None] = torch.autograd.grad(
-                outputs, layout.params, probe, retain_graph=True, allow_unused=True
-            )
-            return layout.joined(found)
-
+        product = partial(joined_vjp, outputs, layout)
         found = batched(product, from_host(probes, outputs), lambda: pass_entries(outputs))
         return on_host(found).reshape(len(probes), -1)
