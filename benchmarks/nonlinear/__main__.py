@@ -15,14 +15,17 @@ from torch.autograd.functional import jacobian
 from . import batches
 from .problems import NeymanPearson, Portfolio, Problem
 
-ACCURACY, REPEATS = 1e-6, 3
+ACCURACY, REPEATS = 1e-6, 9
 Solver = Callable[[Problem], np.ndarray]
 
 
-def uapd(problem: Problem) -> np.ndarray:
-    x, opt = problem.uapd()
-    assert opt.solve(lambda: problem.loss(x), progress=False).converged
-    return x.detach().numpy()
+def uapd(tol: float | None) -> Solver:
+    def solve(problem: Problem) -> np.ndarray:
+        x, opt = problem.uapd()
+        assert opt.solve(lambda: problem.loss(x), tol=tol, progress=False).converged
+        return x.detach().numpy()
+
+    return solve
 
 
 def slsqp(tol: float) -> Solver:
@@ -74,7 +77,7 @@ def seconds(problem: Problem, best: float, *settings: Solver) -> float:
 
 
 def full_problems() -> None:
-    print("| Problem | UAPD | SLSQP | Clarabel | SCS |\n" + "| --- " * 5 + "|")
+    print("| Problem | UAPD | With a looser `tol` | SLSQP | Clarabel | SCS |\n" + "| --- " * 6 + "|")
     tight = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)
     for name, problem in (
         ("Portfolio, 50 assets", Portfolio(50)),
@@ -83,14 +86,15 @@ def full_problems() -> None:
         ("Neyman-Pearson, 2,000 by 100", NeymanPearson(2000, 100)),
     ):
         best = problem.loss(torch.tensor(cvxpy("CLARABEL", **tight)(problem))).item()
-        ours = seconds(problem, best, uapd)
+        ours = seconds(problem, best, uapd(None))
+        loose = seconds(problem, best, *map(uapd, (1e-3, 1e-4, 1e-5)))
         peers = (
             seconds(problem, best, *map(slsqp, (1e-7, 1e-9, 1e-11))),
             seconds(problem, best, cvxpy("CLARABEL"), cvxpy("CLARABEL", **tight)),
             seconds(problem, best, *(cvxpy("SCS", eps=eps) for eps in (1e-6, 1e-8, 1e-10))),
         )
         cells = (f"**{t / ours:.2g}**" if t < ours else f"{t / ours:.3g}" for t in peers)
-        print(f"| {name} | {ours:.2g} s | {' | '.join(cells)} |", flush=True)
+        print(f"| {name} | {ours:.2g} s | {loose / ours:.2g} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -209,7 +209,7 @@ def test_a_nan_names_its_constraint():
 
 
 @pytest.mark.usefixtures("only_libraries", "either_library")
-def test_each_iteration_is_a_step_that_meets_the_linear_rows(tmp_path, capfd):
+def test_each_step_of_a_library_meets_the_linear_rows(tmp_path, capfd):
     balls = Balls(prox=prox.NonNegative(), A=[1] * 12, b=3)
     sums = []
     with TensorBoardLogger(balls.opt, tmp_path):
@@ -217,7 +217,7 @@ def test_each_iteration_is_a_step_that_meets_the_linear_rows(tmp_path, capfd):
     assert result.converged
     assert sums == pytest.approx([3] * result.steps, abs=1e-9)
     events = EventAccumulator(str(tmp_path)).Reload().Scalars("uapd/M")
-    assert len(events) == result.steps > 5
+    assert len(events) == result.steps > 3
     assert capfd.readouterr() == ("", "")
 
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from ...common.devices import Array
 from ...second_order.model import Ranges
+from ..penalties import ACCURACY
 from .scaled import MOST_ITERATIONS, Found, Scaled
 
-_CALLS_PER_ITERATION = 3
-_SPARE_CALLS = 20  # A run of iterations that takes this many more calls is making no progress.
+_ITERATIONS_PER_STEP = 5  # The bookkeeping of a step takes as long as an iteration.
+_MOST_CALLS = 25  # in a step. More than that show a line search that keeps failing.
 
 
 def by_slsqp(scaled: Scaled, tol: float) -> Found:
@@ -39,23 +40,27 @@ def by_slsqp(scaled: Scaled, tol: float) -> Found:
         constraint("ineq", np.append(lower, upper), signs, bounds),
     ]
     last = scaled.start
-    allowed = model.calls + _SPARE_CALLS
+    iterations = 0
+    first_call = model.calls  # of this step
 
     def gradient(y: Array) -> Array:
         """SLSQP asks for this at each point that it accepts. Its callback gets trial points.
 
-        Stop once the steps are far below the tolerance, or the line search keeps failing.
+        Stop once the moves are far below the tolerance, or the line search keeps failing. Its own
+        test, on the change of the objective, would stop before the gradient is small.
         """
-        nonlocal last, allowed
+        nonlocal last, iterations, first_call
         if np.array_equal(y, last):
             return scaled.gradient(y)
-        model.report(scaled.at(y))
+        is_failing = model.calls - first_call > _MOST_CALLS
+        iterations += 1
+        if iterations % _ITERATIONS_PER_STEP == 0:
+            model.report(scaled.at(y))
+            first_call = model.calls
         violation = abs(Ranges(scaled.lb, scaled.ub).violation(scaled.values(y))).max()
-        is_tiny = abs(y - last).max() <= tol / 100 * abs(y).max()
-        is_tiny &= violation <= max(tol**2, model.eps)
+        is_tiny = abs(y - last).max() <= ACCURACY * tol * abs(y).max()
         last = y.copy()
-        allowed = min(allowed + _CALLS_PER_ITERATION, model.calls + _SPARE_CALLS)
-        if is_tiny or model.calls > allowed:
+        if is_failing or (is_tiny and violation <= max(tol**2, model.eps)):
             raise _Enough
         return scaled.gradient(y)
 
@@ -67,7 +72,7 @@ def by_slsqp(scaled: Scaled, tol: float) -> Found:
             jac=gradient,
             bounds=optimize.Bounds(scaled.low, scaled.high),
             constraints=constraints,
-            options={"ftol": max(tol**2.5, model.eps), "maxiter": MOST_ITERATIONS},
+            options={"ftol": model.eps**2, "maxiter": MOST_ITERATIONS},
         ).x
     return Found(scaled.at(last), None)
 
