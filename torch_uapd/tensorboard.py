@@ -39,7 +39,8 @@ class TensorBoardLogger:
             raise TypeError(f"Pass a directory or a SummaryWriter, not {writer_or_log_dir!r}.")
         self._log_dir = os.fspath(writer_or_log_dir) if is_path else None
         self._writer: Any = None if is_path else writer_or_log_dir
-        self._every, self._last = every, opt.stats.step
+        self._every = every
+        self._last = opt.stats.step
         self._hook = opt.register_step_post_hook(self._log)
 
     def close(self) -> None:

@@ -77,7 +77,9 @@ def seconds(problem: Problem, best: float, *settings: Solver) -> float:
 
 
 def full_problems() -> None:
-    print("| Problem | UAPD | With a looser `tol` | SLSQP | Clarabel | SCS |\n" + "| --- " * 6 + "|")
+    print(
+        "| Problem | UAPD | With a looser `tol` | SLSQP | Clarabel | SCS |\n" + "| --- " * 6 + "|"
+    )
     tight = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)
     for name, problem in (
         ("Portfolio, 50 assets", Portfolio(50)),

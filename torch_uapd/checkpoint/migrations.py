@@ -114,7 +114,8 @@ def _split_by_tensor(state: Saved, vs: dict[int, Tensor]) -> Saved:
     pieces = (vector.split([v.numel() for v in vs.values()]) for vector in vectors)
     tensors = []
     for (index, v), momentum, squares, start in zip(vs.items(), *pieces, strict=True):
-        if not (typical := float(squares.mean())) > torch.finfo(squares.dtype).tiny:
+        typical = float(squares.mean())
+        if not typical > torch.finfo(squares.dtype).tiny:
             continue  # It has had no gradient, and starts afresh.
         step_size = {
             "radius": old["radius"] / sqrt(n),

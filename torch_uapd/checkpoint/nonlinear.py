@@ -66,7 +66,8 @@ def _encoded(rows: Rows) -> Entries:
 
 
 def _decoded(entries: Entries) -> Rows:
-    shape, parts = tuple(entries["shape"]), [name for name in _PARTS if entries[name]]
+    shape = tuple(entries["shape"])
+    parts = [name for name in _PARTS if entries[name]]
     for fields in (entries, *(entries[name] for name in parts)):
         for name, value in fields.items():
             if isinstance(value, Tensor) and name not in _NOT_FINITE:

@@ -59,7 +59,8 @@ def save(run: Run, groups: Sequence[Group], given: Sequence[Sequence[str]]) -> d
         "stats": asdict(run.stats),
         **validation.identity(run.setup),
     }
-    if isinstance(engine := run.engine, Trainer):
+    engine = run.engine
+    if isinstance(engine, Trainer):
         record["training"], own = training.encode(engine, run.states, index)
     else:
         record |= {"state": schema.encode(engine), "v_is_x": engine.iterate.v is engine.x}

@@ -25,7 +25,8 @@ _ASPECTS = {
 
 def identity(setup: Setup) -> dict[str, Any]:
     """Return what a checkpoint says of its problem."""
-    rows, terms = setup.assembly.rows, setup.problem.geometry.terms
+    rows = setup.assembly.rows
+    terms = setup.problem.geometry.terms
     return {
         "shapes": [tuple(shape) for shape in setup.layout.shapes],
         "constraints": [(name, part.stop - part.start) for name, part in rows.items()],

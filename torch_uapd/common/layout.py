@@ -149,7 +149,8 @@ def _check(params: Sequence[Tensor]) -> None:
         raise ValueError(
             "There is nothing to optimise: no parameter has entries and requires_grad."
         )
-    if len(devices := {str(p.device) for p in params}) > 1:
+    devices = {str(p.device) for p in params}
+    if len(devices) > 1:
         raise ValueError(f"The parameters are on {sorted(devices)}. Move them to one device.")
     whole = [p for p in filled if not is_sharded(p)]
     if len({p.data_ptr() for p in whole}) < len(whole):

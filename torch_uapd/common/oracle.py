@@ -31,7 +31,8 @@ NOT_FINITE = (
 
 def finite_point(h: Oracle, x: Tensor) -> Point:
     """Evaluate h at x, and raise if it is not finite there."""
-    if not (point := h(x)).finite:
+    point = h(x)
+    if not point.finite:
         raise FloatingPointError(NOT_FINITE)
     return point
 

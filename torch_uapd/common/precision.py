@@ -21,12 +21,14 @@ _ROUNDED = ("tf32", "bf16")
 def full_precision(device: torch.device) -> Iterator[None]:
     """Turn off autocast, and the rounding of float32 products to TF32 or bfloat16."""
     with without_autocast(device), contextlib.ExitStack() as restore:
-        backends, cudnn = _backends(), torch.backends.cudnn
+        backends = _backends()
+        cudnn = torch.backends.cudnn
         for backend in backends:
             restore.callback(_set_precision, backend, backend.fp32_precision)
         # PyTorch has two sets of switches, and refuses to read the older ones if they disagree.
         with contextlib.suppress(RuntimeError):
-            if (precision := torch.get_float32_matmul_precision()) != "highest":
+            precision = torch.get_float32_matmul_precision()
+            if precision != "highest":
                 restore.callback(torch.set_float32_matmul_precision, precision)
                 torch.set_float32_matmul_precision("highest")
         with contextlib.suppress(RuntimeError):
@@ -80,7 +82,8 @@ def _backends() -> list[Any]:
     if not hasattr(torch.backends, "fp32_precision"):
         return []
     backends: Any = torch.backends
-    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    cudnn = backends.cudnn
+    mkldnn = backends.mkldnn
     return [backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv]
 
 

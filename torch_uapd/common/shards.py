@@ -21,7 +21,8 @@ def _dtensor_module() -> Any:
 def is_sharded(tensor: Tensor) -> bool:
     if type(tensor) in (Tensor, nn.Parameter):
         return False
-    return (module := _dtensor_module()) is not None and isinstance(tensor, module.DTensor)
+    module = _dtensor_module()
+    return module is not None and isinstance(tensor, module.DTensor)
 
 
 def local(tensor: Any) -> Tensor:

@@ -37,12 +37,17 @@ class Assembly:
         """Whether the rows have the values that the user's functions return at the parameters."""
         if not self.functions:
             return True
-        A, like = self.system.A, self.system.lb
+        A = self.system.A
+        like = self.system.lb
         with full_precision(like.device):
             x = flat_values(self.params, like)
-            image, terms, differs = A.apply(x), term_sizes(A, x), []
+            image = A.apply(x)
+            terms = term_sizes(A, x)
+            differs = []
             for function in self.functions:
-                rows, value, offset = self.rows[function.name], function.value({}), function.offset
+                rows = self.rows[function.name]
+                value = function.value({})
+                offset = function.offset
                 size = terms[rows] + offset.abs() + value.abs()
                 if function.is_complex:  # Each part has the rounding error of both.
                     size = size.view(-1, 2).sum(1).repeat_interleave(2)

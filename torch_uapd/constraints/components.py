@@ -28,7 +28,8 @@ class Component(NamedTuple):
 
 def components(system: System) -> list[Component]:
     """Return the parts. A row of zeros belongs to none, and a column of zeros ties nothing."""
-    sizes, parts = [span.stop - span.start for span in system.spans], []
+    sizes = [span.stop - span.start for span in system.spans]
+    parts = []
     for tensors, rows, A in _split(system.A, sizes, system.lb.device):
         spans = consecutive(sizes[i] for i in tensors)
         if A is system.A:
@@ -70,7 +71,8 @@ def _split(
     rows_of, tensors_of = map(_by_label, _labels(entries, sizes))
     spans = consecutive(sizes)
     for label in sorted(rows_of.keys() & tensors_of.keys()):
-        rows, tensors = np.array(rows_of[label]), tensors_of[label]
+        rows = np.array(rows_of[label])
+        tensors = tensors_of[label]
         if (len(rows), len(tensors)) == (A.shape[0], len(sizes)):
             yield tensors, rows, A
         else:
@@ -88,7 +90,8 @@ def _labels(
     else:
         rows, columns = entries.nonzero()
         tensors = np.searchsorted(np.cumsum(sizes), columns, side="right")
-    m, nodes = entries.shape[0], entries.shape[0] + len(sizes)
+    m = entries.shape[0]
+    nodes = entries.shape[0] + len(sizes)
     graph = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, m + tensors)), (nodes, nodes))
     labels = connected_components(graph, directed=False)[1]
     return labels[:m], labels[m:]

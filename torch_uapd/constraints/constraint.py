@@ -37,7 +37,8 @@ class Constraint(Holder):
         return kind if self.penalty is None else f"{kind} with a penalty"
 
     def _arguments(self) -> tuple[Tensor, ...]:
-        if (params := self._params or self._default_params) is None:
+        params = self._params or self._default_params
+        if params is None:
             raise RuntimeError(
                 "This constraint has no parameters yet. Pass params=[...], or give it to UAPD."
             )
@@ -67,10 +68,12 @@ class Constraint(Holder):
     def _bounds(self, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Return lb and ub with one entry for each row of an image of this shape."""
         if self.b is not None:
-            return (b := self._per_row("b", shape, 0.0)), b
+            b = self._per_row("b", shape, 0.0)
+            return b, b
         lb = self._per_row("lb", shape, -math.inf)
         ub = self._per_row("ub", shape, math.inf)
-        if (crossed := (lb.cpu() > ub.cpu()).nonzero()).numel():
+        crossed = (lb.cpu() > ub.cpu()).nonzero()
+        if crossed.numel():
             row = int(crossed[0])
             raise ValueError(
                 f"lb > ub in row {row} ({float(lb[row]):g} > {float(ub[row]):g}), so nothing "

@@ -21,7 +21,8 @@ class Dependencies:
 
     def __init__(self, A: Matrix, normal: Normal, rows: Tensor, eps: float) -> None:
         """Look at the rows that this mask selects. A's entries have this precision."""
-        self._A, self.exist = A, False
+        self._A = A
+        self.exist = False
         if rows.count_nonzero() == 0:
             return
         self._weights = rows.new_ones(A.shape[1], dtype=A.dtype)
@@ -34,7 +35,8 @@ class Dependencies:
         generator = torch.Generator().manual_seed(0)
         draw = torch.randn(len(rows), generator=generator, dtype=A.dtype, device="cpu")
         if (self._filtered(draw.to(rows.device) / self._scale) * self._scale).norm() > 1e-4:
-            self._factor, self.exist = normal.twin().factor(*problem), True
+            self._factor = normal.twin().factor(*problem)
+            self.exist = True
 
     def unreachable(self, b: Tensor) -> Tensor:
         """Return a change of b without which it lies in the range of A.
@@ -43,7 +45,8 @@ class Dependencies:
         """
         if not self.exist:
             return torch.zeros_like(b)
-        ridge, sizes = self._factor.ridge, b.abs() / self._scale
+        ridge = self._factor.ridge
+        sizes = b.abs() / self._scale
         y = self._null_part(b / ridge)
         direction = y * (sizes.clamp(min=_SMALL * sizes.max()) * self._scale).square()
         # ⟨y, b⟩ is computed as ⟨y, ridge·y⟩, in which nothing cancels.

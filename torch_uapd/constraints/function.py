@@ -18,7 +18,8 @@ class Function(Operator):
     """The linear part of an affine function. Autograd supplies the adjoint."""
 
     def __init__(self, function: Callable[[Tensor], Tensor], zero: Tensor) -> None:
-        self._function, self._zero = function, zero.requires_grad_()
+        self._function = function
+        self._zero = zero.requires_grad_()
         with torch.enable_grad():
             self._graph = function(self._zero)
         self.offset = self._graph.detach()
@@ -37,12 +38,14 @@ class Function(Operator):
 
     def is_affine(self, A: Operator, x: Tensor, eps: float) -> bool:
         """Whether it agrees with its derivative A: near zero, far from it, at x and around x."""
-        draw, norms = draws(x, 1, seed=0)[0], A.row_squares(torch.ones_like(x)).sqrt()
+        draw = draws(x, 1, seed=0)[0]
+        norms = A.row_squares(torch.ones_like(x)).sqrt()
         # A function that computes in half precision would overflow far away.
         far = _FAR if eps < 1e-6 else 2.0
         if not all(self._agrees(draw * scale, abs(scale) * norms, eps) for scale in (1, far, -far)):
             return False
-        if not (terms := term_sizes(A, x)).isfinite().all():  # The first step reports this.
+        terms = term_sizes(A, x)
+        if not terms.isfinite().all():  # The first step reports this.
             return True
         return self._agrees(x, terms, eps) and self._agrees(draw.mul_(x).add_(x), terms, eps)
 
@@ -60,7 +63,8 @@ class MatrixFree(Operator):
     """A function that is called in every step, whatever the user has set around that step."""
 
     def __init__(self, function: Function) -> None:
-        self._function, self.shape = function, function.shape
+        self._function = function
+        self.shape = function.shape
 
     def apply(self, x: Tensor) -> Tensor:
         with full_precision(x.device):

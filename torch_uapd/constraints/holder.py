@@ -37,7 +37,8 @@ class Holder(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in NAMES:
             return super().__setattr__(name, value)
-        self._place(name, data := convert(name, value))
+        data = convert(name, value)
+        self._place(name, data)
         self._written.pop(name, None)
         self._sources.pop(name, None)
         if isinstance(value, nn.Parameter) or getattr(value, "requires_grad", False):
@@ -63,7 +64,8 @@ class Holder(nn.Module):
         if any(param.dtype in _NARROWER for param in params):
             return
         for name in self._written:
-            if (data := getattr(self, name)).dtype in _NARROWER and self._is_as_written(name):
+            data = getattr(self, name)
+            if data.dtype in _NARROWER and self._is_as_written(name):
                 data.data = data.to(_NARROWER[data.dtype])
                 self._place(name, data)
 
@@ -73,14 +75,16 @@ class Holder(nn.Module):
 
     def _with_graph(self, name: str) -> Tensor:
         """Return the data so that a gradient reaches the tensor that they were given as."""
-        if (source := self._sources.get(name)) is None:
+        source = self._sources.get(name)
+        if source is None:
             return self._precise(name)
         if source.layout != torch.strided:
             source = source.to_dense()
         return source.reshape(getattr(self, name).shape)
 
     def _is_as_written(self, name: str) -> bool:
-        if (written := self._written.get(name)) is None:
+        written = self._written.get(name)
+        if written is None:
             return False
         data = getattr(self, name).cpu()
         if data.equal(written.to(dtype=data.dtype)):
@@ -111,7 +115,8 @@ class Holder(nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         for name in NAMES:
-            if (data := getattr(self, name)) is None:
+            data = getattr(self, name)
+            if data is None:
                 continue
             if name in self.__dict__:  # Some tools average the state dict in place.
                 data = _packed(data) if data.is_sparse else data.clone()

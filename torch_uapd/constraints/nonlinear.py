@@ -63,7 +63,11 @@ class NonlinearConstraint(Constraint):
                 "For a matrix, use LinearConstraint."
             )
         super().__init__(fun, params)
-        self.A, self.b, self.lb, self.ub, self.penalty = None, b, lb, ub, penalty
+        self.A = None
+        self.b = b
+        self.lb = lb
+        self.ub = ub
+        self.penalty = penalty
         self._check()
 
     def __getstate__(self) -> dict[str, Any]:

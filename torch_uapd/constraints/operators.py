@@ -50,7 +50,8 @@ class Operator(ABC):
 
 
 def _mean_square(product: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor:
-    root, probes = weights.sqrt(), signs(weights, len(weights))
+    root = weights.sqrt()
+    probes = signs(weights, len(weights))
     total = product(root * next(probes)).square()
     for _ in range(_PROBES - 1):
         total += product(root * next(probes)).square()
@@ -101,9 +102,11 @@ class Dense(Matrix):
     def __init__(self, entries: Tensor) -> None:
         if entries.shape[0] > _TALL * entries.shape[1]:
             entries = entries.T.contiguous().T
-        self.entries, self._transposed = entries, entries.T
+        self.entries = entries
+        self._transposed = entries.T
         rows, columns = self.shape = entries.shape[0], entries.shape[1]
-        self.dtype, self.product_cost = entries.dtype, rows * columns
+        self.dtype = entries.dtype
+        self.product_cost = rows * columns
 
     def apply(self, x: Tensor) -> Tensor:
         used = self._few_columns(x)
@@ -113,7 +116,8 @@ class Dense(Matrix):
         return self._transposed @ y
 
     def row_squares(self, weights: Tensor) -> Tensor:
-        if (used := self._few_columns(weights)) is None:
+        used = self._few_columns(weights)
+        if used is None:
             return self._squares @ weights
         return self.columns(used).square_() @ weights[used]
 
@@ -148,9 +152,11 @@ class Sparse(Matrix):
 
     def __init__(self, entries: Tensor) -> None:
         self._coo = entries.coalesce()
-        self.entries, self.transposed = _csr(self._coo), _csr(self._coo.t())
+        self.entries = _csr(self._coo)
+        self.transposed = _csr(self._coo.t())
         self.shape = entries.shape[0], entries.shape[1]
-        self.dtype, self.product_cost = entries.dtype, _SPARSE_COST * len(self._coo.values())
+        self.dtype = entries.dtype
+        self.product_cost = _SPARSE_COST * len(self._coo.values())
 
     def apply(self, x: Tensor) -> Tensor:
         return _product(self.entries, x)
@@ -177,8 +183,10 @@ class Disjoint(Matrix):
     """Rows that share no column. Each column has one row and one coefficient, which may be zero."""
 
     def __init__(self, rows: int, owners: Tensor, coefficients: Tensor) -> None:
-        self.shape, self.product_cost = (rows, len(owners)), 4 * len(owners)
-        self.dtype, self._is_plain = coefficients.dtype, bool((coefficients == 1).all())
+        self.shape = (rows, len(owners))
+        self.product_cost = 4 * len(owners)
+        self.dtype = coefficients.dtype
+        self._is_plain = bool((coefficients == 1).all())
         ones = coefficients.new_ones(1).expand_as(coefficients)  # They take no memory.
         self.coefficients = ones if self._is_plain else coefficients
         self._grid = _grid(rows, owners)
@@ -194,7 +202,8 @@ class Disjoint(Matrix):
 
     @cached_property
     def entries(self) -> Tensor:  # type: ignore[override]
-        owners, values = devices.hosted(self._owners), devices.hosted(self.coefficients)
+        owners = devices.hosted(self._owners)
+        values = devices.hosted(self.coefficients)
         used = values.nonzero()[:, 0]
         return coordinates(owners[used], used, values[used], self.shape)
 
@@ -239,10 +248,13 @@ class Disjoint(Matrix):
 
     def subtract(self, x: Tensor, y: Tensor, factors: Tensor, out: Tensor) -> None:
         """Write to `out`, which may be x, each entry of x less its factor times its row's y."""
-        if (grid := self._grid) is None:
+        grid = self._grid
+        if grid is None:
             torch.addcmul(x, factors, y.index_select(0, self._owners), value=-1, out=out)
             return
-        is_in_place, x, y = out is x, x.view(grid), y.view(grid[0], 1, -1)
+        is_in_place = out is x
+        x = x.view(grid)
+        y = y.view(grid[0], 1, -1)
         out = x if is_in_place else out.view(grid)
         if self._is_plain and factors is self.coefficients:
             torch.sub(x, y, out=out)
@@ -250,7 +262,8 @@ class Disjoint(Matrix):
             torch.addcmul(x, factors.view(grid), y, value=-1, out=out)
 
     def _spread(self, y: Tensor, factors: Tensor) -> Tensor:
-        if (grid := self._grid) is None:
+        grid = self._grid
+        if grid is None:
             return y.index_select(0, self._owners).mul_(factors)
         return (factors.view(grid) * y.view(grid[0], 1, -1)).view(-1)
 

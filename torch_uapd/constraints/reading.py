@@ -36,7 +36,8 @@ class Reading:
         constraint._check()
         if constraint.A is not None:
             constraint._check_columns(params)
-        self.name, self.is_function = name, constraint.A is None
+        self.name = name
+        self.is_function = constraint.A is None
         self.params = _in_order(_touched(constraint, params, layout), layout)  # of its columns
         self.matrix: Matrix | None = None  # None if it has to be found by probes
         self._dtype: torch.dtype | None = layout.dtype
@@ -91,7 +92,8 @@ def operators(
                 yield A, params
                 continue
         for member in members:
-            if (A := member.matrix or _probed([member], member.params, layout)) is None:
+            A = member.matrix or _probed([member], member.params, layout)
+            if A is None:
                 raise NotAffineError(
                     f"The function of {member.name!r} is not affine: it does not agree with its "
                     "derivative at zero. Use only sums, slices and products with constants, or "
@@ -113,8 +115,10 @@ def _probed(readings: Sequence[Reading], params: list[Tensor], layout: Layout) -
         parts = [reading.value(tensors) for reading in readings]
         return torch.cat(parts) if parts[1:] else parts[0]
 
-    first, zero = readings[0], _zeros(params, layout)
-    function, eps = Function(values, zero.detach()), first.call_eps
+    first = readings[0]
+    zero = _zeros(params, layout)
+    function = Function(values, zero.detach())
+    eps = first.call_eps
     if first.is_complex:
         function = _without_rounding_rows(function, zero, eps)
     A = tabulate(function, eps) or MatrixFree(function)
@@ -162,7 +166,8 @@ def _touched(
     constraint: LinearConstraint, params: Sequence[Tensor], layout: Layout
 ) -> list[Tensor]:
     """Return the trainable tensors with a non-zero column, so that the others cost nothing."""
-    A, trainable = constraint.A, [p for p in params if p in layout.spans]
+    A = constraint.A
+    trainable = [p for p in params if p in layout.spans]
     if A is not None and A.shape == (0, 0):
         return []
     if A is None or len(trainable) <= 1 or not _is_plain(constraint, params):
@@ -210,7 +215,8 @@ def _limits(
     name: str, constraint: LinearConstraint, offset: Tensor, like: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return the offset, the bounds less it, and the penalties. A complex row becomes two."""
-    (lb, ub), penalty = constraint._bounds(offset.shape), constraint._penalties(offset.shape)
+    (lb, ub) = constraint._bounds(offset.shape)
+    penalty = constraint._penalties(offset.shape)
     if offset.is_complex():
         if penalty.isfinite().any():
             raise ValueError(

@@ -32,7 +32,8 @@ class Stack(Operator):
     """Parts that share no row."""
 
     def __init__(self, parts: Sequence[Part], shape: tuple[int, int]) -> None:
-        self.parts, self.shape = parts, shape
+        self.parts = parts
+        self.shape = shape
 
     def apply(self, x: Tensor) -> Tensor:
         return self._by_row(lambda A, own: A.apply(own), x)
@@ -83,7 +84,8 @@ def stack(
     blocks: Sequence[tuple[Operator, list[int]]], sizes: Sequence[int], like: Tensor
 ) -> Operator:
     """Put operators one below the other. Each names its tensors, which have these sizes."""
-    rows, spans = consecutive(A.shape[0] for A, _ in blocks), consecutive(sizes)
+    rows = consecutive(A.shape[0] for A, _ in blocks)
+    spans = consecutive(sizes)
     parts = [
         Part(A, tensors, own, index_of([spans[i] for i in tensors], like.device))
         for (A, tensors), own in zip(blocks, rows, strict=True)
@@ -93,7 +95,8 @@ def stack(
         return parts[0].A
     if not all(isinstance(A, Matrix) for A, _ in blocks):
         return Stack(parts, shape)
-    if len(groups := _groups(blocks, len(sizes))) == 1:
+    groups = _groups(blocks, len(sizes))
+    if len(groups) == 1:
         return _merged(parts, shape, like)
     parts = []
     for group in groups:

@@ -60,7 +60,8 @@ class System(Bounds):
         Inequalities that leave no slack may conflict once they are rounded, and their multipliers
         would then grow without end.
         """
-        if (is_rounded := self._rounded_inequalities) is None:
+        is_rounded = self._rounded_inequalities
+        if is_rounded is None:
             return self
         room = self.A.row_squares(x.square()).sqrt_()  # x holds the constrained entries.
         below, above = (
@@ -95,7 +96,8 @@ class System(Bounds):
         assert isinstance(self.A, Matrix)
         if self.lb.dtype == torch.float64:
             return self
-        lb, ub = devices.widened(self.lb), devices.widened(self.ub)
+        lb = devices.widened(self.lb)
+        ub = devices.widened(self.ub)
         penalty = None if self.penalty is None else devices.widened(self.penalty)
         return replace(self, A=self.A.wide, lb=lb, ub=ub, penalty=penalty)
 
@@ -166,9 +168,11 @@ class System(Bounds):
         scales = self.lb.new_ones(self.A.shape[1])
         for _ in range(_EQUILIBRATIONS if self.rows else 0):
             squares = self.A.column_squares(inverse(self.A.row_squares(scales.reciprocal())))
-            if not (used := squares > 0).any():
+            used = squares > 0
+            if not used.any():
                 break
-            old, scales = scales, (squares * scales).sqrt()
+            old = scales
+            scales = (squares * scales).sqrt()
             scales = torch.where(used, scales / scales[used].median(), 1.0)
             if (scales / old).log_().abs_().max() < 0.2:
                 break

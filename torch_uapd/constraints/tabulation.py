@@ -41,7 +41,8 @@ class _Entries(NamedTuple):
 
 def tabulate(function: Function, eps: float) -> Matrix | None:
     """Return the function's matrix, unless it is large and dense. It computes in this precision."""
-    (m, n), like = function.shape, function.offset
+    (m, n) = function.shape
+    like = function.offset
     if not m * n:
         return None
     search = _Search(function, eps)
@@ -52,7 +53,8 @@ def tabulate(function: Function, eps: float) -> Matrix | None:
         return disjoint
     if is_small:
         return matrix(search.dense(), like.device)
-    if (entries := search.sparse()) is None:
+    entries = search.sparse()
+    if entries is None:
         return matrix(search.dense(), like.device) if m * n <= _MAX_DENSE else None
     found = matrix(entries, like.device)
     del entries  # The check needs several more vectors of this size.
@@ -63,12 +65,16 @@ class _Search:
     """Side 0 is the rows, and side 1 the columns. A probe of one has its image on the other."""
 
     def __init__(self, function: Function, eps: float) -> None:
-        self._function, self._like, self._eps = function, devices.hosted(function.offset), eps
+        self._function = function
+        self._like = devices.hosted(function.offset)
+        self._eps = eps
         self._is_open = [self._like.new_ones(size, dtype=torch.bool) for size in function.shape]
         self._found: list[tuple[Tensor, Tensor, Tensor]] = []
-        self._generator, self._probes = torch.Generator().manual_seed(0), 0
+        self._generator = torch.Generator().manual_seed(0)
+        self._probes = 0
         bits = -math.log2(8 * eps)
-        self._base, self._checks = 2 ** int(bits - 2), math.ceil(_SURE / bits)
+        self._base = 2 ** int(bits - 2)
+        self._checks = math.ceil(_SURE / bits)
         self._room = max(_MAX_ENTRIES, 4 * sum(function.shape))
 
     def dense(self) -> Tensor:
@@ -80,7 +86,8 @@ class _Search:
 
     def disjoint(self) -> Disjoint | None:
         """Return the matrix if no two rows share a column, as with sums along a dimension."""
-        m, device = self._function.shape[0], self._function.offset.device
+        m = self._function.shape[0]
+        device = self._function.offset.device
         values, owners, is_single = self._decode(0, torch.arange(m, device=self._like.device))
         if not is_single.all():
             return None
@@ -105,7 +112,8 @@ class _Search:
             self._keep(side, _Entries(source.expand_as(targets), targets, image[targets]))
             if self._room < 0:
                 return None
-        found, self._found = self._found, []
+        found = self._found
+        self._found = []
         rows, columns, values = map(torch.cat, zip(*found, strict=True)) if found[1:] else found[0]
         del found
         return coordinates(rows, columns, values, shape)
@@ -119,7 +127,8 @@ class _Search:
         # With random signs, a long sum and its rounding error grow only as the root of its length.
         draw = self._random(self._function.shape[side]).sub_(1)
         probe = draw.add_(draw.sign(), alpha=0.5)
-        image, probe = self._image(side, probe), probe.to(self._function.offset)
+        image = self._image(side, probe)
+        probe = probe.to(self._function.offset)
         error = product(probe) - image.to(probe)
         return bool((error.square() <= self._eps * squares(probe.square_())).all())
 
@@ -129,8 +138,10 @@ class _Search:
 
     def _probe_in_groups(self, side: int, groups: int) -> None:
         """Close the lines of the other side that meet at most one open line in each group."""
-        is_open, found = self._is_open[1 - side], []
-        is_clear, least = is_open.clone(), (1 - _HOPELESS) * int(is_open.count_nonzero())
+        is_open = self._is_open[1 - side]
+        found = []
+        is_clear = is_open.clone()
+        least = (1 - _HOPELESS) * int(is_open.count_nonzero())
         for first in range(groups):
             sources = self._is_open[side][first::groups].nonzero()[:, 0] * groups + first
             if len(sources):
@@ -151,7 +162,9 @@ class _Search:
         def image(weights: Tensor | float) -> Tensor:
             return self._image(side, self._scattered(side, sources, weights))
 
-        values, ranks, place = image(1.0), None, 1
+        values = image(1.0)
+        ranks = None
+        place = 1
         while ranks is None or place < len(sources):
             digits = torch.arange(len(sources), device=sources.device) // place % self._base
             digit = image(digits.to(values)).div(values).nan_to_num_(0.0, 0.0, 0.0)

@@ -13,7 +13,8 @@ from torch.autograd.function import BackwardCFunction
 
 def backward(loss: Tensor, params: Collection[Tensor]) -> None:
     """Fill the `.grad` of these tensors, and leave that of every other as it is."""
-    if not (others := leaves([loss]).difference(params)):
+    others = leaves([loss]).difference(params)
+    if not others:
         loss.backward()
         return
     # DDP waits for all of its parameters, and a reentrant checkpoint hides some from the graph.
@@ -48,7 +49,8 @@ def _graph(outputs: Sequence[Tensor]) -> Iterator[Any]:
     seen: set[Any] = {None}
     waiting = [output.grad_fn for output in outputs]
     while waiting:
-        if (node := waiting.pop()) not in seen:
+        node = waiting.pop()
+        if node not in seen:
             seen.add(node)
             waiting += [child for child, _ in node.next_functions]  # type: ignore[union-attr]
             yield node

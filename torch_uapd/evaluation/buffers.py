@@ -54,7 +54,8 @@ class Buffers:
         """Save the buffers. The optimizer itself will write to these parameters."""
         advancing = {saved.tensor for saved in self._saved.values() if saved.advances}
         self._slots = {slot: t for module in self._modules for slot, t in _slots(module)}
-        self._params, self._saved = params, {}
+        self._params = params
+        self._saved = {}
         self._keep([*self._slots.values(), *self._lent], advancing, copy_all=False)
 
     def restore(self) -> None:
@@ -91,7 +92,8 @@ class Buffers:
         ours = {_address(param) for param in self._params} if tensors else set()
         for tensor in tensors:
             if tensor not in self._saved and _address(tensor) not in ours:
-                memory, advances = tensor.detach(), tensor in advancing
+                memory = tensor.detach()
+                advances = tensor in advancing
                 values = (
                     memory.clone() if copy_all or advances or memory.numel() <= _SMALL else None
                 )

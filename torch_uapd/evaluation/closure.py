@@ -68,8 +68,10 @@ class Evaluator:
 
     def __init__(self, layout: Layout, decay: Decay, rows: int) -> None:
         self._decay = decay
-        self._layout, self.replay = layout, Replay(layout)
-        self._relay, self._join_guard = Relay(), JoinGuard()
+        self._layout = layout
+        self.replay = Replay(layout)
+        self._relay = Relay()
+        self._join_guard = JoinGuard()
         self._signature = zlib.crc32(repr((layout.shapes, layout.dtype, rows)).encode())
 
     def open(
@@ -105,7 +107,8 @@ class Evaluator:
         self._load(x)
         self._closure = self._addition = None
         for param in self._layout.params:
-            if (grad := param.grad) is not None:
+            grad = param.grad
+            if grad is not None:
                 setattr(grad, _STAMP, grad._version)
 
     def forget(self) -> None:
@@ -251,7 +254,8 @@ class Evaluator:
 
     def _has_foreign_gradients(self) -> bool:
         for param in self._layout.params:
-            if (grad := param.grad) is not None and getattr(grad, _STAMP, None) != grad._version:
+            grad = param.grad
+            if grad is not None and getattr(grad, _STAMP, None) != grad._version:
                 return bool(self._layout.gradient().any())
         return False
 

@@ -96,7 +96,8 @@ class Ranks:
         """Return the mean of the ranks' tensors. This may overwrite the given one."""
         if self.size == 1:
             return tensor
-        dist.all_reduce(total := tensor.to(self._device).contiguous(), group=self._group)
+        total = tensor.to(self._device).contiguous()
+        dist.all_reduce(total, group=self._group)
         return total.div_(self.size).to(tensor.device)
 
     def average_each(self, tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -82,7 +82,8 @@ class Relay:
                     t.is_cpu,
                 )
 
-        Pickler(stream := io.BytesIO()).dump(message)
+        stream = io.BytesIO()
+        Pickler(stream).dump(message)
         ranks.gather(Topic.ORDER, order, stream.tell())
         ranks.from_first(torch.frombuffer(stream.getbuffer(), dtype=torch.uint8))
         for tensor in tensors:

@@ -19,14 +19,17 @@ class Replay:
     """Rewinds torch's generators, and the buffers that a forward pass advances, to a mark."""
 
     def __init__(self, layout: Layout) -> None:
-        self._params, self._device = layout.params, layout.device
+        self._params = layout.params
+        self._device = layout.device
         self._backend = None if layout.device.type == "cpu" else _backend(layout.device)
-        self._buffers, self._has_watched = Buffers(), False
+        self._buffers = Buffers()
+        self._has_watched = False
         self.wrappers: set[nn.Module] = set()  # for data parallelism
 
     def inherit(self, other: Replay) -> None:
         """Keep the modules that another has found, which compiled code may now hide."""
-        self._buffers, self.wrappers = other._buffers, other.wrappers
+        self._buffers = other._buffers
+        self.wrappers = other.wrappers
 
     def mark(self) -> None:
         self._cpu_state = torch.default_generator.get_state()
@@ -56,7 +59,8 @@ class _Watch(contextlib.ExitStack):
 
     def __init__(self, buffers: Buffers) -> None:
         super().__init__()
-        self._buffers, self._thread = buffers, threading.get_ident()
+        self._buffers = buffers
+        self._thread = threading.get_ident()
         self._left: dict[Slot, Tensor] = {}  # as the forward passes have left them
         self._outermost: set[nn.Module] = set()
         self.seen: set[nn.Module] = set()

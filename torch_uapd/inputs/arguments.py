@@ -84,7 +84,8 @@ def group_options(group: Mapping[str, Any]) -> GroupOptions:
     _check_keys(group)
     scale = number("step_scale", group.get("step_scale"), zero=True)
     decay = number("weight_decay", group.get("weight_decay") or None)
-    if (is_decoupled := group.get("decoupled_weight_decay", False)) not in (True, False):
+    is_decoupled = group.get("decoupled_weight_decay", False)
+    if is_decoupled not in (True, False):
         raise ValueError(
             f"decoupled_weight_decay must be True or False, but it is {is_decoupled!r}."
         )

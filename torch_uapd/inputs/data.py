@@ -50,7 +50,8 @@ def refuse_views(data: Iterable[Named], params: Sequence[Tensor]) -> None:
     """Raise if some data lie in a parameter's memory, as they would move with it."""
     spans = sorted(span for param in params if (span := _addresses(param)))
     for name, value in data:
-        if not (span := _addresses(value)):
+        span = _addresses(value)
+        if not span:
             continue
         device, start, stop = span
         before = bisect.bisect_left(spans, (device, stop))  # how many begin before `stop`

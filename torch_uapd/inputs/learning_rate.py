@@ -19,7 +19,8 @@ def is_zero(lr: Any) -> bool:
 
 def show(lr: float, defaults: dict[str, Any], groups: Sequence[dict[str, Any]]) -> bool:
     """Set the rate, also of groups to come. Return whether someone else had changed it."""
-    shown, defaults["lr"] = defaults["lr"], lr
+    shown = defaults["lr"]
+    defaults["lr"] = lr
     is_scheduled = any("initial_lr" in group or group["lr"] != shown for group in groups)
     for group in groups:
         group["lr"] = lr

@@ -35,7 +35,9 @@ class Setup:
     def __init__(
         self, groups: Sequence[Group], bindings: Mapping[str, Binding], options: Options
     ) -> None:
-        self.bindings, self.linear, self.options = bindings, linear(bindings), options
+        self.bindings = bindings
+        self.linear = linear(bindings)
+        self.options = options
         if len(self.linear) < len(bindings) and not options.adaptive:
             raise ValueError(
                 "The printed method takes only linear constraints. Drop method='paper' to use a "
@@ -68,7 +70,8 @@ class Setup:
         is_same = _structure(groups) == self._structure
         if not is_same or (calls_functions and not self.assembly.matches_functions()):
             return Setup(groups, self.bindings, self.options)
-        if (versions := self._data_versions()) != self._data:
+        versions = self._data_versions()
+        if versions != self._data:
             other = Setup(groups, self.bindings, self.options)
             old = self.fingerprint
             new = other.fingerprint
@@ -170,7 +173,8 @@ def _fingerprint(system: System) -> tuple[Tensor, ...]:
 def _terms(groups: Sequence[Group], layout: Layout) -> dict[Tensor, Prox]:
     terms = {}
     for group in groups:
-        if (prox := group.prox) is None:
+        prox = group.prox
+        if prox is None:
             continue
         if not isinstance(prox, Prox):
             raise TypeError(

@@ -77,7 +77,8 @@ class Lagrangian:
         self.state = self.state._replace(updates=self.state.updates._replace(**fields))
 
     def start_from(self, name: str, lam: Tensor) -> None:
-        if (rows := self.state.rows.get(name)) is None:
+        rows = self.state.rows.get(name)
+        if rows is None:
             self.state = self.state._replace(first={**self.state.first, name: lam})
         else:
             self.update({name: rows._replace(lam=rows.bounds.admissible(lam))})
@@ -94,7 +95,8 @@ class Lagrangian:
             versions[name] = data_versions(constraint._data())
             if versions[name] == self._versions.get(name):
                 continue
-            if not (new := self.bounds(name, rows.shape)).equal(rows.bounds):
+            new = self.bounds(name, rows.shape)
+            if not new.equal(rows.bounds):
                 changed[name] = rows.without_penalties()._replace(
                     bounds=new, lam=new.admissible(rows.lam)
                 )
@@ -111,7 +113,8 @@ class Lagrangian:
 
     def rows(self, name: str, shape: Sequence[int]) -> Rows:
         """Return a constraint's rows, or new ones if these are its first values."""
-        if (rows := self.state.rows.get(name)) is None:
+        rows = self.state.rows.get(name)
+        if rows is None:
             bounds = self.bounds(name, shape)
             lam = self.state.first.get(name, self.like.new_zeros(()))
             if lam.ndim and len(lam) != len(bounds.lb):

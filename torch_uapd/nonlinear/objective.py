@@ -37,7 +37,8 @@ class Objective:
         self._watch: Watch | None = None
 
     def __enter__(self) -> Objective:
-        self._receiver, self.lagrangian.receiver = self.lagrangian.receiver, self._enforced
+        self._receiver = self.lagrangian.receiver
+        self.lagrangian.receiver = self._enforced
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -68,7 +68,8 @@ def _terms(lagrangian: Lagrangian) -> list[Tensor]:
 def _pulls(
     lagrangian: Lagrangian, params: Sequence[Tensor], ranks: Ranks
 ) -> Sequence[Tensor | None]:
-    if not (terms := _terms(lagrangian)):
+    terms = _terms(lagrangian)
+    if not terms:
         return [None] * len(params)
     gradients = gradients_of(terms, params)
     if ranks.size == 1:

@@ -46,7 +46,8 @@ class SearchStep:
     """Serves one step or check of the solver. `tol` sets how exactly the rows are to hold."""
 
     def __init__(self, objective: Objective, p: Problem, h: Oracle, s: State, tol: float) -> None:
-        self._objective, self._lagrangian = objective, objective.lagrangian
+        self._objective = objective
+        self._lagrangian = objective.lagrangian
         self._p = p
         self._h = h
         self._s = s

@@ -16,7 +16,9 @@ def search(at: Callable[[float], tuple[float, Found]], first_slope: float) -> tu
 
     `at` returns the slope at t, and whatever else the caller needs. `first_slope` is that at 0.
     """
-    t, rising, falling = 1.0, [(0.0, first_slope)], list[Trial]()
+    t = 1.0
+    rising = [(0.0, first_slope)]
+    falling = list[Trial]()
     for attempt in range(_MAX_SEARCHES):
         slope, found = at(t)
         is_near = slope >= -0.1 * first_slope and (t == 1 or slope <= 0.3 * first_slope)
@@ -33,7 +35,8 @@ def _next_trial(rising: list[Trial], falling: list[Trial], attempt: int) -> floa
     The slope is piecewise linear, and often nearly flat up to a kink. So two trials on one side
     usually give its root, while a secant across the kink gains almost nothing.
     """
-    low, high = rising[-1][0], falling[-1][0]
+    low = rising[-1][0]
+    high = falling[-1][0]
     for side in (falling, rising):
         if len(side) > 1 and low < (t := _root(*side[-2:])) < high:
             return t
@@ -42,5 +45,6 @@ def _next_trial(rising: list[Trial], falling: list[Trial], attempt: int) -> floa
 
 def _root(a: Trial, b: Trial) -> float:
     """Return where the line through two trials' slopes is zero."""
-    (s, slope_s), (t, slope_t) = a, b
+    (s, slope_s) = a
+    (t, slope_t) = b
     return t + (s - t) * slope_t / (slope_t - slope_s) if slope_s != slope_t else math.nan

@@ -40,8 +40,11 @@ class Path:
         self, system: System, normal: Normal, pieces: Pieces, units: Tensor, u: Tensor
     ) -> None:
         """`units` has a move of unit norm for each slot of `Pieces`, and u is a first guess."""
-        self._system, self._normal, self._units = system, normal, units
-        self._n, is_fixed = system.A.shape[1], pieces.lb == pieces.ub
+        self._system = system
+        self._normal = normal
+        self._units = units
+        self._n = system.A.shape[1]
+        is_fixed = pieces.lb == pieces.ub
         self._fixed = torch.zeros_like(units).index_add_(
             0, pieces.slots, pieces.lb.where(is_fixed, 0)
         )
@@ -74,7 +77,9 @@ class Path:
     @property
     def u(self) -> Tensor:
         """The multipliers: zero on a row within its bounds, and the full penalty beyond them."""
-        pieces, system, u = self._pieces, self._system, self._u
+        pieces = self._pieces
+        system = self._system
+        u = self._u
         is_loose = self._per_piece(self.is_active.to(u)) == 0
         inside = self._per_slot((is_loose & (pieces.linear == 0)).to(u))[self._n :]
         beyond = self._per_slot(is_loose * -pieces.linear)[self._n :]
@@ -98,21 +103,21 @@ class Path:
         slots, quadratic, linear, lb, ub, start = self._pieces
         self._w, self._u, unit = start.clamp(lb, ub), u, self._unit
         totals = self._fixed.index_add(0, slots, self._w)
-        slopes, own = (
-            self._adjoint(u).addcmul_(quadratic, self._w).sub_(linear),
-            linear.abs() * unit,
-        )
+        slopes = self._adjoint(u).addcmul_(quadratic, self._w).sub_(linear)
+        own = linear.abs() * unit
         move = (self._w - slopes * unit * unit).clamp_(lb, ub).sub_(self._w).div_(unit)
         error = _largest(torch.cat([move, self._rows(totals) / self._units[self._n :]]).abs_())
         self._size = size = _largest((totals / self._units).abs_()) or error or 1.0
         dual_scale = _ROOM * max(error, _LEAST_ROOM * size)
         distance = min(dual_scale, _ROOM * size)
-        product, gap = dual_scale * distance, self._gaps(self._w).div_(self._gap_unit)
+        product = dual_scale * distance
+        gap = self._gaps(self._w).div_(self._gap_unit)
         z = (self._sides * slopes[self._owners]).mul_(self._gap_unit).clamp_(min=0).abs_()
         gap = gap.maximum((product / z).clamp_(max=distance))
         z = z.clamp_(product / gap, _OFF_CENTRE * product / gap)
         self._gap, self._z = gap.mul_(self._gap_unit), z.div_(self._gap_unit)
-        is_entry, nearest = slots < self._n, (linear / quadratic).clamp(lb, ub)
+        is_entry = slots < self._n
+        nearest = (linear / quadratic).clamp(lb, ub)
         at_bounds = (quadratic * nearest - linear).abs_().mul_(unit).where(is_entry, 0.0)
         self._least_dual_scale = max(
             size, _largest(at_bounds), _largest((nearest / unit).abs_().where(is_entry, 0.0))
@@ -122,7 +127,8 @@ class Path:
     def _measure(self) -> None:
         """Find the residuals, and the error in the optimality conditions relative to ‖v‖."""
         slots, quadratic, linear, *_ = self._pieces
-        totals, row_units = self._fixed.index_add(0, slots, self._w), self._units[self._n :]
+        totals = self._fixed.index_add(0, slots, self._w)
+        row_units = self._units[self._n :]
         self._primal, self._gap_error = self._rows(totals), self._gaps(self._w).sub_(self._gap)
         self._dual = self._adjoint(self._u).addcmul_(quadratic, self._w).sub_(linear)
         self._dual -= self._per_piece(self._sides * self._z)
@@ -144,7 +150,10 @@ class Path:
 
     def _advance(self) -> None:
         deadline.check()
-        n, gap, z, sides = self._n, self._gap, self._z, self._sides
+        n = self._n
+        gap = self._gap
+        z = self._z
+        sides = self._sides
         inverse = self._per_piece(z / gap).add_(self._pieces.quadratic)
         inverse = inverse.add_(self._unit.pow(-2), alpha=1e-14).reciprocal_()
         inverses = self._per_slot(inverse)
@@ -165,13 +174,15 @@ class Path:
             d_z = torch.addcmul(target, z, d_gap, value=-1).div_(gap)
             worst = _largest(torch.minimum(d_gap / gap, d_z / z).neg_())
             t = _TO_BOUNDARY / max(worst, _TO_BOUNDARY)
-            next_gap, next_z = gap.add(d_gap, alpha=t), z.add(d_z, alpha=t)
+            next_gap = gap.add(d_gap, alpha=t)
+            next_z = z.add(d_z, alpha=t)
             if is_predictor:
                 predicted = float(next_gap.dot(next_z)) / max(1, len(gap))
                 centring = self._mean * min(1.0, predicted / (self._mean or 1.0)) ** 3
                 target = target.add_(centring).addcmul_(d_gap, d_z, value=-t)
         self._w, self._u = self._w.add(dw, alpha=t), self._u.add(du, alpha=t)
-        self._gap, self._z = next_gap, next_z
+        self._gap = next_gap
+        self._z = next_z
 
     def _rows(self, totals: Tensor) -> Tensor:
         return self._system.A.apply(totals[: self._n]) - totals[self._n :]
@@ -215,7 +226,8 @@ def _follow(path: Path) -> Path:
     for _ in path:
         if best is None or path.error < max(best.error, _FLOOR):
             best = copy.copy(path)
-        earlier, is_active = is_active, path.is_active if path.error <= _ACCURACY else None
+        earlier = is_active
+        is_active = path.is_active if path.error <= _ACCURACY else None
         if path.has_stalled or (
             earlier is not None and is_active is not None and is_active.equal(earlier)
         ):

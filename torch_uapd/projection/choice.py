@@ -29,7 +29,9 @@ _MAX_BASIS_ENTRIES = 2**24
 
 def choose_projector(system: System, geometry: Geometry) -> Projector:
     """Return the fastest solver that applies. `why_no_projection` must have found no reason."""
-    (m, n), A, T = system.A.shape, system.A, geometry.T
+    (m, n) = system.A.shape
+    A = system.A
+    T = geometry.T
     assert isinstance(A, Matrix)
     if has_only_equalities(system, geometry):
         if isinstance(A, Disjoint):
@@ -82,7 +84,8 @@ def plan(system: System, geometry: Geometry, options: Options) -> Plan:
         return Plan(0)
     if reason := why_no_projection(system, geometry, options):
         return Plan(math.inf, reason)
-    A, cost = system.A, system.normal.cost
+    A = system.A
+    cost = system.normal.cost
     assert isinstance(A, Matrix)
     # A matrix-vector product is limited by memory, so each entry costs several multiplications.
     cost_in_steps = cost / (_STEP_OVERHEAD + 16 * A.product_cost)

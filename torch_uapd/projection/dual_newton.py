@@ -35,12 +35,16 @@ MAX_FACTORS = 8  # for one Newton direction, or without progress
 class DualNewton(Projector):
     """Works in float64. A subclass supplies the derivative of the prox, and factors with it."""
 
-    _max_iterations, _first_damping = 40, LEAST_DAMPING
+    _max_iterations = 40
+    _first_damping = LEAST_DAMPING
 
     def __init__(self, system: System, geometry: Geometry) -> None:
-        self._given, self._terms, wide = system, geometry.terms, system.consistent
+        self._given = system
+        self._terms = geometry.terms
+        wide = system.consistent
         assert isinstance(wide.A, Matrix)
-        self.A, self.system = wide.A, wide
+        self.A = wide.A
+        self.system = wide
         T = None if geometry.T is None else devices.widened(geometry.T[system.columns])
         self.geometry = Geometry(geometry.terms_on(system.spans), T)
         self._row_squares = 1 / wide.row_weights(geometry.T)
@@ -100,31 +104,42 @@ class DualNewton(Projector):
 
     def _ascend(self, system: System, z: Tensor, u: Tensor, tau: float) -> tuple[float, ProxResult]:
         """Run Newton's method from u. Return the least violation, and the point that has it."""
-        geometry, (z, u) = self.geometry, self._shifted(z, u)
+        geometry = self.geometry
+        (z, u) = self._shifted(z, u)
         v = geometry.prox(z, tau)
-        level, least, best = self._first_damping, math.inf, ProxResult(v, u, z, False)
-        wasted, factors, has_retried = 0, 0, False
+        level = self._first_damping
+        least = math.inf
+        best = ProxResult(v, u, z, False)
+        wasted = 0
+        factors = 0
+        has_retried = False
         for remaining in reversed(range(self._max_iterations + 1)):
             Av = self.A.apply(v)
             excess = Av - system.active_bound(u, Av)
-            error, size = float((excess * self._row_scale).norm()), geometry.norm(v)
+            error = float((excess * self._row_scale).norm())
+            size = geometry.norm(v)
             if self._is_within_rounding(excess, error, v, size):
                 return error, ProxResult(v, u, z)
-            is_stuck, jacobian = not error < _PROGRESS * least, self._jacobian(z, v, tau)
+            is_stuck = not error < _PROGRESS * least
+            jacobian = self._jacobian(z, v, tau)
             wasted += factors * is_stuck
             if error < least:
                 is_solved = error <= self._acceptable_error(z, jacobian, size)
-                least, best = error, ProxResult(v, u, z, is_solved)
+                least = error
+                best = ProxResult(v, u, z, is_solved)
             is_over = not remaining or (is_stuck and best.solved)
             # Before accepting a larger violation, see whether only the damping has kept it.
             if is_over and remaining and level > LEAST_DAMPING and not has_retried:
-                is_over, level, has_retried = False, LEAST_DAMPING, True
+                is_over = False
+                level = LEAST_DAMPING
+                has_retried = True
             if is_over or self._should_give_up(wasted, excess, size):
                 break
             damping = self._damping(level, error, z)
             direction, slope, factors = self._direction(system, jacobian, u, Av, excess, damping)
             if not slope > 0:  # More damping soon gives an ascent, so this is no reason to give up.
-                level, factors = max(level, damping) * 1e4, 1
+                level = max(level, damping) * 1e4
+                factors = 1
                 continue
             t, z, v = self._search(z, v, tau, direction, slope)
             u = self._stepped(system, u, direction * t)
@@ -158,7 +173,9 @@ class DualNewton(Projector):
             direction = self._factor(jacobian, self._equality, damping).solve(excess)
             return direction, float(direction.dot(excess)), 1
         low, high = self._limits(system, u, excess)
-        active, pinned, remaining = low < high, torch.zeros_like(u), excess
+        active = low < high
+        pinned = torch.zeros_like(u)
+        remaining = excess
         for factors in range(1, MAX_FACTORS + 1):
             direction = self._factor(jacobian, active, damping).solve(remaining).add_(pinned)
             goal = u + direction
@@ -223,7 +240,8 @@ class DualNewton(Projector):
 
     def _for_step(self, guess: Tensor, tau: float, near: Tensor) -> tuple[System, Tensor]:
         """Return the system with this step's penalties, and the guess snapped to them."""
-        system, eps = self.system, torch.finfo(self._given.lb.dtype).eps
+        system = self.system
+        eps = torch.finfo(self._given.lb.dtype).eps
         # In float64 the search's own tolerance covers the rounding of the rows.
         if eps > _ROUNDING:
             system = system.relaxed(devices.widened(near), eps)

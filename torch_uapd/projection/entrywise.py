@@ -43,7 +43,8 @@ class EntrywiseNewton(DualNewton):
 
     def interior_points(self, x: Tensor) -> Iterator[Tensor]:
         for iterate in self._projection_path(x):
-            if self._meets_rows(v := iterate.v):
+            v = iterate.v
+            if self._meets_rows(v):
                 yield devices.like(v, x)
             if iterate.has_stalled or iterate.solved:
                 return
@@ -111,7 +112,9 @@ class OverlappingRows(EntrywiseNewton):
     """For rows that share columns. Each iteration needs a factorisation, so these save some."""
 
     def feasible_perturbation(self, x: Tensor, move: Tensor) -> Tensor | None:
-        hard, start, way = self.system.hard, devices.widened(x), devices.widened(move)
+        hard = self.system.hard
+        start = devices.widened(x)
+        way = devices.widened(move)
         found = faces.follow(hard, self._factor, 1 / self._row_scale, self.geometry, start, way)
         if found is None:
             nearest = self._ascend(hard, start + way, torch.zeros_like(hard.lb), 0.0)[1]
@@ -125,7 +128,9 @@ class OverlappingRows(EntrywiseNewton):
         """
         if not (tau and self.system.is_affine):
             return guess
-        geometry, b, free = self.geometry, self.system.lb, self._jacobian(near, near, tau)
+        geometry = self.geometry
+        b = self.system.lb
+        free = self._jacobian(near, near, tau)
         if int(free.count_nonzero()) > _VERTEX * len(b):
             return guess
         z, u = self._shifted(z, guess)

@@ -57,7 +57,8 @@ class ByRow(EqualityProjector):
     """Rows that share no column are met one by one, in the dtype and on the device of x."""
 
     def __init__(self, system: System, T: Tensor | None) -> None:
-        self._system, self._T = system, T
+        self._system = system
+        self._T = T
         self._parts: dict[torch.dtype, tuple[Disjoint, Tensor, Tensor, Tensor]] = {}
 
     def project_once(self, z: Tensor) -> Tensor:
@@ -74,7 +75,8 @@ class ByRow(EqualityProjector):
 
     def tangent(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         A, _, weights, moves = self._in(gradient.dtype)
-        u = A.sums(scratch := gradient * moves).mul_(weights)
+        scratch = gradient * moves
+        u = A.sums(scratch).mul_(weights)
         A.subtract(gradient, u, A.coefficients, out=scratch)
         return scratch, u.neg_()
 
@@ -107,8 +109,11 @@ class ByFactor(EqualityProjector):
 
     def __init__(self, system: System, T: Tensor | None) -> None:
         deadline.check()
-        self._system, wide = system, system.consistent
-        self._A, self._b, self._weights = wide.A, wide.lb, wide.row_weights(T)
+        self._system = system
+        wide = system.consistent
+        self._A = wide.A
+        self._b = wide.lb
+        self._weights = wide.row_weights(T)
         self._T = (
             wide.lb.new_ones(wide.A.shape[1]) if T is None else devices.widened(T[system.columns])
         )
@@ -139,10 +144,8 @@ class ByFactor(EqualityProjector):
     @cached_property
     def _trial(self) -> tuple[int, bool]:
         """The passes that a random vector needs, and whether it then meets the rows."""
-        z, eps = (
-            draws(self._T, 1, seed=0)[0] * self._T.sqrt(),
-            torch.finfo(self._system.lb.dtype).eps,
-        )
+        z = draws(self._T, 1, seed=0)[0] * self._T.sqrt()
+        eps = torch.finfo(self._system.lb.dtype).eps
         *_, passes, is_solved = self._refine(z, 0.0, eps)
         return max(passes, 1), is_solved
 
@@ -159,13 +162,17 @@ class ByFactor(EqualityProjector):
 
     def _refine(self, z: Tensor, b: Tensor | float, eps: float) -> tuple[Tensor, Tensor, int, bool]:
         """Take passes while they help. Return v, u, their number and whether v meets the rows."""
-        u, least, first = torch.zeros_like(self._b), torch.inf, float(z.dot(z / self._T))
+        u = torch.zeros_like(self._b)
+        least = torch.inf
+        first = float(z.dot(z / self._T))
         for passes in range(_MAX_REFINEMENTS + 1):
             excess = self._A.apply(z) - b
-            error, size = float(excess.dot(excess * self._weights)), float(z.dot(z / self._T))
+            error = float(excess.dot(excess * self._weights))
+            size = float(z.dot(z / self._T))
             if passes == _MAX_REFINEMENTS or not eps * eps * size < 4 * error < least:
                 break
-            (z, u), least = self._pass(z, u, excess), error
+            (z, u) = self._pass(z, u, excess)
+            least = error
         return z, u, passes, error <= _MISSED**2 * max(first, size)
 
     def _pass(self, z: Tensor, u: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
@@ -216,7 +223,8 @@ class ByBasis(EqualityProjector):
     """An orthonormal basis of dense rows makes a projection two products."""
 
     def __init__(self, system: System, T: Tensor | None) -> None:
-        self._system, self._T = system, T
+        self._system = system
+        self._T = T
         self._factors: dict[torch.dtype, _Factors] = {}
         self._scale = None if T is None else T[system.columns][:_LARGE].sqrt()
 
@@ -224,7 +232,8 @@ class ByBasis(EqualityProjector):
         excess = self.correct(z)
         # A second pass is needed only if z moved farther than its own size. A part of z gives a
         # lower bound on that size.
-        part, scale = z[:_LARGE], self._scale
+        part = z[:_LARGE]
+        scale = self._scale
         if excess.norm().item() > (part if scale is None else part / scale).norm().item():
             self.correct(z)
         return ProxResult(z, self._in(z).multipliers.mv(excess), z)
@@ -244,13 +253,15 @@ class ByBasis(EqualityProjector):
 
     def onto_null_space(self, move: Tensor) -> Tensor:
         rows, _, moves, multipliers = self._in(move)
-        _subtract(move, excess := _products(rows, move), moves)
+        excess = _products(rows, move)
+        _subtract(move, excess, moves)
         return multipliers.mv(excess)
 
     def tangent(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         rows, _, moves, multipliers = self._in(gradient)
         normal = _products(moves, gradient)
-        _subtract(r := gradient.clone(), normal, rows)
+        r = gradient.clone()
+        _subtract(r, normal, rows)
         return r, multipliers.mv(normal).neg_()
 
     def normal_gram(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
@@ -259,7 +270,8 @@ class ByBasis(EqualityProjector):
 
     def _in(self, like: Tensor) -> _Factors:
         """Return the factors in this tensor's dtype."""
-        known, system = self._factors, self._system
+        known = self._factors
+        system = self._system
         if like.dtype not in known and system.rows == 1:
             known[like.dtype] = _normalised(system.matching(like), self._T)
         elif like.dtype not in known:

@@ -29,10 +29,13 @@ def follow(
 
     `norms` are those of the rows, in the metric.
     """
-    A, free = system.A, geometry.raised(torch.ones_like(x))
-    Ax, held = A.apply(x), system.lb == system.ub
+    A = system.A
+    free = geometry.raised(torch.ones_like(x))
+    Ax = A.apply(x)
+    held = system.lb == system.ub
     noise = norms * (_ROUNDING * geometry.norm(move))
-    low, high = (system.lb - Ax).clamp_(max=0) - noise, (system.ub - Ax).clamp_(min=0) + noise
+    low = (system.lb - Ax).clamp_(max=0) - noise
+    high = (system.ub - Ax).clamp_(min=0) + noise
     is_pinned = (geometry.project(x + move) == x) & (geometry.project(x - move) == x) & (move != 0)
     free = free * ~is_pinned
     for attempt in range(_MAX_ROUNDS):
@@ -43,12 +46,15 @@ def follow(
                 kept = kept.addcmul(free, A.adjoint(factor.solve(A.apply(kept))), value=-1)
         if geometry.norm(kept) <= _ROUNDING**0.5 * geometry.norm(move):
             return x
-        target, change = x + kept, A.apply(kept)
-        is_out, leaves = geometry.project(target) != target, (change < low) | (change > high)
+        target = x + kept
+        change = A.apply(kept)
+        is_out = geometry.project(target) != target
+        leaves = (change < low) | (change > high)
         if not (is_out.any() or (leaves & ~held).any()):
             return None if leaves.any() else target
         if attempt + 1 >= _FREE_ROUNDS:
             is_out |= geometry.project(x - kept) != x - kept
             leaves |= (-change < low) | (-change > high)
-        free, held = free * ~is_out, held | leaves
+        free = free * ~is_out
+        held = held | leaves
     return None

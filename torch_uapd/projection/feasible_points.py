@@ -53,7 +53,8 @@ def nearby(p: Problem, x: Tensor, move: Tensor) -> Tensor | None:
     Entries that are negligible beside their move are exempt, or they would shorten the whole move
     to nothing.
     """
-    if (target := towards(p, x, x + move)) is None:
+    target = towards(p, x, x + move)
+    if target is None:
         return None
     room = x.div(x - target).div_(2)
     fraction = float(room.masked_fill_(~(room >= 100 * p.eps**0.6), 1.0).min())
@@ -70,13 +71,16 @@ def inwards(p: Problem, x: Tensor) -> Iterator[Tensor]:
             x = x.clone()
             x[p.system.columns] = part
             yield x
-    total, count, on_boundary = x.clone(), 1, torch.ones_like(x)
+    total = x.clone()
+    count = 1
+    on_boundary = torch.ones_like(x)
     length = float(x.abs().sum() / x.count_nonzero().clamp(min=1)) or 1.0
     for draw in draws(x, _INWARD_ROUNDS, seed=0):
         move = draw * on_boundary * length
         for end in admissible(p, x + move), admissible(p, x - move):
             if end is not None:
-                total, count = total + end, count + 1
+                total = total + end
+                count = count + 1
                 on_boundary = on_boundary * (end == x)
         yield total / count
         if not on_boundary.any():

@@ -18,7 +18,8 @@ def root_of_dot(a: Tensor, b: Tensor) -> float:
     square = abs(a.dot(b).item())
     if 1e-30 < square < 1e30 or not a.numel():
         return square**0.5
-    size_a, size_b = float(a.abs().max()), float(b.abs().max())
+    size_a = float(a.abs().max())
+    size_b = float(b.abs().max())
     if not (size_a and size_b):
         return 0.0
     return (abs(float((a / size_a).dot(b / size_b))) * size_a) ** 0.5 * size_b**0.5
@@ -62,7 +63,8 @@ class Geometry:
     """
 
     def __init__(self, terms: Sequence[Term], T: Tensor | None = None) -> None:
-        self.terms, self.T = terms, T
+        self.terms = terms
+        self.T = T
         self.is_entrywise = all(term.prox._is_entrywise for term in terms)
         self.is_bregman = any(term.prox._is_bregman for term in terms)
 
@@ -155,7 +157,9 @@ class Geometry:
 
     def terms_on(self, spans: Sequence[slice]) -> list[Term]:
         """Return the terms of these tensors, placed as if the vector held nothing else."""
-        by_start, terms, offset = {term.span.start: term for term in self.terms}, [], 0
+        by_start = {term.span.start: term for term in self.terms}
+        terms = []
+        offset = 0
         for span in spans:
             size = span.stop - span.start
             if size and span.start in by_start:

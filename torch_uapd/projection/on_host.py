@@ -58,14 +58,16 @@ class ActiveSetOnHost(OverlappingRows):
 
     def __init__(self, system: System, geometry: Geometry) -> None:
         super().__init__(system, geometry)
-        self._rows, T = system.host_matrix, self.geometry.T
+        self._rows = system.host_matrix
+        T = self.geometry.T
         self._columns = self._rows.T
         self._T = np.ones(self.A.shape[1]) if T is None else devices.on_host(T)
         self._equations = _MaskedGram(self._rows.multiply(self._T) @ self._columns)
 
     def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
         start, u = np.split(torch.cat([z, guess]).numpy(force=True), [len(z)])
-        if (found := self._iterate(start, u)) is None:
+        found = self._iterate(start, u)
+        if found is None:
             return super()._solve(z, guess, tau, near)
         v, lam = (devices.from_host(part, z) for part in found)
         return ProxResult(v, lam, v)
@@ -73,7 +75,9 @@ class ActiveSetOnHost(OverlappingRows):
     @np.errstate(all="ignore")
     def _iterate(self, z: Array, u: Array) -> tuple[Array, Array] | None:
         """Return v and u, from a guess of u."""
-        (lb, ub, _), squares, last = self.system.arrays, self._equations.diagonal, math.inf
+        (lb, ub, _) = self.system.arrays
+        squares = self._equations.diagonal
+        last = math.inf
         is_equality = lb == ub
 
         def at(u: Array) -> _Iterate:
@@ -83,7 +87,8 @@ class ActiveSetOnHost(OverlappingRows):
 
         now = at(u)
         for _ in range(_MAX_ITERATIONS):
-            u, values = now.u, self._rows @ now.v
+            u = now.u
+            values = self._rows @ now.v
             excess = values - np.where(u != 0, now.bounds, values.clip(lb, ub))
             error = math.sqrt(excess.dot(excess / squares) / (now.square or math.ulp(0)))
             if error <= min(self._rounding, GOOD_ENOUGH) or last / 2 < error <= GOOD_ENOUGH:
@@ -91,12 +96,14 @@ class ActiveSetOnHost(OverlappingRows):
             if last / 2 < error <= self._good_enough:  # Rounded rows conflict, and need relaxing.
                 return None
             side = np.where(u != 0, u, excess)
-            step, last = self._equations.solve(is_equality | (side != 0), excess), error
+            step = self._equations.solve(is_equality | (side != 0), excess)
+            last = error
             # A multiplier that would change its sign stops at zero. That can lower the dual.
             for halvings in range(_MAX_HALVINGS):
                 goal = u + step / 2**halvings
                 crosses = (goal * side < 0) & ~is_equality
-                if (new := at(np.where(crosses, 0.0, goal))).dual > now.dual or not crosses.any():
+                new = at(np.where(crosses, 0.0, goal))
+                if new.dual > now.dual or not crosses.any():
                     break
             now = new
         return None
@@ -111,7 +118,8 @@ class _MaskedGram:
         self._upper = sp.csc_matrix(
             sp.triu(gram, 1) + sp.diags(self.diagonal * (1 + LEAST_DAMPING))
         )
-        self._values, self._rows = self._upper.data, self._upper.indices
+        self._values = self._upper.data
+        self._rows = self._upper.indices
         self._columns = np.repeat(np.arange(len(diagonal)), np.diff(self._upper.indptr))
         self._solver = qdldl.Solver(self._upper, upper=True)
 

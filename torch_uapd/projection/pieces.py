@@ -39,23 +39,31 @@ def split(system: System, geometry: Geometry, z: Tensor, tau: float, near: Tenso
 def _of_entries(geometry: Geometry, z: Tensor, tau: float, near: Tensor) -> list[Pieces]:
     """Split an entry with an L1 penalty into the parts above and below its center."""
     l1, l2, lb, ub, center = geometry.coefficients(z)
-    quadratic, linear = geometry.lowered(torch.ones_like(z)) + tau * l2, geometry.lowered(z)
-    slots, has_kink = torch.arange(len(z), device=z.device), tau * l1 > 0
+    quadratic = geometry.lowered(torch.ones_like(z)) + tau * l2
+    linear = geometry.lowered(z)
+    slots = torch.arange(len(z), device=z.device)
+    has_kink = tau * l1 > 0
     floor = center.where(has_kink, -torch.inf)
     above = Pieces(slots, quadratic, linear - tau * l1, lb.maximum(floor), ub.maximum(floor), near)
-    linear, lb, ub = linear - quadratic * center + tau * l1, lb - center, ub - center
+    linear = linear - quadratic * center + tau * l1
+    lb = lb - center
+    ub = ub - center
     below = Pieces(slots, quadratic, linear, lb.clamp(max=0), ub.clamp(max=0), near - center)
     return [above, below.where(has_kink)]
 
 
 def _of_rows(system: System, near: Tensor) -> list[Pieces]:
     """A row has one piece within its bounds. A soft row has another beyond each, with a cost."""
-    lb, ub, cost = system.lb, system.ub, system.penalty
+    lb = system.lb
+    ub = system.ub
+    cost = system.penalty
     image = system.A.apply(near)
-    slots, zero = len(near) + torch.arange(system.rows, device=lb.device), torch.zeros_like(lb)
+    slots = len(near) + torch.arange(system.rows, device=lb.device)
+    zero = torch.zeros_like(lb)
     if cost is None:
         return [Pieces(slots, zero, zero, lb, ub, image)]
-    lb, ub = lb.where(cost > 0, -torch.inf), ub.where(cost > 0, torch.inf)
+    lb = lb.where(cost > 0, -torch.inf)
+    ub = ub.where(cost > 0, torch.inf)
     above = Pieces(slots, zero, -cost, zero, zero + torch.inf, image - ub)
     below = Pieces(slots, zero, cost, zero - torch.inf, zero, image - lb)
     within = Pieces(slots, zero, zero, lb, ub, image)

@@ -27,14 +27,16 @@ class _FreeRows:
     """Solves with the free rows and columns of a symmetric matrix, as they change one by one."""
 
     def __init__(self, gram: Array) -> None:
-        self._gram, self._was_free = gram, np.zeros(len(gram), bool)
+        self._gram = gram
+        self._was_free = np.zeros(len(gram), bool)
 
     def solve(self, is_free: NDArray[np.bool_], right: Array) -> Array:
         """Return the free entries of the solution. They are not finite if there is none."""
         # These two run on one thread for one right side. More would compete with PyTorch's.
         from scipy.linalg.lapack import dgesv, dgetrs  # The import is slow, and often not needed.
 
-        gram, changed = self._gram, (is_free != self._was_free).nonzero()[0]
+        gram = self._gram
+        changed = (is_free != self._was_free).nonzero()[0]
         if 4 * len(changed) >= np.count_nonzero(self._was_free) - _SMALL:
             self._was_free, self._index = is_free.copy(), is_free.nonzero()[0]
             *self._lu, solution, is_singular = dgesv(gram[is_free][:, is_free], right[is_free])
@@ -47,7 +49,8 @@ class _FreeRows:
         if not len(changed):
             return solution
         # Border the old matrix: with its new rows, and with one that zeroes each fixed entry.
-        is_new, whole = is_free[changed], np.zeros_like(right)
+        is_new = is_free[changed]
+        whole = np.zeros_like(right)
         for i in changed[~self._is_known[changed]]:
             row = gram[i, index] if is_free[i] else index == i
             self._borders[:, i], self._is_known[i] = (row, dgetrs(*self._lu, row)[0]), True
@@ -71,16 +74,21 @@ def maximise(
     negligible fraction of its norm. If a solve fails, or after many iterations, the best step so
     far is returned.
     """
-    (lb, ub, penalty), system = bounds, _FreeRows(gram)
+    (lb, ub, penalty) = bounds
+    system = _FreeRows(gram)
     cap = np.inf if penalty is None else penalty
     least, zero, most = -cap - u, -u, cap - u  # the steps at which a row's active bound changes
-    is_equality, values, step = lb == ub, values.copy(), np.zeros_like(u)
+    is_equality = lb == ub
+    values = values.copy()
+    step = np.zeros_like(u)
     # Within [low, high] a row's active bound stays its goal.
     low = np.where(is_equality | (u < 0), least, zero)
     high = np.where(is_equality | (u > 0), most, zero)
-    goal, is_free = np.where(u > 0, ub, lb), (low < 0) & (high > 0)
+    goal = np.where(u > 0, ub, lb)
+    is_free = (low < 0) & (high > 0)
     for _ in range(_CHANGES_PER_ROW * len(u)):
-        if len(free := is_free.nonzero()[0]):
+        free = is_free.nonzero()[0]
+        if len(free):
             move = system.solve(is_free, values - goal)
             if not np.isfinite(move).all():
                 break

@@ -15,7 +15,8 @@ class Plane:
     """The set {x : A x = b} in a metric. With no rows it is the whole space."""
 
     def __init__(self, system: System, v_step: VStep) -> None:
-        self._system, self._v_step = system, v_step
+        self._system = system
+        self._v_step = v_step
 
     def is_accurate(self, like: Tensor) -> bool:
         """Factor the rows for vectors like this one, and say whether projections meet them."""
@@ -27,7 +28,8 @@ class Plane:
             return gradient, self._system.lb
         if self._system.A.shape[1] == gradient.numel():
             return self._projector.tangent(gradient)
-        r, columns = gradient.clone(), self._system.columns
+        r = gradient.clone()
+        columns = self._system.columns
         r[columns], lam = self._projector.tangent(gradient[columns])
         return r, lam
 
@@ -38,7 +40,8 @@ class Plane:
         if self._system.A.shape[1] == x.numel():
             self._projector.correct(x)
         else:
-            self._projector.correct(part := x[self._system.columns])
+            part = x[self._system.columns]
+            self._projector.correct(part)
             x[self._system.columns] = part
         return x
 

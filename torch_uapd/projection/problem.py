@@ -36,7 +36,9 @@ class Problem:
 
         A variant passes on `rows`, so that they are repaired only once.
         """
-        self.geometry, self.system, self.options = Geometry(terms, T), system, options
+        self.geometry = Geometry(terms, T)
+        self.system = system
+        self.options = options
         self.eps = eps  # the parameters' precision
         self.tiny = torch.finfo(system.lb.dtype).tiny
         self.longest_step = self.tiny**-0.8  # τ must fit the dtype, with room to grow.

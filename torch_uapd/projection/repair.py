@@ -27,7 +27,9 @@ class RepairableRows:
     """The rows that exact steps meet. The variants of a `Problem` share them."""
 
     def __init__(self, system: System, terms: Sequence[Term], eps: float) -> None:
-        self.system, self._geometry, self._tol = system, Geometry(terms), default_tolerance(eps)
+        self.system = system
+        self._geometry = Geometry(terms)
+        self._tol = default_tolerance(eps)
         self._is_settled = False
 
     def check(self, v: Tensor) -> None:
@@ -38,7 +40,8 @@ class RepairableRows:
         if self._is_settled:
             return
         # A linear projection already leaves out the part of b that cannot be met.
-        is_linear, tol = has_only_equalities(self.system, self._geometry), self._tol
+        is_linear = has_only_equalities(self.system, self._geometry)
+        tol = self._tol
         if not is_linear and _misses_narrowly(self.system, v, tol):
             self.system = _repaired(self.system, self._geometry.euclidean.terms, tol)
         self._is_settled = True
@@ -46,14 +49,17 @@ class RepairableRows:
 
 def _misses_narrowly(system: System, v: Tensor, tol: float) -> bool:
     """Whether v violates the rows by more than rounding, but only by a little."""
-    wide, eps, v = system.consistent, torch.finfo(system.lb.dtype).eps, devices.widened(v)
+    wide = system.consistent
+    eps = torch.finfo(system.lb.dtype).eps
+    v = devices.widened(v)
     distance = (wide.violation(wide.A.apply(v)) * wide.row_weights(None).sqrt()).norm()
     return max(eps, _SOLVED) < float(distance / v.norm()) < tol**0.5
 
 
 def _repaired(system: System, terms: Sequence[Term], tol: float) -> System:
     """Return rows that a point in Q meets: the given ones, unless a small move is all they need."""
-    hard, plain = system.hard, Geometry(terms)
+    hard = system.hard
+    plain = Geometry(terms)
     size = max(span.stop for span in (*system.spans, *(term.span for term in terms)))
     origin = plain.project(system.lb.new_zeros(size))
     geometry = Geometry(terms, plain.even_out(system.entry_scales(origin)).reciprocal_())
@@ -70,9 +76,11 @@ def _repaired(system: System, terms: Sequence[Term], tol: float) -> System:
         bound + side * _MARGIN * tol * bound.abs().where(bound != 0, TERMS_FRACTION * row_terms)
         for bound, side in ((hard.lb, -1), (hard.ub, 1))
     )
-    if not (within := project(replace(hard, lb=lb, ub=ub), nearest.v)).solved:
+    within = project(replace(hard, lb=lb, ub=ub), nearest.v)
+    if not within.solved:
         return system
-    excess, is_equality = hard.excess(system.A.apply(within.v).clamp(lb, ub)), hard.lb == hard.ub
+    excess = hard.excess(system.A.apply(within.v).clamp(lb, ub))
+    is_equality = hard.lb == hard.ub
     return replace(
         system,
         lb=system.lb + excess * (is_equality | (excess < 0)),

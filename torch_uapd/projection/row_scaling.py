@@ -17,7 +17,9 @@ _POWER_STEPS = 12
 class RowScaling:
     def __init__(self, system: System, T: Tensor | None, is_normalised: bool) -> None:
         """`is_normalised` says whether dual steps treat each row as if it had unit norm."""
-        self._system, self._T, self._is_normalised = system, T, is_normalised
+        self._system = system
+        self._T = T
+        self._is_normalised = is_normalised
 
     @cached_property
     def unit_weights(self) -> Tensor:
@@ -32,7 +34,8 @@ class RowScaling:
     @cached_property
     def squared_norm(self) -> float:
         """An upper estimate of ‖A‖², with the rows weighted by W."""
-        system, root = self._system, self.W.sqrt()
+        system = self._system
+        root = self.W.sqrt()
         T = 1.0 if self._T is None else self._T[system.columns]
 
         def gram(y: Tensor) -> Tensor:
@@ -50,9 +53,11 @@ class RowScaling:
 
     def dual_residual(self, x: Tensor, lam: Tensor, omega: float) -> float:
         """Return the violation. For a soft row it is the change of λ in a dual step, over ω."""
-        system, Ax = self._system, self._system.apply(x)
+        system = self._system
+        Ax = self._system.apply(x)
         violation = system.violation(Ax)
         if system.penalty is not None and omega:
-            change = (system.ascend(lam, Ax, sigma := omega * self.W) - lam) / sigma
+            sigma = omega * self.W
+            change = (system.ascend(lam, Ax, sigma) - lam) / sigma
             violation = change.where(system.penalty.isfinite(), violation)
         return self.norm(violation)

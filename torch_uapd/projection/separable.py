@@ -22,21 +22,27 @@ class Separable(EntrywiseNewton):
     """Takes Newton's step in each row, or bisects if that would leave the root's bracket."""
 
     def _ascend(self, system: System, z: Tensor, u: Tensor, tau: float) -> tuple[float, ProxResult]:
-        geometry, (z, u) = self.geometry, self._shifted(z, u)
+        geometry = self.geometry
+        (z, u) = self._shifted(z, u)
         # The bracket is relative to u, so that it keeps its accuracy when u is large.
-        below, above, growth = torch.full_like(u, -torch.inf), torch.full_like(u, torch.inf), 1.0
+        below = torch.full_like(u, -torch.inf)
+        above = torch.full_like(u, torch.inf)
+        growth = 1.0
         for _ in range(_MAX_ITERATIONS):
-            Av = self.A.apply(v := geometry.prox(z, tau))
+            v = geometry.prox(z, tau)
+            Av = self.A.apply(v)
             excess = Av - system.active_bound(u, Av)
-            errors, size = (excess * self._row_scale).abs_(), geometry.norm(v)
-            if (error := float(errors.norm())) <= self._rounding * size:
+            errors = (excess * self._row_scale).abs_()
+            size = geometry.norm(v)
+            error = float(errors.norm())
+            if error <= self._rounding * size:
                 return error, ProxResult(v, u, z)
             excess.masked_fill_(errors <= self._rounding * size / len(u) ** 0.5, 0.0)
-            below, above = below.masked_fill_(excess > 0, 0.0), above.masked_fill_(excess < 0, 0.0)
-            slope, growth = (
-                self.A.row_squares(jacobian := self._jacobian(z, v, tau)),
-                growth * _GROWTH,
-            )
+            below = below.masked_fill_(excess > 0, 0.0)
+            above = above.masked_fill_(excess < 0, 0.0)
+            jacobian = self._jacobian(z, v, tau)
+            slope = self.A.row_squares(jacobian)
+            growth = growth * _GROWTH
             step = excess / slope.where(slope > 0, self._row_squares / growth)
             if not system.is_affine:
                 low, high = self._limits(system, u, excess)
@@ -45,8 +51,10 @@ class Separable(EntrywiseNewton):
             step = step.where(is_inside, (below + above).nan_to_num_(0.0, 0.0, 0.0) / 2)
             if not step.any():
                 break
-            z, u = geometry.descend(z, self.A.adjoint(step), 1.0), self._stepped(system, u, step)
-            below, above = below - step, above - step
+            z = geometry.descend(z, self.A.adjoint(step), 1.0)
+            u = self._stepped(system, u, step)
+            below = below - step
+            above = above - step
         return error, ProxResult(v, u, z, error <= self._acceptable_error(z, jacobian, size))
 
 
@@ -56,9 +64,12 @@ class SingleRow(Separable):
     def __init__(self, system: System, geometry: Geometry) -> None:
         super().__init__(system, geometry)
         self._row = row = self.A.adjoint(torch.ones_like(self.system.lb))
-        self._shift, self._squares = self.geometry.raised(row), row.square()
-        self._lb, self._ub = float(self.system.lb), float(self.system.ub)
-        self._square, self._norm = float(self._row_squares), float(self._plain_norms)
+        self._shift = self.geometry.raised(row)
+        self._squares = row.square()
+        self._lb = float(self.system.lb)
+        self._ub = float(self.system.ub)
+        self._square = float(self._row_squares)
+        self._norm = float(self._plain_norms)
 
     def project(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
         found = self._root(devices.widened(z), float(guess), tau)
@@ -75,10 +86,16 @@ class SingleRow(Separable):
 
     def _root(self, z: Tensor, u: float, tau: float) -> tuple[Tensor, Tensor, Tensor] | None:
         """Return v, u and the shifted z, or None if the general search is needed."""
-        geometry, lb, ub = self.geometry, self._lb, self._ub
-        z, below, above, growth = z.add(self._shift, alpha=-u), -math.inf, math.inf, 1.0
+        geometry = self.geometry
+        lb = self._lb
+        ub = self._ub
+        z = z.add(self._shift, alpha=-u)
+        below = -math.inf
+        above = math.inf
+        growth = 1.0
         for _ in range(_MAX_ITERATIONS):
-            Av = float(self._row.dot(v := geometry.prox(z, tau)))
+            v = geometry.prox(z, tau)
+            Av = float(self._row.dot(v))
             excess = Av - (ub if u > 0 else lb if u < 0 else min(max(Av, lb), ub))
             if not math.isfinite(excess):
                 return None
@@ -89,17 +106,16 @@ class SingleRow(Separable):
                 if abs(excess) <= self._rounding * size:
                     return v, z.new_full((1,), u), z
             below, above = (0.0, above) if excess > 0 else (below, 0.0)
-            slope, growth = float(self._squares.dot(self._jacobian(z, v, tau))), growth * _GROWTH
+            slope = float(self._squares.dot(self._jacobian(z, v, tau)))
+            growth = growth * _GROWTH
             step = excess / (slope or self._square / growth)
             if lb < ub and u * (u + step) < 0:
                 step = -u
             step = step if below < step < above else (below + above) / 2
             if not 0 < abs(step) < math.inf:
                 return None
-            z, u, below, above = (
-                z.add(self._shift, alpha=-step),
-                u + step,
-                below - step,
-                above - step,
-            )
+            z = z.add(self._shift, alpha=-step)
+            u = u + step
+            below = below - step
+            above = above - step
         return None

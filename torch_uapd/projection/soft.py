@@ -21,7 +21,8 @@ def slope(system: System, geometry: Geometry, x: Tensor, is_exact: bool) -> floa
     weights, excess = _charged(system, x, is_exact)
     slopes = torch.zeros_like(x)
     slopes[system.columns] = system.matching(x).column_terms(weights * (excess != 0))
-    norm, size = geometry.dual_norm(slopes), geometry.norm(x)
+    norm = geometry.dual_norm(slopes)
+    size = geometry.norm(x)
     return min(norm, float(weights @ excess.abs_()) / size) if size else norm
 
 
@@ -40,7 +41,8 @@ def gap(system: System, x: Tensor, lam: Tensor) -> float:
     Ax = system.apply(x)
     nearest = Ax.clamp(system.lb, system.ub)
     bound = torch.where(lam > 0, system.ub, torch.where(lam < 0, system.lb, nearest))
-    rounding, excess = _rounding_of_rows(system, x, nearest), Ax - nearest
+    rounding = _rounding_of_rows(system, x, nearest)
+    excess = Ax - nearest
     below_penalty = (system.penalty - lam * excess.sign()) * (excess.abs() - rounding).clamp_(min=0)
     off_bound = lam.abs() * ((nearest - bound).abs_() - rounding).clamp_(min=0)
     return float((below_penalty + off_bound).where(system.penalty.isfinite(), 0.0).sum())

@@ -16,7 +16,9 @@ class VStep:
     """Proximal steps in one metric. Exact steps meet the constraints; dual steps do not."""
 
     def __init__(self, geometry: Geometry, rows: RepairableRows, exact: bool) -> None:
-        self._geometry, self._rows, self._exact = geometry, rows, exact
+        self._geometry = geometry
+        self._rows = rows
+        self._exact = exact
         self._system: System = rows.system  # as the projector has them
         self._projector: Projector | None = None
 
@@ -34,7 +36,8 @@ class VStep:
         The centre is in mirror coordinates. For an exact step λ is only a first guess, and the
         result has the multipliers that make v feasible.
         """
-        geometry, system = self._geometry, self._system
+        geometry = self._geometry
+        system = self._system
         z = geometry.descend(centre, gradient, tau)
         if system.rows and self._exact:
             step = self._project(z, lam * tau, tau, centre)
@@ -61,9 +64,11 @@ class VStep:
 
     def sensitivity(self, step: ProxResult, tau: float, gradients: Tensor) -> Tensor:
         """Return F P Fᵀ for the rows F of `gradients`, where −τP is ∂v/∂gradient at this step."""
-        geometry, columns = self._geometry, self._system.columns
+        geometry = self._geometry
+        columns = self._system.columns
         if geometry.is_entrywise:
-            gram = _gram(gradients, slopes := geometry.slopes(step.z, step.v, tau))
+            slopes = geometry.slopes(step.z, step.v, tau)
+            gram = _gram(gradients, slopes)
         else:
             moves = geometry.derivative(step.z, step.v, tau, geometry.raised(gradients))
             gram = moves @ gradients.T
@@ -71,7 +76,8 @@ class VStep:
             return gram
         if geometry.is_entrywise:
             moves = gradients * slopes
-        z, v = step.z[columns], step.v[columns]
+        z = step.z[columns]
+        v = step.v[columns]
         return gram.sub_(self.projector.normal_gram(moves[:, columns], z, v, step.lam, tau))
 
     def _project(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
@@ -85,7 +91,8 @@ class VStep:
         return part._replace(v=v, z=z)
 
     def _project_columns(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
-        step = (first := self.projector).project(z, guess, tau, near)
+        first = self.projector
+        step = first.project(z, guess, tau, near)
         self._rows.check(step.v)
         return step if self.projector is first else self.projector.project(z, guess, tau, near)
 
@@ -94,5 +101,6 @@ def _gram(gradients: Tensor, slopes: Tensor) -> Tensor:
     """Return F diag(slopes) Fᵀ, from the free entries alone if they are few."""
     if 2 * int(slopes.count_nonzero()) < len(slopes):
         free = slopes.nonzero()[:, 0]
-        gradients, slopes = gradients.index_select(1, free), slopes[free]
+        gradients = gradients.index_select(1, free)
+        slopes = slopes[free]
     return (gradients * slopes) @ gradients.T

@@ -81,7 +81,8 @@ def require(term: Prox, name: str, valid: Tensor, rule: str) -> None:
 
 
 def check_weight(term: Prox, name: str) -> None:
-    if isinstance(number := getattr(term, name), int | float) and 0 <= number < math.inf:
+    number = getattr(term, name)
+    if isinstance(number, int | float) and 0 <= number < math.inf:
         return  # This is the common case, and argmin checks in every call.
     values = read(term, name)
     require(term, name, values.isfinite() & (values >= 0), "finite and at least 0")

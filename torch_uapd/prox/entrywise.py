@@ -116,7 +116,8 @@ class L1(Entrywise):
         self._check(None)
 
     def _parts(self, x: Tensor) -> Parts:
-        if (l1 := _part(self.weight, x, neutral=0.0)) is None:
+        l1 = _part(self.weight, x, neutral=0.0)
+        if l1 is None:
             return Parts()
         return Parts(l1=l1, center=_part(self.center, x, neutral=0.0))
 

@@ -49,9 +49,11 @@ class SquaredL1(Prox):
         return (size - theta).clamp(min=0) * z.sign()
 
     def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
-        if not (c := step * scalar(self.weight, z)):
+        c = step * scalar(self.weight, z)
+        if not c:
             return directions
-        free = (side := v.sign()).abs()
+        side = v.sign()
+        free = side.abs()
         return across_and_along(directions, side, free, 1 / (1 + c * free.sum()))
 
     def _check(self, x: Tensor | None) -> None:

@@ -30,7 +30,9 @@ class Simplex(Prox):
         dim: int = -1,
         geometry: Literal["euclidean", "entropy"] = "euclidean",
     ) -> None:
-        self.radius, self.dim, self.geometry = radius, dim, geometry
+        self.radius = radius
+        self.dim = dim
+        self.geometry = geometry
         self._check(None)
 
     def value(self, x: Tensor) -> float:
@@ -54,7 +56,8 @@ class Simplex(Prox):
     def start(self, x: Tensor) -> Tensor:
         if self.geometry == "euclidean":
             return super().start(x)
-        radius, dim = self._radii(x), self.dim
+        radius = self._radii(x)
+        dim = self.dim
         error = (x.sum(dim, keepdim=True) - radius).abs()
         on_simplex = error <= SUM_ROUNDINGS * torch.finfo(x.dtype).eps * radius
         inside = on_simplex & (x > 0).all(dim, keepdim=True)
@@ -74,7 +77,8 @@ class Simplex(Prox):
         return self.geometry == "euclidean" and super()._has_derivative
 
     def _derivative(self, z: Tensor, v: Tensor, step: float, directions: Tensor) -> Tensor:
-        return along_face(directions, free := v.sign(), free, self.dim)
+        free = v.sign()
+        return along_face(directions, free, free, self.dim)
 
     def _euclidean(self) -> Prox:
         return Simplex(self.radius, self.dim) if self._is_bregman and self._is_builtin else self
@@ -110,7 +114,8 @@ def project_capped_simplex(z: Tensor, radius: Tensor, dim: int, lb: Tensor, ub: 
     """Return clip(z − θ, lb, ub), with θ as in `project_simplex`, on a set that is not empty."""
     if z.numel() == 0 or z.ndim == 0:
         return project_simplex(z, radius, dim)
-    lb, ub = lb.clamp(min=0).expand_as(z), ub.minimum(radius).expand_as(z)
+    lb = lb.clamp(min=0).expand_as(z)
+    ub = ub.minimum(radius).expand_as(z)
     spare = radius - lb.sum(dim, keepdim=True)
 
     # Fill the largest entries first. θ is within `radius` of the one at which the mass runs out,

@@ -57,7 +57,8 @@ def violations(setup: Setup, lagrangian: Lagrangian, image: Tensor | None) -> di
         excess = setup.assembly.system.excess(description.image(setup) if image is None else image)
     parts = {name: excess[rows] for name, rows in setup.assembly.rows.items()}
     for name, own in lagrangian.state.rows.items():
-        if (values := own.reported) is not None:
+        values = own.reported
+        if values is not None:
             parts[name] = own.bounds.excess(values)
     return parts
 

@@ -79,7 +79,8 @@ class Run:
     @property
     def state(self) -> State:
         """The state of steps that search. After other steps it is a fresh one at the parameters."""
-        if isinstance(engine := self.engine, State):
+        engine = self.engine
+        if isinstance(engine, State):
             return engine
         done = engine.progress
         lam = engine.multipliers.mean.clone()
@@ -90,7 +91,8 @@ class Run:
     @property
     def states(self) -> States:
         """Each parameter's state. After a step that searches, it shows that step's v."""
-        if isinstance(s := self.engine, State) and s.iterate.v is not self._v_in_states:
+        s = self.engine
+        if isinstance(s, State) and s.iterate.v is not self._v_in_states:
             self._states.clear()
             for param, span in self.setup.layout.spans.items():
                 self._states[param]["v"] = shaped_like(s.iterate.v[span], param)
@@ -99,7 +101,8 @@ class Run:
 
     @property
     def progress(self) -> Progress:
-        if isinstance(s := self.engine, Trainer):
+        s = self.engine
+        if isinstance(s, Trainer):
             return s.progress
         return Progress(s.k, s.counts.calls, s.counts.restarts, s.step_sizes.M)
 
@@ -174,7 +177,8 @@ class Run:
         """
         if calls_functions is None:
             calls_functions = self.progress.k % _CHECK_EVERY == _FIRST_CHECK
-        if (setup := self.setup.refreshed(groups, calls_functions)) is not self.setup:
+        setup = self.setup.refreshed(groups, calls_functions)
+        if setup is not self.setup:
             self.restart(setup)
         if self.lagrangian:
             self.lagrangian.refresh()
@@ -204,7 +208,8 @@ class Run:
             return
         lam = torch.zeros_like(system.lb)
         for name, rows in old.assembly.rows.items():
-            if len(part := self.dual[rows]) == len(lam[new.assembly.rows[name]]):
+            part = self.dual[rows]
+            if len(part) == len(lam[new.assembly.rows[name]]):
                 lam[new.assembly.rows[name]] = part
         lam = system.admissible(lam)
         if isinstance(engine, Trainer) or new.layout.is_sharded:
@@ -294,7 +299,9 @@ class Run:
             if is_aside:
                 h.forget()
             h.close(s.shown)
-            self.engine, self._stats, lagrangian.state = s, None, found or multipliers
+            self.engine = s
+            self._stats = None
+            lagrangian.state = found or multipliers
         except BaseException as error:
             if self.engine is engine:
                 lagrangian.state = multipliers
@@ -312,7 +319,8 @@ class Run:
         with torch.no_grad(), without_autocast(setup.layout.device):
             if isinstance(trainer, State):
                 trainer = Trainer(setup, States(), Multipliers(self.dual, self.dual), self.progress)
-            if not (lagrangian := self.lagrangian):
+            lagrangian = self.lagrangian
+            if not lagrangian:
                 self._write(trainer, trainer.propose(options_of, loss, calls), {})
                 return
             with plain_step.with_functions(lagrangian, setup.layout, ranks := self.ranks):

@@ -82,7 +82,8 @@ def solve(
     progress: bool | None,
 ) -> Result:
     """Call `step` until there is a reason to stop."""
-    if nothing_can_move(given := groups(param_groups)):
+    given = groups(param_groups)
+    if nothing_can_move(given):
         raise ValueError(
             "There is nothing to optimise: every parameter is frozen or has a step_scale of 0."
         )
@@ -109,7 +110,8 @@ def solve(
             tick()
             stop = limits.callback is not None and bool(limits.callback(run.stats))
             run.refresh(groups(param_groups), calls_functions=False)
-            if (verdict := supervisor.review()) and _has_same_rows(run, param_groups):
+            verdict = supervisor.review()
+            if verdict and _has_same_rows(run, param_groups):
                 return verdict.status, _explain(run, verdict)
             stop, late = ranks.any_each(stop, time.perf_counter() - start >= limits.max_seconds)
             if stop or late:

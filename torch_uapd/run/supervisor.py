@@ -34,9 +34,12 @@ class Supervisor:
     """Serves one call to `solve`. With a tolerance of 0 it gives no verdict."""
 
     def __init__(self, run: Run, closure: Closure | None, tol: float | None) -> None:
-        self._run, self._closure, self._ranks = run, closure, run.ranks
+        self._run = run
+        self._closure = closure
+        self._ranks = run.ranks
         self._tol = default_tolerance(run.problem.eps) if tol is None else tol
-        self._setup, self._k_update = run.setup, run.lagrangian.state.updates.k
+        self._setup = run.setup
+        self._k_update = run.lagrangian.state.updates.k
         # It is made after a step, because the ranks may hold different parameters before one.
         self._monitor: Monitor | None = None
         # The objective and x of the best point so far that meets the non-linear rows too.
@@ -51,7 +54,9 @@ class Supervisor:
         """Take note of a step, and say if it was the last."""
         run = self._run
         if run.setup is not self._setup:  # A callback or a step hook has changed the problem.
-            self._monitor, self._setup, self._least = None, run.setup, None
+            self._monitor = None
+            self._setup = run.setup
+            self._least = None
             return None
         if run.lagrangian:
             self._consider_with_rows()
@@ -63,7 +68,8 @@ class Supervisor:
             return self._reported(decide(evidence, self._tol)) if self._tol else None
         if self._stall is not None:  # The library has found no feasible point either.
             return self._stall
-        if (k := run.lagrangian.state.updates.k) != self._k_update:  # New multipliers: a new loss.
+        k = run.lagrangian.state.updates.k
+        if k != self._k_update:  # New multipliers: a new loss.
             self._monitor = None
             self._k_update = k
             return None

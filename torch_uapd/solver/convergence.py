@@ -40,7 +40,9 @@ class ConvergenceCheck:
     """Serves one call to `solve`, from the state and the objective f after its first step."""
 
     def __init__(self, s: State, f: float, tol: float) -> None:
-        self._tol, self._first, self._first_objective = tol, s.k - 1, f
+        self._tol = tol
+        self._first = s.k - 1
+        self._first_objective = f
         self.vanishing = VanishingEntries(s, tol)
         self._has_rescaled = False
         self._lower, self._returns = math.inf, 0  # f at the last lower point, and the visits to it
@@ -57,7 +59,8 @@ class ConvergenceCheck:
             found = self._test_nonsmooth(p, h, sparse, mean) or found
         if found.evidence.residuals or not (is_tested or self.vanishing.has_shrunk(s)):
             return found
-        if (zeroed := self.vanishing.zeroed(p, h, s)) is None:
+        zeroed = self.vanishing.zeroed(p, h, s)
+        if zeroed is None:
             return found
         s.iterate.move_to(zeroed)
         there = self._test(p, h, s, is_idle=is_idle or not zeroed.x.any())
@@ -101,7 +104,8 @@ class ConvergenceCheck:
         self._has_rescaled = is_new and not (self._has_rescaled or is_idle)
         if self._has_rescaled:
             return rescale
-        if (residuals := polished_residuals(p, h, s, estimate, self._tol, is_idle)) is None:
+        residuals = polished_residuals(p, h, s, estimate, self._tol, is_idle)
+        if residuals is None:
             return rescale if adapts and estimate.L else Finding()
         if adapts and s.metric.convex:
             residuals = self._resolved(p, h, s, residuals, estimate)

@@ -131,7 +131,8 @@ def _is_at_unnoticed_kink(p: Problem, h: Oracle, s: State) -> bool:
 
 def _relax_projection(p: Problem, h: Oracle, s: State) -> None:
     """Try a better conditioned metric. If there is none, take dual steps for a while."""
-    if (milder := metric.milder(s.metric.T)) is not None:
+    milder = metric.milder(s.metric.T)
+    if milder is not None:
         restarts.with_metric(p, s, milder, s.metric.L or s.step_sizes.M)
     else:
         s.schedule.postpone_exact_steps(s.k)

@@ -16,9 +16,11 @@ _SHRINKS = (1e-1, 1e-2, 1e-4, 1e-8)
 
 def find(p: Problem, h: Oracle, x: Tensor) -> Point | None:
     """Return an admissible point near x at which h and its gradient are finite."""
-    if (first := feasible_points.start(p, x)) is None:
+    first = feasible_points.start(p, x)
+    if first is None:
         return None
-    if (point := h(first)).finite:
+    point = h(first)
+    if point.finite:
         return point
     inner = feasible_points.inwards(p, first) if p.geometry.terms else ()
     smaller = (feasible_points.admissible(p, first * fraction) for fraction in _SHRINKS)

@@ -17,8 +17,10 @@ class Monitor:
     """Serves one call to `solve`, from the state and the objective f after its first step."""
 
     def __init__(self, s: State, f: float, tol: float) -> None:
-        self._tol, self._progress = tol, Progress(s, tol)
-        self._convergence, self._unsolvable = ConvergenceCheck(s, f, tol), UnsolvableSearch(s, tol)
+        self._tol = tol
+        self._progress = Progress(s, tol)
+        self._convergence = ConvergenceCheck(s, f, tol)
+        self._unsolvable = UnsolvableSearch(s, tol)
 
     def observe(self, p: Problem, s: State, f: float) -> None:
         """Note a step, after which the objective is f. This is cheap, and calls no closure."""
@@ -32,7 +34,8 @@ class Monitor:
         """Return a verdict, or else make the restart that the evidence suggests, if any."""
         s.norms.measure(p, s.iterate.point)
         evidence, restart = self.gather(p, h, s)
-        if (verdict := decide(evidence, self._tol)) is None:
+        verdict = decide(evidence, self._tol)
+        if verdict is None:
             if restart:
                 restart(p, s)
         elif p.options.adaptive:  # Leave the state ready for a warm start.

@@ -29,7 +29,8 @@ _FLAT = 1e-10  # Each direction gets at least this fraction of the largest curva
 
 def is_due(p: Problem, s: State) -> bool:
     """Whether n parameters have taken n steps, or 2n, 4n and so on, with too few BFGS pairs."""
-    n, pairs = len(s.x), s.history.moves
+    n = len(s.x)
+    pairs = s.history.moves
     rounds, rest = divmod(s.steps_since_start, n)
     if rest or rounds.bit_count() != 1 or pairs is None or devices.is_limited(s.x.device):
         return False
@@ -41,7 +42,8 @@ def is_due(p: Problem, s: State) -> bool:
 def finish(p: Problem, h: Oracle, s: State) -> None:
     """Take Newton steps for as long as they lower the objective."""
     point = start = s.iterate.point
-    if (basis := _conjugate_basis(p, h, start, s.k)) is None:
+    basis = _conjugate_basis(p, h, start, s.k)
+    if basis is None:
         return
     for _ in range(_STEPS):
         x = feasible_points.admissible(p, _minimiser(p, point, basis))
@@ -55,19 +57,26 @@ def finish(p: Problem, h: Oracle, s: State) -> None:
 
 def _conjugate_basis(p: Problem, h: Oracle, start: Point, seed: int) -> Tensor | None:
     """Return a basis of the feasible moves in which the Hessian is the identity, as rows."""
-    x, geometry = start.x, p.geometry
-    unit, l2 = geometry.raised(torch.ones_like(x)).sqrt(), geometry.coefficients(x)[1]
-    reach, moves, changes = p.eps**0.25, [], []
+    x = start.x
+    geometry = p.geometry
+    unit = geometry.raised(torch.ones_like(x)).sqrt()
+    l2 = geometry.coefficients(x)[1]
+    reach = p.eps**0.25
+    moves = []
+    changes = []
     for draw in draws(x, len(x), seed) * unit * (reach * geometry.norm(x) / len(x) ** 0.5):
         deadline.check()
-        if (target := feasible_points.nearby(p, x, draw)) is None or not (end := h(target)).finite:
+        target = feasible_points.nearby(p, x, draw)
+        if target is None or not (end := h(target)).finite:
             return None
         moves.append((target - x) / unit)
         changes.append((end.gradient - start.gradient + l2 * (target - x)) * unit)
     U, sigma, basis = torch.linalg.svd(torch.stack(moves).double())
-    if not (rank := int((sigma > reach * sigma[0]).count_nonzero())):
+    rank = int((sigma > reach * sigma[0]).count_nonzero())
+    if not rank:
         return None
-    basis, images = basis[:rank], (U[:, :rank] / sigma[:rank]).T @ torch.stack(changes).double()
+    basis = basis[:rank]
+    images = (U[:, :rank] / sigma[:rank]).T @ torch.stack(changes).double()
     hessian = basis @ images.T
     curvatures, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
     # The asymmetry shows the measurement's error, below which a curvature means nothing.
@@ -83,20 +92,25 @@ def _minimiser(p: Problem, point: Point, basis: Tensor) -> Tensor:
     l1, l2, lb, ub, center = p.geometry.coefficients(x)
     # An L1 term is a soft equality, with its weight as the penalty.
     parts = [Bounds(lb, ub, None), Bounds(center, center, l1)]
-    images, values = [basis, basis], [x, x]
-    if len(ranges := _ranges(p)):
+    images = [basis, basis]
+    values = [x, x]
+    ranges = _ranges(p)
+    if len(ranges):
         system = p.system.double
         parts.append(Bounds(system.lb[ranges], system.ub[ranges], system.costs[ranges]))
         images.append(torch.stack([system.apply(move)[ranges] for move in basis]))
         values.append(system.apply(x)[ranges])
-    rows, bounds = torch.cat(images, 1), Bounds.joined(parts).arrays
+    rows = torch.cat(images, 1)
+    bounds = Bounds.joined(parts).arrays
     gram = (rows.T @ rows).numpy(force=True)
     np.fill_diagonal(gram, gram.diagonal() * (1 + LEAST_DAMPING) + p.tiny)
-    weights, u = -basis @ (point.gradient + l2 * x), np.zeros(len(gram))
+    weights = -basis @ (point.gradient + l2 * x)
+    u = np.zeros(len(gram))
     for _ in range(_REFINEMENTS):
         now = devices.on_host(torch.cat(values) + weights @ rows)
         step = pivoting.maximise(gram, now, u, bounds, np.sqrt(gram.diagonal()), 0.0)
-        weights, u = weights - rows @ devices.from_host(step, x), u + step
+        weights = weights - rows @ devices.from_host(step, x)
+        u = u + step
     return (x + weights @ basis).to(point.x)
 
 

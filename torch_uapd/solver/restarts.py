@@ -207,7 +207,8 @@ def _with_columns_scaled(
     T = metric.of_columns(p, x)
     if first is not None and not metric.units_differ(p, T):
         return first
-    if (second := entry.find(p.variant(T, exact=True), h, x)) is None:
+    second = entry.find(p.variant(T, exact=True), h, x)
+    if second is None:
         return first
     s.metric.adopt(T)
     return second
@@ -217,7 +218,8 @@ def _open_cycle(p: Problem, s: State) -> None:
     now = s.iterate
     step_sizes = s.step_sizes
     # If quasi-Newton steps were only slow, and no kink has been met since, try them again.
-    if (was_smooth := s.phase.looks_smooth(s)) and not s.schedule.pause:
+    was_smooth = s.phase.looks_smooth(s)
+    if was_smooth and not s.schedule.pause:
         s.schedule.allow_quasi_newton(s.k)
     step_sizes.assume(M=max(step_sizes.M, least_M(p, s)))
     if p.has_dual_steps:

@@ -31,14 +31,18 @@ def finish(p: Problem, h: Oracle, s: State) -> None:
 
 
 def _exact_step(p: Problem, s: State) -> ProxResult | None:
-    geometry, system, now, tau = p.geometry, p.system, s.iterate, s.step_sizes.tau_start
+    geometry = p.geometry
+    system = p.system
+    now = s.iterate
+    tau = s.step_sizes.tau_start
     has_solver = geometry.is_entrywise and not p.plan.why_no_projection
     if not has_solver or has_only_equalities(system, geometry):
         return None
     if 2 * int(geometry.slopes(now.v, now.v, tau)[system.columns].count_nonzero()) >= system.rows:
         return None  # Too many entries are free for it to be cheap.
     z = geometry.descend(now.x, now.point.gradient, tau)
-    if (part := p.v_step.projector.try_project(z[system.columns], now.lam * tau, tau)) is None:
+    part = p.v_step.projector.try_project(z[system.columns], now.lam * tau, tau)
+    if part is None:
         return None
     z[system.columns] = part.z
     return ProxResult(geometry.prox(z, tau), system.capped(part.lam / tau), z)

@@ -54,7 +54,8 @@ class UnsolvableSearch:
         return s.k >= self._k_next
 
     def run(self, p: Problem, h: Oracle, s: State) -> Evidence:
-        earlier, self._earlier = self._earlier, s.iterate.copy()
+        earlier = self._earlier
+        self._earlier = s.iterate.copy()
         self._k_next = self._first + int(_SEARCH_FACTOR * (s.k - self._first))
         steps = max(_SEARCH_STEPS, (s.k - self._first) // 4)
         end = None if s.phase.is_stochastic else _ray(p, s, earlier, steps)
@@ -74,14 +75,16 @@ class UnsolvableSearch:
         self._has_feasible_point |= not p.system.rows
         # A ray needs a feasible point to start from. A failed projection, or a violation that
         # does not fall, suggests that there is none.
-        violation, conflict = p.row_scaling.violation, None
+        violation = p.row_scaling.violation
+        conflict = None
         is_doubtful = has_ray or s.schedule.k_exact or violation(s.x) >= 0.9 * violation(earlier.x)
         if is_doubtful and not self._has_feasible_point:
             enough = 0.0 if has_ray or s.schedule.k_exact else _ROOM * violation(s.x)
             self._consider(p, _least_violation(p, self._nearest, steps, enough))
             others = _multipliers(p, s, earlier, self._nearest)
             conflict = _conflict(p, self._nearest, others, self._tol)
-            before, self._least = self._least, violation(self._nearest.to(s.x))
+            before = self._least
+            self._least = violation(self._nearest.to(s.x))
             self.is_feasibility_settled = self._least >= before
         if self._has_feasible_point and conflict is None:
             self.is_feasibility_settled = True
@@ -112,7 +115,8 @@ def hidden_conflict(p: Problem, x: Tensor, tol: float) -> Tensor | None:
 
 def _least_violation(p: Problem, x: Tensor, steps: int, enough: float = 0.0) -> Tensor:
     """Move x within Q towards the least violation, by running the method on its square."""
-    system, W = p.system.widest, p.row_scaling.unit_weights.to(p.system.widest.lb)
+    system = p.system.widest
+    W = p.row_scaling.unit_weights.to(p.system.widest.lb)
     x = x.to(system.lb)
     eps = torch.finfo(x.dtype).eps
 
@@ -167,7 +171,8 @@ def _ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
 
     This does not call the closure. It may take `steps` steps to make the point feasible.
     """
-    geometry, move = p.euclidean.geometry, s.x - earlier.x
+    geometry = p.euclidean.geometry
+    move = s.x - earlier.x
     length = geometry.norm(move)
     if geometry.is_bregman or not length > 0.01 * s.norms.R:
         return None
@@ -177,8 +182,10 @@ def _ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
 
     def is_promising(end: Tensor) -> bool:
         """Whether it is far away, and f would be lower there beyond rounding if h were linear."""
-        terms, penalty = s.iterate.point.gradient * (end - s.x), p.penalty(end) - p.penalty(s.x)
-        fall, noise = -float(terms.sum()) - penalty, 8 * p.eps * float(terms.abs().sum())
+        terms = s.iterate.point.gradient * (end - s.x)
+        penalty = p.penalty(end) - p.penalty(s.x)
+        fall = -float(terms.sum()) - penalty
+        noise = 8 * p.eps * float(terms.abs().sum())
         return fall > noise and distance / 2 < geometry.distance(end, s.x) < torch.inf
 
     end = geometry.project(s.x + move / length * distance)
@@ -193,7 +200,8 @@ def _is_straight(s: State, earlier: Iterate, move: Tensor) -> bool:
     """Whether h's slope along the move has not faded, as it does on the way to a minimum."""
     if earlier.gradient is None:
         return True
-    before, now = float(earlier.gradient @ move), float(s.iterate.point.gradient @ move)
+    before = float(earlier.gradient @ move)
+    now = float(s.iterate.point.gradient @ move)
     return now - before <= abs(before) / 2
 
 

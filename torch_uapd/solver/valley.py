@@ -24,9 +24,12 @@ _LONGEST = 0.25  # A jump is at most this fraction of ‖x‖.
 
 def follow(p: Problem, h: Oracle, s: State) -> None:
     """Double the jumps along the line through the last two points, for as long as that helps."""
-    if (first := _descended(p, h, s, s.x)) is None:
+    first = _descended(p, h, s, s.x)
+    if first is None:
         return
-    best, move, failures = first, 4 * (first.x - s.x), 0
+    best = first
+    move = 4 * (first.x - s.x)
+    failures = 0
     for _ in range(_MAX_JUMPS):
         if failures == _MAX_FAILURES or not (length := p.geometry.norm(move)):
             break
@@ -35,7 +38,8 @@ def follow(p: Problem, h: Oracle, s: State) -> None:
         if new and p.objective(new.iterate.point) < p.objective(best.iterate.point):
             best, move, failures = new, 2 * (new.x - best.x), 0
         else:
-            move, failures = move / 4, failures + 1
+            move = move / 4
+            failures = failures + 1
     if p.objective(best.iterate.point) < p.objective(s.iterate.point):
         s.iterate.move_to(best.iterate.point, is_v_step=best.iterate.is_v_step)
         s.iterate.set_multipliers(best.iterate.lam)
@@ -44,7 +48,8 @@ def follow(p: Problem, h: Oracle, s: State) -> None:
 def _descended(p: Problem, h: Oracle, s: State, target: Tensor) -> State | None:
     """Return a copy of the state after a jump to the target and the steps that follow it."""
     deadline.check()
-    if (x := feasible_points.admissible(p, target)) is None or not (point := h(x)).finite:
+    x = feasible_points.admissible(p, target)
+    if x is None or not (point := h(x)).finite:
         return None
     s = s.copy()
     s.best.forget()  # Its ceiling would forbid the rise.

@@ -155,7 +155,8 @@ class BlockStep:
                 tangents = self._own_parts(plane.tangent(block.join(gradients))[0])
                 dense.measure(steps, tangents, metric.own, ys)
             momenta = dense.move_to_mean(steps, count, gradients, metric.own, ys)
-            u = plane.onto_null_space(flat := block.join(momenta))
+            flat = block.join(momenta)
+            u = plane.onto_null_space(flat)
             if flat.data_ptr() != momenta[0].data_ptr():
                 copy_each(momenta, block.split(flat))
             of_move = averaging.weights(count).of_move
@@ -181,7 +182,8 @@ class BlockStep:
         # A term that couples its entries has no metric, unless rows tie it to other tensors.
         is_scaled = block.problem.system.rows or block.problem.geometry.is_entrywise
         p = block.problem.variant(metric.T if is_scaled else None, self._is_exact)
-        if (new := self._proximal_step(p, block.join(gradients), metric.tau)) is None:
+        new = self._proximal_step(p, block.join(gradients), metric.tau)
+        if new is None:
             return None
         self._measure(p.geometry, new, metric)
 
@@ -287,7 +289,8 @@ class BlockStep:
 
     def _write_multipliers(self, lam: Tensor, lam_of_step: Tensor) -> None:
         if self.block.problem.system.rows:
-            (last, mean), rows = self._multipliers, self.block.rows
+            (last, mean) = self._multipliers
+            rows = self.block.rows
             beta = averaging.beta(self._count)
             if self.block.problem.system.rows == len(last):  # This saves the indexing.
                 last.copy_(lam)

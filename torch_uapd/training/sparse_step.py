@@ -27,7 +27,8 @@ class SparseStep(TensorStep):
         super().__init__(param, state, options)
         assert param.grad is not None
         grad = param.grad.coalesce()
-        self._rows, self._values = grad.indices()[0], as_real(grad.values()).to(self.dtype)
+        self._rows = grad.indices()[0]
+        self._values = as_real(grad.values()).to(self.dtype)
 
     def stored_gradient(self) -> Tensor:
         """Return the gradient's rows."""

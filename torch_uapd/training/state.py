@@ -93,7 +93,8 @@ def zeros_for(param: Tensor) -> Tensor:
 
 def conform(state: dict[str, Any], param: Tensor) -> None:
     """Fit the state to a parameter that may have been cast, moved or resized."""
-    like, dtype = as_real(param), working_dtype(param)
+    like = as_real(param)
+    dtype = working_dtype(param)
     if "momentum" not in state or state["momentum"].shape != like.shape:
         state.clear()
     if dtype == like.dtype:

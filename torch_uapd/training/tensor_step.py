@@ -45,8 +45,10 @@ class TensorStep:
         self.options = options
         self.is_sharded = shards.is_sharded(param)
         self.is_gathered = gathered and self.is_sharded
-        self._real, self._grad = as_real(param), param.grad
-        self.dtype, self.entries = working_dtype(param), self._real.numel()
+        self._real = as_real(param)
+        self._grad = param.grad
+        self.dtype = working_dtype(param)
+        self.entries = self._real.numel()
         self.is_rounded = self._real.dtype is not self.dtype
         self.is_plain = self._real is param and not (self.is_sharded or self.is_rounded)
         self._copies: dict[str, Tensor] = {}  # the gathered buffers
@@ -68,7 +70,8 @@ class TensorStep:
 
     def buffer(self, name: str) -> Tensor:
         """Return a tensor of the state, or zeros if there is none yet."""
-        if (tensor := dict.get(self.state, name)) is None:
+        tensor = dict.get(self.state, name)
+        if tensor is None:
             tensor = zeros_for(self.param)
         if not self.is_gathered:
             return shards.local(tensor) if self.is_sharded else tensor
@@ -84,7 +87,8 @@ class TensorStep:
         if size.steps:
             scale, decay, is_decoupled = self.options
             self.size, self.tau, self.is_moving = size, scale * size.tau, True
-            self.is_starting, self.measuring_interval = size.steps == 1, size.measuring_interval
+            self.is_starting = size.steps == 1
+            self.measuring_interval = size.measuring_interval
             if is_decoupled:
                 self.shrinkage = min(1.0, decay * scale * size.step_length)
 

@@ -13,7 +13,8 @@ from .base import Factor, Normal
 
 class BlockNormal(Normal):
     def __init__(self, A: BlockDiagonal, normals: Sequence[Normal]) -> None:
-        self._A, self._normals = A, normals
+        self._A = A
+        self._normals = normals
         self.cost = sum(normal.cost for normal in normals)
 
     def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
@@ -31,7 +32,8 @@ class BlockNormal(Normal):
 
 class _ByBlock(Factor):
     def __init__(self, A: BlockDiagonal, factors: Sequence[Factor], ridge: Tensor) -> None:
-        self.A, self.ridge = A, ridge.clone()
+        self.A = A
+        self.ridge = ridge.clone()
         self._blocks = [(part.rows, f) for part, f in zip(A.parts, factors, strict=True)]
         for rows, factor in self._blocks:
             self.ridge[rows] = factor.ridge

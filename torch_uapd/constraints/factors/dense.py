@@ -20,7 +20,8 @@ class DiagonalNormal(Normal):
     """For rows that share no column."""
 
     def __init__(self, A: Matrix) -> None:
-        self._A, self.cost = A, A.product_cost
+        self._A = A
+        self.cost = A.product_cost
 
     def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
         return _Diagonal(self._A.wide, weights, ridge, rows)
@@ -30,10 +31,12 @@ class DenseNormal(Normal):
     def __init__(self, A: Dense) -> None:
         m, n = A.shape
         side = n if m > _TALL * n else m
-        self._A, self.cost = A, limited(m * n * side + side**3 / 6, side * side)
+        self._A = A
+        self.cost = limited(m * n * side + side**3 / 6, side * side)
 
     def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
-        A, index = self._A.wide, None if rows is None else rows.nonzero()[:, 0]
+        A = self._A.wide
+        index = None if rows is None else rows.nonzero()[:, 0]
         assert isinstance(A, Dense)
         part = A.entries if index is None or len(index) == len(ridge) else A.entries[index]
         columns = None
@@ -49,7 +52,8 @@ class ScatteredNormal(Normal):
     """For a sparse A whose factor is dense all the same."""
 
     def __init__(self, A: Sparse) -> None:
-        self._A, m = A, A.shape[0]
+        self._A = A
+        m = A.shape[0]
         pairs = float(A.transposed.crow_indices().diff().double().square().sum())
         self._lists_pairs = pairs <= MAX_PAIRS
         self.cost = limited(_SCATTER_COST * (pairs + m * m) + m**3 / 6, m * m)
@@ -73,8 +77,10 @@ class ScatteredNormal(Normal):
     def _pairs(self) -> tuple[Tensor, Tensor, Tensor]:
         """For every two entries of one column: their cell of A Aᵀ, their product, the column."""
         by_column = self._A.transposed
-        starts, rows = by_column.crow_indices().long(), by_column.col_indices().long()
-        counts, values = starts.diff(), by_column.values().double()
+        starts = by_column.crow_indices().long()
+        rows = by_column.col_indices().long()
+        counts = starts.diff()
+        values = by_column.values().double()
         columns = torch.repeat_interleave(counts.square())
         first_pair = counts.square().cumsum(0) - counts.square()
         pair = torch.arange(len(columns), device=columns.device) - first_pair[columns]
@@ -91,7 +97,8 @@ def of_gram(A: Matrix, gram: Tensor, ridge: Tensor, rows: Tensor | None) -> Fact
 
 class _Diagonal(Factor):
     def __init__(self, A: Matrix, weights: Tensor, ridge: Tensor, rows: Tensor | None) -> None:
-        self.A, self.ridge = A, ridge
+        self.A = A
+        self.ridge = ridge
         self._inverse = (1.0 if rows is None else rows) / (A.row_squares(weights) + ridge)
 
     def solve(self, r: Tensor) -> Tensor:
@@ -100,7 +107,9 @@ class _Diagonal(Factor):
 
 class _OnRows(Factor):
     def __init__(self, A: Matrix, gram: Tensor, ridge: Tensor, index: Tensor | None) -> None:
-        self.A, self.ridge, self._index = A, ridge, index
+        self.A = A
+        self.ridge = ridge
+        self._index = index
         gram.diagonal().add_(_selected(ridge, index))
         self._lower = _cholesky(gram)
 
@@ -126,8 +135,11 @@ class _OnColumns(Factor):
         columns: Tensor | None,
     ) -> None:
         """`part` has the rows at this index, and these columns. The others have no weight."""
-        self.A, self.ridge = A, ridge.maximum(A.row_squares(weights) * LEAST_PIVOT)
-        self._part, self._index, self._columns = part, index, columns
+        self.A = A
+        self.ridge = ridge.maximum(A.row_squares(weights) * LEAST_PIVOT)
+        self._part = part
+        self._index = index
+        self._columns = columns
         self._root = _selected(weights, columns).sqrt()
         self._inverse = _selected(self.ridge, index).reciprocal()
         H = _weighted_gram(part, self._inverse).mul_(self._root).mul_(self._root[:, None])
@@ -135,7 +147,8 @@ class _OnColumns(Factor):
         self._lower = _cholesky(H)
 
     def solve(self, r: Tensor) -> Tensor:
-        part, chosen = self._part, _selected(r, self._index)
+        part = self._part
+        chosen = _selected(r, self._index)
         w = _substituted(self._lower, ((chosen * self._inverse) @ part).mul_(self._root))
         return _placed((chosen - w.mul_(self._root) @ part.T).mul_(self._inverse), self._index, r)
 
@@ -147,9 +160,11 @@ class _OnColumns(Factor):
 
 def _weighted_gram(A: Tensor, weights: Tensor) -> Tensor:
     """Return the lower triangle of Aᵀ diag(weights) A, from blocks of rows that fit the cache."""
-    if (n := A.shape[1]) <= _BAND:
+    n = A.shape[1]
+    if n <= _BAND:
         return (A.T * weights) @ A
-    gram, band = A.new_zeros(n, n), max(_BAND, -(-n // 4))
+    gram = A.new_zeros(n, n)
+    band = max(_BAND, -(-n // 4))
     for block, part in zip(A.split(_BLOCK), weights.split(_BLOCK), strict=True):
         scaled = block.T * part
         for end in range(band, n + band, band):

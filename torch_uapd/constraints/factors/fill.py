@@ -19,7 +19,8 @@ _FIRST_PART, _GROWTH = 2**12, 4
 def estimate(graph: sp.csr_matrix, max_entries: float, max_work: float) -> tuple[float, float]:
     """Return the factor's entries and multiplications, or inf if either exceeds its limit."""
     is_hub = np.diff(graph.indptr) > _HUB * math.sqrt(graph.shape[0])
-    hubs, others = int(is_hub.sum()), np.flatnonzero(~is_hub)
+    hubs = int(is_hub.sum())
+    others = np.flatnonzero(~is_hub)
     graph = _part(graph, others) if hubs else graph
     order = reverse_cuthill_mckee(graph, symmetric_mode=True) if len(others) else others
     entries, work = _totals(_envelope(graph, order), hubs)
@@ -33,7 +34,8 @@ def estimate(graph: sp.csr_matrix, max_entries: float, max_work: float) -> tuple
 def _by_minimum_degree(
     graph: sp.csr_matrix, order: np.ndarray, max_entries: float, max_work: float
 ) -> np.ndarray | None:
-    sizes, counts = [len(order)], None
+    sizes = [len(order)]
+    counts = None
     while sizes[0] >= _GROWTH * _FIRST_PART:
         sizes.insert(0, sizes[0] // _GROWTH)
     for size in sizes:
@@ -55,7 +57,8 @@ def _part(graph: sp.csr_matrix, nodes: np.ndarray) -> sp.csr_matrix:
 
 def _envelope(graph: sp.csr_matrix, order: np.ndarray) -> np.ndarray:
     """Return a bound on the entries in each column of the factor, in this order."""
-    size, place = len(order), np.argsort(order)
+    size = len(order)
+    place = np.argsort(order)
     linked = np.diff(graph.indptr) > 0
     first = place.copy()
     first[linked] = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1][linked])
@@ -67,7 +70,8 @@ def _minimum_degree(graph: sp.csr_matrix) -> np.ndarray:
 
     SuperLU's COLAMD orders a matrix with a row for each edge. That is triangular, so nothing fills.
     """
-    size, edges = graph.shape[0], sp.triu(graph, 1, "coo")
+    size = graph.shape[0]
+    edges = sp.triu(graph, 1, "coo")
     diagonal = np.arange(size + edges.nnz)
     rows = np.concatenate([diagonal, diagonal[size:], diagonal[size:]])
     columns = np.concatenate([diagonal, edges.row, edges.col])
@@ -78,15 +82,18 @@ def _minimum_degree(graph: sp.csr_matrix) -> np.ndarray:
 
 def _column_counts(graph: sp.csr_matrix, max_entries: float, max_work: float) -> np.ndarray | None:
     """Eliminate the nodes in order. Each hands its later neighbours to the first of them."""
-    later, counts = sp.triu(graph, 1, "csr"), []
+    later = sp.triu(graph, 1, "csr")
+    counts = []
     inherited: dict[int, set[int]] = {}
     starts = later.indptr.tolist()
     for node in range(graph.shape[0]):
         neighbours = inherited.pop(node, set())
         neighbours.discard(node)
         neighbours.update(later.indices[starts[node] : starts[node + 1]].tolist())
-        counts.append(count := len(neighbours))
-        max_entries, max_work = max_entries - count, max_work - count * count / 2
+        count = len(neighbours)
+        counts.append(count)
+        max_entries = max_entries - count
+        max_work = max_work - count * count / 2
         if min(max_entries, max_work) < 0:
             return None
         if count and (heir := inherited.setdefault(min(neighbours), neighbours)) is not neighbours:

@@ -54,8 +54,10 @@ class SparseNormal(Normal):
     def __init__(self, A: Sparse, rival_cost: float) -> None:
         """The cost is inf if it exceeds the rival's."""
         whole = by_column(A)
-        self.A, self._is_long = A, np.diff(whole.indptr) > _LONG
-        self._short, self._long = whole[:, ~self._is_long], whole[:, self._is_long]
+        self.A = A
+        self._is_long = np.diff(whole.indptr) > _LONG
+        self._short = whole[:, ~self._is_long]
+        self._long = whole[:, self._is_long]
         self._solver: Any = None
         self._factored: np.ndarray | None = None
         self.size = sum(self._long.shape)
@@ -69,8 +71,10 @@ class SparseNormal(Normal):
             self.cost = limited(_PAIR_COST * pairs + _MULTIPLICATION_COST * work, entries)
 
     def factor(self, weights: Tensor, ridge: Tensor, rows: Tensor | None = None) -> Factor:
-        (upper, columns, diagonal, *_), m = self._pattern, len(ridge)
-        given, pivots = weights.cpu().numpy(), ridge.cpu().numpy()
+        (upper, columns, diagonal, *_) = self._pattern
+        m = len(ridge)
+        given = weights.cpu().numpy()
+        pivots = ridge.cpu().numpy()
         values = self._short_values(given[~self._is_long] if self._long.nnz else given)
         if self._long.nnz:
             border = slice(upper.indptr[m], None)
@@ -94,7 +98,8 @@ class SparseNormal(Normal):
         """Return QDLDL with the factor of these values. It holds one at a time."""
         if self._factored is not values:
             upper = copy.copy(self._pattern.upper)
-            upper.data, self._factored = values, None
+            upper.data = values
+            self._factored = None
             if self._solver is None:
                 self._solver = qdldl.Solver(upper, upper=True)
             else:
@@ -107,29 +112,36 @@ class SparseNormal(Normal):
         *_, cells, products = self._pattern
         if products is not None:
             return products @ weights
-        S, values = sp.triu(sparse_gram(self._short, weights), format="coo"), np.zeros(len(cells))
+        S = sp.triu(sparse_gram(self._short, weights), format="coo")
+        values = np.zeros(len(cells))
         values[np.searchsorted(cells, S.col.astype(np.int64) * self.size + S.row)] = S.data
         return values
 
     def _graph(self) -> sp.csr_matrix:
         """Return the symmetric pattern."""
-        short, long = self._short.astype(bool), self._long.astype(bool)
+        short = self._short.astype(bool)
+        long = self._long.astype(bool)
         return sp.bmat([[short @ short.T, long], [long.T, None]], "csr")
 
     @cached_property
     def _pattern(self) -> _Pattern:
-        short, long, size = self._short, self._long.tocoo(), self.size
+        short = self._short
+        long = self._long.tocoo()
+        size = self.size
         if self._lists_pairs:  # Each entry of a short column pairs with itself and those above it.
             owners = np.repeat(np.arange(short.shape[1]), np.diff(short.indptr))
             partners = np.arange(short.nnz) - short.indptr[owners] + 1
             lower = np.repeat(np.arange(short.nnz), partners)
             firsts = np.repeat(partners.cumsum() - partners, partners)
             higher = lower - np.arange(len(lower)) + firsts
-            rows, columns = short.indices[higher], short.indices[lower]
+            rows = short.indices[higher]
+            columns = short.indices[lower]
         else:
             S = sp.triu(short.astype(bool) @ short.astype(bool).T, format="coo")
-            rows, columns = S.row, S.col
-        count, everyone = len(rows), np.arange(size)
+            rows = S.row
+            columns = S.col
+        count = len(rows)
+        everyone = np.arange(size)
         rows = np.concatenate([rows, long.row, everyone])
         columns = np.concatenate([columns, long.col + long.shape[0], everyone])
         cells, places = np.unique(columns.astype(np.int64) * size + rows, return_inverse=True)
@@ -149,11 +161,15 @@ class _Bordered(Factor):
     def __init__(
         self, normal: SparseNormal, values: np.ndarray, ridge: Tensor, mask: np.ndarray | None
     ) -> None:
-        self.A, self.ridge, self._values = normal.A.wide, ridge, values
-        self._normal, self._mask = normal, mask
+        self.A = normal.A.wide
+        self.ridge = ridge
+        self._values = values
+        self._normal = normal
+        self._mask = mask
 
     def solve(self, r: Tensor) -> Tensor:
-        solver, m = self._normal.solver(self._values), len(self.ridge)
+        solver = self._normal.solver(self._values)
+        m = len(self.ridge)
         sides = np.zeros((r.numel() // m, self._normal.size))
         sides[:, :m] = r.cpu().numpy() if self._mask is None else r.cpu().numpy() * self._mask
         y = np.stack([solver.solve(side)[:m] for side in sides])

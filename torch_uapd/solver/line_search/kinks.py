@@ -91,7 +91,8 @@ def _contains_jump(p: Problem, h: Oracle, s: State, line: Secant) -> bool:
         crossing = 0.5 if is_slow else 1 - line.error / line.slope_change
         margin = max(_LEAST_CUT, shortest / width / 2)
         cut = min(max(crossing, margin), 1 - margin)
-        if not (middle := h(line.start.x.add(line.move, alpha=cut))).finite:
+        middle = h(line.start.x.add(line.move, alpha=cut))
+        if not middle.finite:
             return False
         parts = (secant(line.start, middle), cut), (secant(middle, line.end), 1 - cut)
         line, share = max(parts, key=lambda part: part[0].slope_change / part[1] ** 2)

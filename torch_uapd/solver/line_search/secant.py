@@ -100,7 +100,8 @@ def differs(p: Problem, s: State, a: float, b: float) -> bool:
 
 
 def _is_concave(p: Problem, s: State, line: Secant) -> bool:
-    if not (excess := -line.slope_change - 0.01 * abs(line.start_slope)) > 0:
+    excess = -line.slope_change - 0.01 * abs(line.start_slope)
+    if not excess > 0:
         return False
     gradient_noise = s.norms.G + max(s.step_sizes.M, s.metric.L) * s.norms.R
     # Within rounding of a kink, the gradient may be the one of its other side.

@@ -57,7 +57,8 @@ class Accelerated(Averaging, Local):
                 self._prepare_next_cycle(p, s)
                 return Outcome.CYCLE_OVER
         self.relax(p, s)
-        if (step := advance(p, h, s, self)) is None:
+        step = advance(p, h, s, self)
+        if step is None:
             return Outcome.PROJECTION_FAILED
         if not self.kinks:
             # A move that was rounded away has not shown that h is flat.

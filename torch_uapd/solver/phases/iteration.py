@@ -144,7 +144,8 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
             end = policy.destination(p, s, at_x)
             now.advance(end, v, Av, lam, lam_hat, fraction)
             s.step_sizes.accept(alpha, delta, mu)
-            s.metric.note_step(met := line.slope_change / distance / distance if distance else 0.0)
+            met = line.slope_change / distance / distance if distance else 0.0
+            s.metric.note_step(met)
             return Step(origin, end.x, line, fraction, met)
         curvature = 2 * error / distance / distance if distance else 0.0
         policy.reject(p, s, curvature if math.isfinite(curvature) else math.inf)

@@ -14,7 +14,8 @@ from .iteration import Policy
 
 def least_M(p: Problem, s: State) -> float:
     """Return a lower limit for M, below which a step is so long that x is lost to rounding."""
-    G, R = s.norms.G, s.norms.R
+    G = s.norms.G
+    R = s.norms.R
     least = G / R * p.eps**0.3 if G and R else s.step_sizes.M
     return max(least, 1 / p.longest_step)
 
@@ -28,7 +29,8 @@ class Local(Policy):
     def larger_norm(self, p: Problem, s: State, v: Tensor, Av: Tensor) -> float | None:
         now = s.iterate
         assert now.Av is not None
-        image, move = p.row_scaling.norm(Av - now.Av), p.geometry.distance(v, now.v)
+        image = p.row_scaling.norm(Av - now.Av)
+        move = p.geometry.distance(v, now.v)
         allowed = math.sqrt(s.step_sizes.N) * move + 8 * p.eps * p.row_scaling.norm(now.Av)
         if not image > allowed:
             return None

@@ -16,7 +16,8 @@ from .iteration import Averaging, Policy, advance
 class Paper(Averaging):
     @classmethod
     def begin(cls, p: Problem, h: Oracle, s: State) -> Paper:
-        options, now = p.options, s.iterate
+        options = p.options
+        now = s.iterate
         now.move_to(finite_point(h, p.geometry.start(now.x)))
         now.set_momentum(p, now.x)
         now.set_multipliers(now.lam)

@@ -34,11 +34,13 @@ class Stochastic(Phase):
     radius: float = 0.0
 
     def step(self, p: Problem, h: Oracle, s: State) -> Outcome:
-        policy, now = _Noisy(self), s.iterate
+        policy = _Noisy(self)
+        now = s.iterate
         if now.v is now.x:  # The gradient at x is from the last batch.
             now.move_to(finite_point(h, now.x))
         policy.relax(p, s)
-        if (step := advance(p, h, s, policy)) is None:
+        step = advance(p, h, s, policy)
+        if step is None:
             return Outcome.PROJECTION_FAILED
         s.step_sizes.report(s.step_sizes.M, step.fraction)
         j = s.step_sizes.j
@@ -80,7 +82,8 @@ class _Noisy(Local):
         self._phase = phase
 
     def trial(self, s: State) -> Trial:
-        step_sizes, phase = s.step_sizes, self._phase
+        step_sizes = s.step_sizes
+        phase = self._phase
         alpha = min(1.0, _MEMORY / (step_sizes.j + 1))
         tau = min(
             (1 + alpha) / (2 * alpha * step_sizes.M), phase.trusted_step(step_sizes.j, phase.noise)
@@ -88,7 +91,8 @@ class _Noisy(Local):
         return Trial(alpha, tau, 1 / (2 * tau * step_sizes.N) if step_sizes.N else 0.0, 0.0)
 
     def shorten(self, p: Problem, s: State, at_y: Point, tau: float) -> float:
-        j, noise = s.step_sizes.j, self._phase.noise
+        j = s.step_sizes.j
+        noise = self._phase.noise
         self.change = at_y.gradient - s.iterate.point.gradient
         self.batch_noise = p.geometry.dual_norm(self.change) ** 2 / 2
         fraction = min(1.0, _OWN_BATCH / (j + 1))

@@ -92,7 +92,8 @@ class _Face:
         size = self.unit * p.geometry.norm(x)
         for bound in terms.kink.clamp(terms.lb, terms.ub), terms.lb, terms.ub:
             x = bound.where((x - bound).abs() <= tol * size, x)
-        self.x, self.is_free = x, terms.are_free(x)
+        self.x = x
+        self.is_free = terms.are_free(x)
         # The inner entries can go either way, as far as a probe does.
         self.is_inner = self.is_free & (torch.minimum(x - terms.lb, terms.ub - x) > REACH * size)
         self.size = int(self.is_free.count_nonzero()) + len(self.rows)
@@ -138,7 +139,8 @@ class _Hessian:
         self._is_positive = True
         for move in face.inner_moves():
             self._measure(move, self._pairs)
-        self._inner_pairs, self._is_known = self._pairs.copy(), face.is_inner
+        self._inner_pairs = self._pairs.copy()
+        self._is_known = face.is_inner
 
     def minimiser(self, point: Point) -> active_set.Solution | None:
         """Measure along the free entries, and along those that the model sets free from here."""
@@ -147,14 +149,16 @@ class _Hessian:
         is_new = face.is_free & ~self._is_known
         while int((self._is_known | is_new).count_nonzero()) <= active_set.MAX_SIZE:
             for entry in is_new.nonzero()[:, 0].tolist():
-                if (move := face.outer_move(entry)) is None:
+                move = face.outer_move(entry)
+                if move is None:
                     return None
                 self._measure(move, self._inner_pairs)
             if not self._pairs:
                 return None
             self._is_known = self._is_known | is_new
             found = active_set.minimise(self._model(point), face.terms, x, face.rows)
-            if not (is_new := (found.v != x) & ~self._is_known).any():
+            is_new = (found.v != x) & ~self._is_known
+            if not is_new.any():
                 return found
         return None
 
@@ -185,7 +189,8 @@ class _Hessian:
         soft = moves[len(stiff)]
         curvatures = []
         for fraction in _FAR, -_FAR, _FAR / 2:
-            if (pair := self._secant(soft * (fraction * norm(self._start.x) / norm(soft)))) is None:
+            pair = self._secant(soft * (fraction * norm(self._start.x) / norm(soft)))
+            if pair is None:
                 return False
             curvature = pair.move.dot(pair.change) - sum(old.dot(pair.change) ** 2 for old in stiff)
             curvatures.append(float(curvature) / (norm(pair.move) ** 2 or math.inf))
@@ -209,7 +214,8 @@ class _Hessian:
 
     def _probe(self, move: Tensor) -> tuple[Pair, float]:
         """Measure along a move. Return the pair, made conjugate, and its curvature."""
-        if (pair := self._secant(move)) is None:
+        pair = self._secant(move)
+        if pair is None:
             return Pair(move, move), 0.0
         move, change = pair
         for old in self._pairs:

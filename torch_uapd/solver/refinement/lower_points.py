@@ -28,14 +28,16 @@ def refutes(
     p: Problem, h: Oracle, s: State, residuals: Residuals, estimate: CurvatureEstimate, tol: float
 ) -> bool:
     """Whether `s.best` is lower than the residuals allow, after a search if h may be non-convex."""
-    point, best = residuals.point, s.best
+    point = residuals.point
+    best = s.best
     if not p.options.adaptive and point.gradient.any():  # Paper mode cannot jump to another basin.
         return False
     if not (s.metric.convex and point.gradient.any()):
         _search_around(p.euclidean.in_metric(estimate.T), h, point, estimate.response, best, tol)
     if best.x is None:
         return False
-    f, R = p.objective(point), residuals.R
+    f = p.objective(point)
+    R = residuals.R
     variation = float(point.gradient.abs() @ point.x.abs()) + abs(f - point.value)
     terms = abs(f) + variation + (estimate.L or s.metric.L) * R * R
     # Either point may gain by violating the rows. Cap that, as the multipliers may be huge.
@@ -60,14 +62,14 @@ def _search_around(
     saturated = x * (sensitivity < tol * sensitivity.max())
     if saturated.any():  # Also shrink them alone, with the others as they are.
         targets += [x.add(saturated, alpha=fraction - 1) for fraction in _SHRINKS[1:-1]]
-    if (down := _concave_direction(p, h, point)) is not None:
+    down = _concave_direction(p, h, point)
+    if down is not None:
         targets += [
             x.add(down, alpha=fraction * (p.geometry.norm(x) or 1.0)) for fraction in _DESCENTS
         ]
     for target in targets:
-        if (other := feasible_points.admissible(p, target)) is not None and is_feasible(
-            p, other, tol
-        ):
+        other = feasible_points.admissible(p, target)
+        if other is not None and is_feasible(p, other, tol):
             best.watching(p, h)(other)
 
 
@@ -76,7 +78,8 @@ def _concave_direction(p: Problem, h: Oracle, point: Point) -> Tensor | None:
 
     A symmetric start, such as equal components in a mixture, leads straight to a saddle.
     """
-    geometry, x = p.geometry, point.x
+    geometry = p.geometry
+    x = point.x
     length = max(1e-6, p.eps**0.4) * (geometry.norm(x) or 1.0)
     direction = draws(x, 1, seed=0)[0] * geometry.raised(torch.ones_like(x)).sqrt()
     moves, changes = x.new_zeros(0, len(x)), x.new_zeros(0, len(x))  # orthonormal, and their images
@@ -86,15 +89,16 @@ def _concave_direction(p: Problem, h: Oracle, point: Point) -> Tensor | None:
         target = feasible_points.admissible(p, x + direction * (length / size)) if size else None
         if target is None or not (end := h(target)).finite:
             break
-        move, change = (target - x) / length, (end.gradient - point.gradient) / length
+        move = (target - x) / length
+        change = (end.gradient - point.gradient) / length
         weights = moves @ geometry.lowered(move)
-        move, change = move - weights @ moves, change - weights @ changes
-        if not (size := geometry.norm(move)) > 0.01:  # The constraints leave no new direction.
+        move = move - weights @ moves
+        change = change - weights @ changes
+        size = geometry.norm(move)
+        if not size > 0.01:  # The constraints leave no new direction.
             break
-        moves, changes = (
-            torch.cat([moves, move[None] / size]),
-            torch.cat([changes, change[None] / size]),
-        )
+        moves = torch.cat([moves, move[None] / size])
+        changes = torch.cat([changes, change[None] / size])
         hessian = (moves @ changes.T).cpu().double()
         curvatures, axes = torch.linalg.eigh(hessian.nan_to_num() + hessian.T.nan_to_num())
         if curvatures[0] < -(p.eps**0.4) * curvatures[-1].abs():

@@ -36,7 +36,9 @@ class VanishingEntries:
 
     def zeroed(self, p: Problem, h: Oracle, s: State) -> Point | None:
         """Return zero, or x with zeros for the entries that have shrunk, if it is as good as x."""
-        norms, now, f = s.norms, s.iterate, p.objective(s.iterate.point)
+        norms = s.norms
+        now = s.iterate
+        f = p.objective(s.iterate.point)
         candidates = torch.zeros_like(now.x), now.x * (now.x.abs() > self._tol**0.5 * self._largest)
         if self.has_shrunk(s):
             self._next_fraction = _SHRUNK * norms.R / norms.R_max
@@ -56,13 +58,16 @@ def polished_residuals(
 
     The iterate is a mean, with no exact zeros. So a proximal step from it is preferred.
     """
-    now, test = s.iterate, SmoothTest(p, h, s, estimate, tol)
-    if not (here := test.measure(now.point, now.lam_mean, is_idle)) or not here.are_within(tol):
+    now = s.iterate
+    test = SmoothTest(p, h, s, estimate, tol)
+    here = test.measure(now.point, now.lam_mean, is_idle)
+    if not here or not here.are_within(tol):
         return None
     if not (p.has_penalty and p.options.adaptive):
         return here
     assert test.scale is not None
-    p_test, size = p.euclidean.in_metric(estimate.T), test.scale.size
+    p_test = p.euclidean.in_metric(estimate.T)
+    size = test.scale.size
     penalty = p_test.penalty(now.x)
     noise = ROUNDINGS * p.eps * (abs(now.value) + abs(penalty) + estimate.L * size * size)
     highest = now.value + penalty + here.gap + noise + tol / 10 * abs(penalty)
@@ -77,7 +82,8 @@ def polished_residuals(
             continue
         if p_test.objective(point) > highest + infeasibility_gain(p_test, now.x, here.lam):
             continue
-        if (there := test.measure(point, here.lam, is_idle)) and there.are_within(tol):
+        there = test.measure(point, here.lam, is_idle)
+        if there and there.are_within(tol):
             return there
     # The proximal step has failed the test. Accept x once more steps would not help.
     return here if is_idle or here.stationarity <= tol / 100 else None
@@ -87,14 +93,16 @@ def with_exact_zeros(p: Problem, h: Oracle, s: State, mean: Tangents, tol: float
     """Return the state after a proximal step along this mean tangent, if there are prox terms."""
     if not (p.geometry.terms and p.options.adaptive):
         return s
-    there, v = s.copy(), _proximal_step(p, s, mean.slopes[0], s.iterate.lam_mean)
+    there = s.copy()
+    v = _proximal_step(p, s, mean.slopes[0], s.iterate.lam_mean)
     if is_feasible(p, v, tol) and (point := h(v)).finite:
         there.iterate.move_to(point, is_v_step=True)
     return there
 
 
 def _proximal_step(p: Problem, s: State, slope: Tensor, lam: Tensor) -> Tensor:
-    p, step_sizes = p.euclidean, s.step_sizes
+    p = p.euclidean
+    step_sizes = s.step_sizes
     # A step beyond 1/L would magnify the residual.
     tau = 1 / max(s.metric.L, step_sizes.M if s.phase.is_superlinear else 1 / step_sizes.tau_start)
     return p.v_step.take(p.geometry.mirror(s.x), slope, lam, tau).v
@@ -102,7 +110,8 @@ def _proximal_step(p: Problem, s: State, slope: Tensor, lam: Tensor) -> Tensor:
 
 def _snapped(p: Problem, v: Tensor, negligible: float) -> Tensor:
     """Return v with zeros for the negligible entries of its entrywise prox terms."""
-    snapped, is_tiny = v.clone(), v * p.geometry.lowered(v) <= negligible * negligible
+    snapped = v.clone()
+    is_tiny = v * p.geometry.lowered(v) <= negligible * negligible
     for term in p.geometry.terms:
         if term.prox._is_entrywise:
             entries = term.of(v).masked_fill(term.of(is_tiny), 0.0)

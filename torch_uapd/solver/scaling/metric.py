@@ -123,7 +123,8 @@ def of_sizes(p: Problem, x: Tensor) -> Tensor:
 def of_slopes(p: Problem, slopes: Tensor) -> Tensor | None:
     """Return a metric in which these gradients have entries of one size, if it is a new one."""
     squares = p.geometry.even_out(slopes.square().mean(0).to(p.system.lb))
-    if not (usual := typical(squares)):
+    usual = typical(squares)
+    if not usual:
         return None
     T = (usual / squares.masked_fill(squares == 0, usual)).clamp_(p.eps**2, p.eps**-2)
     return None if _is_alike(T, p.geometry.T) else T
@@ -180,7 +181,8 @@ def _suggested(
     if not s.metric.convex:
         has_gradient = s.iterate.point.gradient.abs() > SIGNAL * response.change
         curvature = _cautious(p, s.x, curvature, has_gradient & near_solution)
-    if (T := _metric(p, s, curvature, response.L or 1.0, far_point)) is None:
+    T = _metric(p, s, curvature, response.L or 1.0, far_point)
+    if T is None:
         return None
     if response.L:
         unproven = response.change > 0

@@ -34,9 +34,14 @@ def measure(p: Problem, s: State) -> float:
 
 def guess_constants(p: Problem, s: State) -> None:
     """Fill in M, ω and N from the sizes of x and of the gradient, whatever their units."""
-    geometry, system, point = p.geometry, p.system, s.iterate.point
+    geometry = p.geometry
+    system = p.system
+    point = s.iterate.point
     s.norms.measure(p, point)
-    x, R, G, N = point.x, s.norms.R, geometry.dual_norm(point.gradient), None
+    x = point.x
+    R = s.norms.R
+    G = geometry.dual_norm(point.gradient)
+    N = None
     if p.has_dual_steps:
         violation = system.excess(system.apply(x))
         R = max(R, p.row_scaling.norm(violation))
@@ -49,5 +54,6 @@ def guess_constants(p: Problem, s: State) -> None:
     R = R or (abs(point.value) / G if G else 0.0) or 1.0
     G = G or 1.0
     if geometry.is_bregman and (length := geometry.distance(2 * point.x, point.x)):
-        G, R = G * R / length, length
+        G = G * R / length
+        R = length
     s.step_sizes.guess(G, R, N)

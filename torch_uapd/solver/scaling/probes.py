@@ -58,10 +58,12 @@ def probe(p: Problem, h: Oracle, s: State, has_no_scale: Tensor) -> Iterator[Res
         move = torch.where(outwards, draw.copysign(x), draw).mul_(lengths).mul_(shrink)
         if geometry.terms:  # An entry that a bound holds back goes the other way.
             move = torch.where(geometry.project(x + move) == x, -move, move)
-        if (target := feasible_points.nearby(shaped, x, move)) is None:
+        target = feasible_points.nearby(shaped, x, move)
+        if target is None:
             shaped = p  # The projection may be better conditioned in the problem's own metric.
             continue
-        if _is_too_steep(p, line := secant(start, h(target))):
+        line = secant(start, h(target))
+        if _is_too_steep(p, line):
             shrink /= 30
             continue
         sums.add(line)
@@ -88,7 +90,8 @@ def kinked_move(p: Problem, h: Oracle, start: Point) -> Secant | None:
 def _short_move(p: Problem, h: Oracle, start: Point) -> tuple[Point, float, float]:
     """Return a nearby point, the gradient's change, and its error if predicted from an eighth."""
     x = start.x
-    if (far := feasible_points.nearby(p, x, x * draws(x, 1, seed=0)[0] * (REACH / 4))) is None:
+    far = feasible_points.nearby(p, x, x * draws(x, 1, seed=0)[0] * (REACH / 4))
+    if far is None:
         return start, 0.0, 0.0
     end = h(far)
     long = end.gradient - start.gradient
@@ -99,7 +102,8 @@ def _short_move(p: Problem, h: Oracle, start: Point) -> tuple[Point, float, floa
 def typical(values: Tensor) -> float:
     """Return the median of the positive values, or 0. A sample will do, and is much faster."""
     for sample in values[:: len(values) // _SAMPLE | 1], values:
-        if len(positive := sample[sample > 0]):
+        positive = sample[sample > 0]
+        if len(positive):
             return float(positive.median())
     return 0.0
 

@@ -22,13 +22,16 @@ class Best(Record):
 
     def consider(self, x: Tensor, value: float, objective: float) -> None:
         if objective < self.objective:
-            self.x, self.value, self.objective = x, value, objective
+            self.x = x
+            self.value = value
+            self.objective = objective
 
     def watching(self, p: Problem, h: Oracle) -> Oracle:
         """Return h, wrapped so that its points, which must be feasible, may become the best."""
 
         def watched(x: Tensor) -> Point:
-            if (point := h(x)).finite:
+            point = h(x)
+            if point.finite:
                 self.consider(x, point.value, p.objective(point))
             return point
 
@@ -46,4 +49,5 @@ class Best(Record):
 
     def forget(self) -> None:
         self.ceiling = self.value = self.objective = math.inf
-        self.x, self.is_shown = None, False
+        self.x = None
+        self.is_shown = False

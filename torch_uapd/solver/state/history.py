@@ -59,7 +59,8 @@ def _conjugated(
     weights = torch.linalg.solve_triangular(products, column[:, None], upper=True)[:, 0]
     new_move = move.addmv(moves.T, weights, alpha=-1)
     new_change = change.addmv(changes.T, weights, alpha=-1)
-    if not (curvature := float(new_move.dot(new_change))) > _NEW:
+    curvature = float(new_move.dot(new_change))
+    if not curvature > _NEW:
         return move, change
     return new_move.mul_(curvature**-0.5), new_change.mul_(curvature**-0.5)
 

@@ -49,7 +49,9 @@ class Iterate(Record):
     ) -> None:
         """Accept a trial of Algorithm 1. λ̄ averages λ̂ as x averages v."""
         self.move_to(point)
-        self.v, self.Av, self.lam = v, Av, lam
+        self.v = v
+        self.Av = Av
+        self.lam = lam
         if lam.numel():
             self.lam_mean = self.lam_mean.lerp(lam_hat, fraction)
 

@@ -64,18 +64,23 @@ class StepSizes(Record):
             self.M = math.sqrt(self.M) * math.sqrt(_EXCESS * curvature)
 
     def assume(self, *, M: float | None = None, N: float | None = None) -> None:
-        self.M, self.N = self.M if M is None else M, self.N if N is None else N
+        self.M = self.M if M is None else M
+        self.N = self.N if N is None else N
 
     def accept(self, alpha: float, delta: float, mu: float) -> None:
         self.gamma = max((self.gamma + mu * alpha) / (1 + alpha), _TINY)
         self.beta = max(self.beta / (1 + alpha), _TINY)
-        self.alpha, self.delta = alpha, delta
+        self.alpha = alpha
+        self.delta = delta
         self.j += 1
 
     def contract(self, fraction: float) -> None:
         """Set β for a step outside Algorithm 1, after which this fraction of the error is left."""
         beta = min(self.beta, fraction)
-        self.alpha, self.beta, self.gamma, self.delta = self.beta / beta - 1, beta, self.M, 0.0
+        self.alpha = self.beta / beta - 1
+        self.beta = beta
+        self.gamma = self.M
+        self.delta = 0.0
 
     def report(self, M: float, fraction: float) -> None:
         """Set M and β for a mini-batch step, whose v has this weight in x."""
@@ -89,8 +94,13 @@ class StepSizes(Record):
     # Cycles
 
     def open_as_printed(self, N: float, gamma: float, D: float) -> None:
-        self.M, self.N, self.gamma, self.D = self.M or 1.0, N, gamma, D
-        self.beta, self.beta_start, self.j = 1.0, 1.0, 0
+        self.M = self.M or 1.0
+        self.N = N
+        self.gamma = gamma
+        self.D = D
+        self.beta = 1.0
+        self.beta_start = 1.0
+        self.j = 0
 
     def open_without_dual_steps(self) -> None:
         self.N = 0.0
@@ -107,7 +117,9 @@ class StepSizes(Record):
 
     def _open(self, gamma: float, beta: float) -> None:
         self.gamma, self.tau_start = gamma, 1 / gamma
-        self.beta, self.beta_start, self.j = beta, beta, 0
+        self.beta = beta
+        self.beta_start = beta
+        self.j = 0
         self.expect(self.distance)
 
     def continue_from(self, j: int) -> None:
@@ -131,7 +143,8 @@ class StepSizes(Record):
 
         N is given only for dual steps.
         """
-        self.M, self.distance = self.M or G / R, self.distance or R
+        self.M = self.M or G / R
+        self.distance = self.distance or R
         if N is not None and not (self.N and self.omega):
             self.N, self.omega = N, G / R
 
@@ -148,4 +161,7 @@ class StepSizes(Record):
 
     def change_units(self, L: float) -> None:
         """Forget what was measured in another metric. h's curvature in the new one is L."""
-        self.M, self.omega, self.N, self.distance = L, 0.0, 0.0, 0.0
+        self.M = L
+        self.omega = 0.0
+        self.N = 0.0
+        self.distance = 0.0

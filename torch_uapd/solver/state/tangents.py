@@ -26,7 +26,8 @@ class Tangents(NamedTuple):
 
         `rounding` is the rounding error of h.
         """
-        moves, gradient = self.origins - point.x, point.gradient.double()
+        moves = self.origins - point.x
+        gradient = point.gradient.double()
         back = self.values - point.value - moves @ gradient
         # h's terms may cancel in every slope, so allow far more than the rounding of these.
         steepest = self.slopes.abs().amax(0).maximum(gradient.abs())

@@ -29,9 +29,11 @@ def cancellation_limit(system: System) -> float:
 
 def is_farkas_certificate(p: Problem, x: Tensor, y: Tensor, tol: float) -> bool:
     """Whether ⟨y, A x⟩ exceeds what the bounds allow, for every x in Q."""
-    geometry, system = p.euclidean.geometry, p.system.widest.hard
+    geometry = p.euclidean.geometry
+    system = p.system.widest.hard
     bounds = system.active_bound(y, torch.zeros_like(y))
-    normal, allowed = system.adjoint(y, x), float(y @ bounds)
+    normal = system.adjoint(y, x)
+    allowed = float(y @ bounds)
     terms = torch.zeros_like(x)
     terms[system.columns] = system.column_terms(y)
     normal = normal.masked_fill(normal.abs() <= cancellation_limit(system) * terms, 0.0)
@@ -52,12 +54,15 @@ def falls_steadily(p: Problem, h: Oracle, s: State, end: Tensor) -> bool:
 
     The slope of a convex f can only rise, so its value at a point bounds it before that point.
     """
-    geometry, start = p.geometry, s.iterate.point
+    geometry = p.geometry
+    start = s.iterate.point
     fraction = (s.norms.R or 1.0) / geometry.distance(end, s.x)
     while True:
         x = end if fraction >= 1 else s.x.lerp(end, fraction)
-        move, penalty = x - s.x, p.penalty(x) - p.penalty(s.x)
-        if not (point := h(x)).finite:
+        move = x - s.x
+        penalty = p.penalty(x) - p.penalty(s.x)
+        point = h(x)
+        if not point.finite:
             return False
         predicted = -float(start.gradient @ move) - penalty
         noise = 8 * p.eps * abs(start.value)
@@ -71,7 +76,8 @@ def falls_steadily(p: Problem, h: Oracle, s: State, end: Tensor) -> bool:
 
 def keeps_to_rows(p: Problem, s: State, end: Tensor) -> bool:
     """Whether no row moves towards a finite bound along the ray from x to `end`."""
-    system, move = p.system.hard, (end - s.x) / p.geometry.distance(end, s.x)
+    system = p.system.hard
+    move = (end - s.x) / p.geometry.distance(end, s.x)
     image = system.apply(move)
     outwards = image.clamp(min=0) * system.ub.isfinite() - image.clamp(max=0) * system.lb.isfinite()
     return bool((outwards <= cancellation_limit(system) * system.row_terms(move)).all())

@@ -65,7 +65,8 @@ def hides_violation(p: Problem, x: Tensor, tol: float) -> bool:
     terms = p.euclidean.geometry.terms
     T = p.geometry.T
     wide = Problem(terms, replace(system.hard, eps=eps), p.options, eps, T, exact=True)
-    if (nearest := feasible_points.admissible(wide, x.double())) is None:
+    nearest = feasible_points.admissible(wide, x.double())
+    if nearest is None:
         return False
     return p.euclidean.geometry.distance(nearest.to(x), x) > _FAR * tol * p.geometry.norm(x)
 

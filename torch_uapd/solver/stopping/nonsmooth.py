@@ -59,7 +59,8 @@ def measure(
         return None
     size = point.x.abs()
     r = (found.r.abs() - ROUNDINGS * p.eps * jump).clamp_(min=0)
-    gap = (first_order := float(r @ size)) + found.slack
+    first_order = float(r @ size)
+    gap = first_order + found.slack
     scale = float(jump @ size) + cancelling_fraction(p, s) * found.cancelling * found.R
     f = p.objective(point)
     noise = ROUNDINGS * p.eps * scale
@@ -78,7 +79,8 @@ def measure(
         )
     )
     scale = scale if is_zero else min(scale, _OBJECTIVES * abs(f))
-    if not (stationarity := ratio(gap, scale)) <= tol:
+    stationarity = ratio(gap, scale)
+    if not stationarity <= tol:
         return None
     # The gap misses a small entry that has far to go, such as an intercept in large units.
     rounded = ROUNDINGS * p.eps * tangents.slopes.abs().amax(0).to(r)
@@ -97,7 +99,8 @@ def is_convex_nearby(p: Problem, h: Oracle, s: State, tangents: Tangents, tol: f
     """
     near = tol**0.5 * p.geometry.norm(s.x)
     for origin in tangents.origins[tangents.weights > 0].to(s.x):
-        if (distance := p.geometry.distance(origin, s.x)) > near:
+        distance = p.geometry.distance(origin, s.x)
+        if distance > near:
             point = h(s.x.lerp(origin, near / distance or tol**0.5))
             if not point.finite or tangents.disprove_convexity(point, p.eps, rounding(p, s)):
                 return False

@@ -27,21 +27,25 @@ class _LastFall:
     """The last step at which a number fell by a given amount."""
 
     def __init__(self, k: int) -> None:
-        self.level, self.k = math.inf, k
+        self.level = math.inf
+        self.k = k
 
     def observe(self, k: int, value: float, amount: float, either_way: bool = False) -> None:
         change = self.level - value
         if (abs(change) if either_way else change) > amount:
-            self.level, self.k = value, k
+            self.level = value
+            self.k = k
 
 
 class Progress:
     """Serves one call to `solve`, from the state after its first step."""
 
     def __init__(self, s: State, tol: float) -> None:
-        self._tol, self._first = tol, s.k - 1
+        self._tol = tol
+        self._first = s.k - 1
         self._beyond_rounding, self._beyond_tol = _LastFall(s.k), _LastFall(s.k)  # of f
-        self._at_all, self._stationarity = _LastFall(s.k), _LastFall(s.k)
+        self._at_all = _LastFall(s.k)
+        self._stationarity = _LastFall(s.k)
         self._barrier_solves = s.counts.barrier_solves  # at the last progress
         self._residuals = deque([math.inf], maxlen=4)
         self._f, self._noise = math.inf, 0.0  # the last f, and the most that rounding has raised it
@@ -50,7 +54,8 @@ class Progress:
 
     def observe(self, p: Problem, s: State, f: float) -> None:
         """Note a step, after which the objective is f."""
-        norms, stationarity = s.norms, last_stationarity(p, s)
+        norms = s.norms
+        stationarity = last_stationarity(p, s)
         self.looks_converged = self._looks_converged(p, s, f, stationarity)
         error_of_x = ROUNDINGS * p.eps * norms.R
         noise = ROUNDINGS * p.eps * abs(f) + error_of_x * (norms.G + s.metric.L * error_of_x)
@@ -100,7 +105,8 @@ class Progress:
         An error along a direction of low curvature shows only once the others are solved. So wait
         while the residual is collapsing, and while ‖r‖‖x‖ is large beside f and its noise.
         """
-        norms, is_superlinear = s.norms, s.phase.is_superlinear
+        norms = s.norms
+        is_superlinear = s.phase.is_superlinear
         self._residuals.append(norms.residual)
         is_collapsing = is_superlinear and 10 * norms.residual < self._residuals[0]
         if is_superlinear and self._noise < f - self._f <= rounding(p, s):

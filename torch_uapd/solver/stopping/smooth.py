@@ -41,7 +41,8 @@ class SmoothTest:
     def __init__(
         self, p: Problem, h: Oracle, s: State, estimate: CurvatureEstimate, tol: float
     ) -> None:
-        self._steps, self._p = p, p.euclidean.in_metric(estimate.T)
+        self._steps = p
+        self._p = p.euclidean.in_metric(estimate.T)
         self._h = h
         self._s = s
         self._estimate = estimate
@@ -50,7 +51,8 @@ class SmoothTest:
 
     def measure(self, point: Point, lam: Tensor, is_idle: bool) -> Residuals | None:
         """Return None if that fails. A point that is already rejected gets no further probes."""
-        if (found := subgradient(self._p, point, lam, self._estimate.L, is_idle)) is None:
+        found = subgradient(self._p, point, lam, self._estimate.L, is_idle)
+        if found is None:
             return None
         # An entry with no gradient and no curvature may be huge on a plateau. Leave it out of ‖x‖.
         matters = (found.terms > 0) | (self._estimate.response > 0)
@@ -235,7 +237,8 @@ class SmoothTest:
         start = self._s.iterate.point
         most = 0.0
         for end in self._neighbours(_short_reach(p)):
-            if (middle := self._h(start.x.lerp(end.x, 0.5))).finite:
+            middle = self._h(start.x.lerp(end.x, 0.5))
+            if middle.finite:
                 difference = (end.gradient - middle.gradient) - (middle.gradient - start.gradient)
                 most = max(most, p.geometry.dual_norm(difference * (start.x != 0)))
         return most

@@ -54,7 +54,8 @@ def minimise(
 
     Also return how many v steps needed the barrier method.
     """
-    penalty, barrier_solves = p.penalty(x), 0
+    penalty = p.penalty(x)
+    barrier_solves = 0
 
     def mixed(weights: Tensor, lam: Tensor) -> Mixture:
         nonlocal barrier_solves
@@ -82,11 +83,14 @@ def minimise(
         hessian = p.v_step.sensitivity(now.step, tau, spread).mul_(tau)
         scale = (spread * p.geometry.raised(spread)).sum(1).mul_(tau).add_(now.heights.abs())
         hessian.diagonal().add_(scale, alpha=_RIDGE)
-        slope, negligible = now.heights + predicted, _ACCURACY * max(predicted, 0.0) / 10
+        slope = now.heights + predicted
+        negligible = _ACCURACY * max(predicted, 0.0) / 10
         gram, gradient, start = (part.numpy(force=True) for part in (hessian, slope, now.weights))
         end = devices.from_host(pivoting.maximise_on_simplex(gram, gradient, start, negligible), x)
-        if not (rise := float((end - now.weights).dot(slope))) > 0:
+        rise = float((end - now.weights).dot(slope))
+        if not rise > 0:
             break
-        if not (now := along(now, end, rise)).predicted < predicted:
+        now = along(now, end, rise)
+        if not now.predicted < predicted:
             break
     return now, barrier_solves

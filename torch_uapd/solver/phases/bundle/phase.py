@@ -174,7 +174,8 @@ class Bundle(Phase):
         s.norms.note_residual(gap / reach if reach else 0.0)
         self.gap_start = gap if self.gap_start == math.inf else self.gap_start
         if gap < self.gap / 2:
-            self.gap, self.k_progress = gap, s.k
+            self.gap = gap
+            self.k_progress = s.k
         s.step_sizes.contract(max(gap / (self.gap_start or math.inf), p.eps**2))
 
     def _add(self, point: Point) -> None:

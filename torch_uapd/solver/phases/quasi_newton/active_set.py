@@ -59,11 +59,16 @@ def is_possible(p: Problem, x: Tensor) -> bool:
 def minimise(model: Quadratic, terms: Terms, x: Tensor, rows: Tensor) -> Solution:
     """Minimise the model of the move from x, and the terms, leaving these rows as they are."""
     l1, l2, lb, ub, kink = terms
-    is_free, side = terms.are_free(x), (x - kink).sign()
-    v, slope, diagonal = x.clone(), model.gradient + l2 * x, model.diagonal + l2
+    is_free = terms.are_free(x)
+    side = (x - kink).sign()
+    v = x.clone()
+    slope = model.gradient + l2 * x
+    diagonal = model.diagonal + l2
     for _ in range(_MAX_CHANGES):
         free = is_free.nonzero()[:, 0]
-        left, right, start = model.left[:, free], model.right[:, free], v[free]
+        left = model.left[:, free]
+        right = model.right[:, free]
+        start = v[free]
         hessian = torch.addmm(diagonal[free].diag(), left.T, right, alpha=-1)
         step, lam = _newton_step(hessian, slope.addcmul(l1, side)[free], rows[:, free])
         if not step.isfinite().all():

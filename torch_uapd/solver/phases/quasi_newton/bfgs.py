@@ -80,7 +80,9 @@ def capacity(p: Problem, move: Tensor) -> int:
 def _on_plane(p: Problem, s: State) -> Search:
     """With only equalities the minimiser is explicit: the two-loop recursion, in matrix form."""
     r, lam = p.plane.tangent(s.iterate.point.gradient)
-    S, Y, R = s.history.moves, s.history.changes, s.history.products
+    S = s.history.moves
+    Y = s.history.changes
+    R = s.history.products
     if S is None or Y is None or R is None:
         back = p.geometry.raised(r) / s.step_sizes.M
     else:
@@ -98,8 +100,10 @@ def _on_plane(p: Problem, s: State) -> Search:
 
 def _in_general(p: Problem, s: State) -> Search:
     """Find a by Newton's method, in float64 because B may be very ill-conditioned."""
-    geometry, tau = p.geometry, 1 / s.step_sizes.M
-    x, gradient = s.x.double(), s.iterate.point.gradient.double()
+    geometry = p.geometry
+    tau = 1 / s.step_sizes.M
+    x = s.x.double()
+    gradient = s.iterate.point.gradient.double()
     step, residual = p.v_step.residual(x, gradient, s.iterate.lam.double(), tau)
     if s.history.moves is None or s.history.changes is None or not step.solved:
         gain = tau * residual * residual if step.solved else 0.0
@@ -112,12 +116,17 @@ def _in_general(p: Problem, s: State) -> Search:
     F, K = _compact_form(p, s.history.moves, s.history.changes, s.step_sizes.M)
     K_factor = torch.linalg.lu_factor_ex(K)[:2]
     a = base = update = K.new_zeros(len(K))
-    proposals, least, t, barrier_solves = [], math.inf, 1.0, 0
+    proposals = []
+    least = math.inf
+    t = 1.0
+    barrier_solves = 0
     while True:
         move = step.v - x
-        image, length = F @ move, s.step_sizes.M * geometry.norm(move) ** 2
+        image = F @ move
+        length = s.step_sizes.M * geometry.norm(move) ** 2
         wanted = torch.linalg.lu_solve(*K_factor, image[:, None])[:, 0]
-        gain, curvature = length - float(a.dot(image)), length - float(wanted.dot(image))
+        gain = length - float(a.dot(image))
+        curvature = length - float(wanted.dot(image))
         proposals.append(Proposal(step.v.to(s.x), step.lam.to(s.x), gain, curvature, step))
         settled = len(proposals) > 1 and abs(gain - curvature) <= 0.1 * curvature
         barrier_solves += step.took_barrier
@@ -127,11 +136,16 @@ def _in_general(p: Problem, s: State) -> Search:
         error = geometry.dual_norm((a - wanted) @ F)
         t /= 4  # A step that made things worse has crossed too many bounds.
         if len(proposals) == _PATIENCE and (found := _by_active_set(p, s, F, K_factor)) is not None:
-            base, update, least, t = found, torch.zeros_like(a), math.inf, 1.0
+            base = found
+            update = torch.zeros_like(a)
+            least = math.inf
+            t = 1.0
         elif error < least or t < 4.0**-_CUTS:
             jacobian = torch.add(K, p.v_step.sensitivity(step, tau, F), alpha=-tau)
             update = torch.linalg.solve_ex(jacobian, image - K @ a)[0]
-            base, least, t = a, error, 1.0
+            base = a
+            least = error
+            t = 1.0
         a = torch.add(base, update, alpha=t)
         if not math.isfinite(float(a.sum())):
             break
@@ -147,7 +161,8 @@ def _by_active_set(
     """Return a from an active-set method, which assumes that the active rows stay the same."""
     if not (p.geometry.terms and active_set.is_possible(p, s.x)):
         return None
-    system, x = p.system, s.x.double()
+    system = p.system
+    x = s.x.double()
     terms = active_set.Terms.of(p, x)
     active = ((system.lb == system.ub) | (s.iterate.lam != 0)).nonzero()[:, 0].tolist()
     if int(terms.are_free(x).count_nonzero()) + len(active) > active_set.MAX_SIZE:
@@ -159,8 +174,10 @@ def _by_active_set(
 
 
 def _compact_form(p: Problem, S: Tensor, Y: Tensor, M: float) -> tuple[Tensor, Tensor]:
-    k, S = len(S), S.double()
-    F, K = S.new_empty(2 * k, S.shape[1]), S.new_zeros(2 * k, 2 * k)
+    k = len(S)
+    S = S.double()
+    F = S.new_empty(2 * k, S.shape[1])
+    K = S.new_zeros(2 * k, 2 * k)
     F[:k] = Y
     torch.mul(S, p.geometry.lowered(S.new_full(S.shape[1:], M)), out=F[k:])
     if 4 * int(S[0].count_nonzero()) < S.shape[1]:

@@ -49,7 +49,8 @@ class QuasiNewton(Phase):
             return Outcome.SLOW
         s.norms.measure(p, s.iterate.point)
         found = bfgs.propose(p, s)
-        s.norms.note_residual(residual := found.residual)
+        residual = found.residual
+        s.norms.note_residual(residual)
         s.counts.add(barrier_solves=found.barrier_solves)
         length = p.geometry.distance(found.proposal.v, s.x)
         if residual < self.kkt / 2 and length <= p.eps**0.75 * s.norms.R:
@@ -61,7 +62,9 @@ class QuasiNewton(Phase):
             return Outcome.FAILED
         value = s.iterate.value
         if residual <= self.kkt / 2 or value < self.value - _FALL * abs(value):
-            self.kkt, self.value, self.k_progress = min(self.kkt, residual), value, s.k
+            self.kkt = min(self.kkt, residual)
+            self.value = value
+            self.k_progress = s.k
         # This phase has no β, so it reports the fraction of the cycle's residual that is left.
         s.step_sizes.contract(max(residual / (self.kkt_start or math.inf), p.eps**2))
         return Outcome.STEPPED

@@ -37,7 +37,8 @@ def stay(p: Problem, h: Oracle, s: State, lam: Tensor) -> bool:
     """
     now = s.iterate
     s.counts.add(trials=1)
-    if not (point := h(now.x)).finite or differs(p, s, point.value, now.value):
+    point = h(now.x)
+    if not point.finite or differs(p, s, point.value, now.value):
         return False
     now.set_multipliers(lam)
     s.checks.confirm(s.k)
@@ -156,7 +157,8 @@ def _update_model(
     if p.is_plane:
         change = p.plane.tangent(change)[0]
     length = p.geometry.norm(move)
-    s.metric.note_step(curvature := 1 / length / length)
+    curvature = 1 / length / length
+    s.metric.note_step(curvature)
     # An entry that leaves a bound has no pairs yet, so M alone sets its step. Use the lower
     # estimate.
     is_held_back = fell_short and not p.is_plane
