@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from ..common.layout import Layout, consecutive
 from ..common.precision import full_precision
 from .bounds import none_if_all_hard
@@ -51,7 +52,10 @@ class Assembly:
                 size = terms[rows] + offset.abs() + value.abs()
                 if function.is_complex:  # Each part has the rounding error of both.
                     size = size.view(-1, 2).sum(1).repeat_interleave(2)
-                differs.append((value - offset - image[rows]).abs() > function.call_eps**0.5 * size)
+                differs.append(
+                    (value - offset - image[rows]).abs()
+                    > roundoff.significant(function.call_eps) * size
+                )
         return not torch.cat(differs).any()
 
 

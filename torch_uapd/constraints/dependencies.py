@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from .factors import Normal
 from .operators import Matrix
 
@@ -29,8 +30,8 @@ class Dependencies:
         for _ in range(_EQUILIBRATIONS):  # Mixed units alone can make rows look parallel.
             self._weights = inverse(A.column_squares(rows * inverse(A.row_squares(self._weights))))
         self._scale = inverse(A.row_squares(self._weights)).rsqrt_()
-        self._leak = max(_LEAK, 8 * eps)
-        problem = self._weights, self._scale.square() * max(_NULL, (8 * eps) ** 2), rows
+        self._leak = max(_LEAK, roundoff.worst(eps))
+        problem = self._weights, self._scale.square() * max(_NULL, roundoff.worst(eps) ** 2), rows
         self._factor = normal.factor(*problem)
         generator = torch.Generator().manual_seed(0)
         draw = torch.randn(len(rows), generator=generator, dtype=A.dtype, device="cpu")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from ..common.precision import full_precision
 from ..common.randomness import draws
 from .operators import Operator
@@ -53,10 +54,12 @@ class Function(Operator):
         """Test it at x, where the terms of its rows have these sizes."""
         image = self.apply(x)
         size = terms + self.offset.abs() + image.abs()
-        is_additive = (image + self.apply(x * -0.5) * 2).abs() <= eps**0.5 * size
+        is_additive = (image + self.apply(x * -0.5) * 2).abs() <= roundoff.significant(eps) * size
         y = torch.where(size > 0, image / size / size, 0.0)
         error = y @ image - self.adjoint(y) @ x
-        return bool(is_additive.all() and error.abs() <= eps**0.5 * (y.abs() @ size))
+        return bool(
+            is_additive.all() and error.abs() <= roundoff.significant(eps) * (y.abs() @ size)
+        )
 
 
 class MatrixFree(Operator):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common import devices
+from ..common import devices, roundoff
 from .function import Function
 from .operators import Disjoint, Matrix, coordinates, matrix, suits_dense
 
@@ -72,7 +72,7 @@ class _Search:
         self._found: list[tuple[Tensor, Tensor, Tensor]] = []
         self._generator = torch.Generator().manual_seed(0)
         self._probes = 0
-        bits = -math.log2(8 * eps)
+        bits = -math.log2(roundoff.worst(eps))
         self._base = 2 ** int(bits - 2)
         self._checks = math.ceil(_SURE / bits)
         self._room = max(_MAX_ENTRIES, 4 * sum(function.shape))
@@ -177,7 +177,7 @@ class _Search:
             weights = self._random(len(sources))
             expected = weights.index_select(0, ranks).mul_(values)
             error = torch.sub(image(weights), expected, out=digit).abs_()
-            is_single &= error <= expected.abs_().mul_(8 * self._eps)
+            is_single &= error <= expected.abs_().mul_(roundoff.worst(self._eps))
         return values, ranks, is_single
 
     def _keep(self, side: int, entries: _Entries) -> None:

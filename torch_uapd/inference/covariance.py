@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common import devices
+from ..common import devices, roundoff
 from ..common.layout import as_real
 from ..common.options import default_tolerance
 from ..common.precision import full_precision
@@ -32,7 +32,7 @@ _NEAR = 0.1  # standard errors, within which the parameters must be a solution
 _MARGIN = 10  # tolerances, within which a solution may lie beside a kink or off a row
 _JUMP = 4  # A gradient has jumped if its change and the Hessian's prediction differ by this factor.
 _AGREEMENT = 0.1  # A custom function's second derivative must match differences this well.
-_ROUNDINGS = 300  # A curvature must exceed so many, for standard errors that are right to 1%.
+_LEAST_CURVATURE = 300  # in units of ε, for standard errors that are right to 1%.
 _NAMED = 8
 
 
@@ -67,7 +67,9 @@ class _Estimator:
     def matrix(self) -> Tensor:
         again = self._losses().values
         losses = self._losses()
-        if (again - losses.values).abs().sum() > self._layout.eps**0.75 * again.abs().sum():
+        if (again - losses.values).abs().sum() > roundoff.repeatable(
+            self._layout.eps
+        ) * again.abs().sum():
             raise ValueError(
                 "The closure's losses change between calls. Evaluate all the data, and put a model "
                 "with dropout in eval mode."
@@ -204,13 +206,15 @@ class _Estimator:
 
     def _refuse_flat_directions(self, found: Sensitivity) -> None:
         eps = self._layout.eps
-        is_flat = found.curvatures <= _ROUNDINGS * eps * max([1.0, *found.curvatures[-1:].tolist()])
+        is_flat = found.curvatures <= _LEAST_CURVATURE * eps * max(
+            [1.0, *found.curvatures[-1:].tolist()]
+        )
         if not is_flat.any():
             return
         shares = (found.directions[:, is_flat] / found.units[:, None]).square().sum(1)
         involved = [self.labels[i] for i in (shares >= shares.max() / 100).nonzero()[:, 0].tolist()]
         names = ", ".join(involved[:_NAMED]) + (", ..." if involved[_NAMED:] else "")
-        if found.curvatures[0] < -(eps**0.5):
+        if found.curvatures[0] < -roundoff.significant(eps):
             raise ValueError(
                 f"The parameters are no minimum: the loss curves down along {names}. Call solve, "
                 "from another start if it has ended here."

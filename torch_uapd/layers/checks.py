@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from ..common import roundoff
 from ..common.devices import Array
 from ..second_order.derivatives import random_vector
 from ..second_order.model import Mask, largest
@@ -12,7 +13,7 @@ from .point import Point
 
 _GOLDEN = 0.6180339887  # Its multiples split the problems in halves with no period.
 _JUMP = 4  # A gradient has jumped if its change and the Hessian's prediction differ by this factor.
-_ROUNDINGS = 1000  # of its terms, below which a change of the gradient is not counted
+_LEAST_JUMP = 1000  # in roundings of its terms. A smaller change of the gradient is not counted.
 _MARGIN = 10  # A kink counts if it is within this multiple of the error of x.
 
 
@@ -33,7 +34,7 @@ def refuse_coupling(point: Point, has_hessian: bool) -> None:
         effects.append(point.effect(slopes))
     own = np.where(half, effects[0], effects[1])
     foreign = np.where(half, effects[1], effects[0])
-    is_coupled = foreign > batch.eps**0.5 * own
+    is_coupled = foreign > roundoff.significant(batch.eps) * own
     if is_coupled.any():
         raise ValueError(
             "The problems are not independent: the loss or a constraint of another one depends on "
@@ -54,7 +55,7 @@ def refuse_curved_rows(point: Point) -> None:
             images.append(batch.from_user(rows.function(given), rows.count).numpy(force=True))
         low, middle, high = images
         size = largest(abs(low) + abs(middle) + abs(high))
-        is_affine = abs(low + 2 * high - 3 * middle) <= batch.eps ** (1 / 3) * size
+        is_affine = abs(low + 2 * high - 3 * middle) <= roundoff.gross(batch.eps) * size
         if (np.isfinite(middle).all(1) & ~is_affine.all(1)).any():
             raise ValueError(
                 f"The function of {name!r} is not affine. Use only sums, slices and products with "
@@ -79,7 +80,7 @@ def refuse_random_loss(point: Point) -> None:
     first = _nearby(point)  # Dropout changes nothing at zero.
     again = Point(point.batch, first.x, first.multipliers)
     size = abs(first.loss) + first.effect(first.gradient)
-    if (abs(again.loss - first.loss) > point.batch.eps**0.75 * size).any():
+    if (abs(again.loss - first.loss) > roundoff.repeatable(point.batch.eps) * size).any():
         raise ValueError(
             "The loss changes between calls at the same point. Draw its random numbers before "
             "calling argmin, and put models with dropout in eval mode."
@@ -99,7 +100,7 @@ def has_kink(point: Point, errors: Array) -> Mask:
     change = np.where(is_free, point.gradient_change(distance * direction), 0.0)
     curved = np.minimum(point.effect(distance * product), point.effect(change))
     terms = curved / distance[:, 0] + point.effect(point.gradient * is_free) + abs(point.loss)
-    allowed = _JUMP * curved + _ROUNDINGS * point.batch.eps * terms
+    allowed = _JUMP * curved + _LEAST_JUMP * point.batch.eps * terms
     return point.effect(change - distance * product) > allowed
 
 

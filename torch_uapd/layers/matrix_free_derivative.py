@@ -22,6 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from ..common.devices import Array
 from ..common.randomness import draws
 from ..prox import data
@@ -210,8 +211,11 @@ def _minres(
         scaled = scale * residual
         length = scaled.norm()
         change, _ = minres(
-            operator, (scaled / length).numpy(), rtol=eps**0.75, maxiter=_ITERATIONS * n
+            operator,
+            (scaled / length).numpy(),
+            rtol=roundoff.repeatable(eps),
+            maxiter=_ITERATIONS * n,
         )
         found += scale * length * torch.from_numpy(change)
         residual = right_side - product(found)
-    return found, bool(residual.norm() <= eps ** (1 / 3) * size)
+    return found, bool(residual.norm() <= roundoff.gross(eps) * size)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..common import roundoff
 from ..common.devices import Array
 from ..second_order.model import Model, diagonals, finite_part, largest, times
 from ..second_order.quadratic_program import Step
@@ -15,7 +16,6 @@ from .batch import Batch
 from .point import Point
 
 _ARMIJO = 0.05  # the fraction of the linearised merit's decrease that a step must achieve
-_ROUNDINGS = 8  # of its terms, which the merit's error is below
 _MOST_WEIGHT = 1e30
 
 
@@ -75,4 +75,4 @@ class Merit:
 
         self._weights[problems] = weights
         self._decrease[problems] = np.maximum(decrease, 0.0)
-        self._noise[problems] = _ROUNDINGS * self._batch.eps * (terms + abs(objective))
+        self._noise[problems] = roundoff.worst(self._batch.eps) * (terms + abs(objective))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from ..common.devices import Array
 from ..second_order import derivatives
 from ..second_order.derivatives import random_vector
@@ -24,7 +25,6 @@ from .point import Point
 
 _GROUP_ENTRIES = 2**25  # of the derivatives that are held at one time
 _CHUNK_ENTRIES = 2**21  # of the models that are worked on at one time, each with several copies
-_ROUNDINGS = 8  # of its terms: how far a product with an unchanged Hessian may differ
 
 
 class Modeller:
@@ -119,13 +119,13 @@ def _is_unchanged(point: Point, problems: np.ndarray, hessians: Array, last: Poi
         terms = abs(point.gradient[problems])
     terms += roots * (roots * sizes).sum(1, keepdims=True)  # This bounds |H|·sizes.
     errors = abs(changes - times(hessians, moves[problems]))
-    return bool((errors <= _ROUNDINGS * point.batch.eps * terms).all())
+    return bool((errors <= roundoff.worst(point.batch.eps) * terms).all())
 
 
 def _by_differences(point: Point, problems: np.ndarray) -> Array:
     batch = point.batch
     x = point.x
-    moves = batch.eps**0.5 * np.maximum(
+    moves = roundoff.forward_step(batch.eps) * np.maximum(
         abs(point.direction), batch.eps**0.25 * abs(x).max(1, keepdims=True)
     )
     moves = batch.rounded(np.where(x + moves <= batch.limits.box.ub, x + moves, x - moves)) - x

@@ -11,6 +11,7 @@ from collections import deque
 
 import numpy as np
 
+from ..common import roundoff
 from ..second_order import feasibility
 from ..second_order.convexity import Convex, convexified
 from ..second_order.derivatives import random_vector
@@ -27,7 +28,6 @@ _DAMPING = 1e-5  # at first, if all rows are linear. Otherwise the first step is
 _LEAST_DAMPING = 1e-8  # A step's rounding error is that of float64, divided by the damping.
 _DAMPING_FALL = 0.1  # after a whole step
 _PROGRESS = 0.8  # Within the tolerance, steps go on while each multiplies the error by this.
-_ROUNDINGS = 8  # An error of so many roundings is as small as it gets.
 _TRIALS = 40
 _SHORT_OF_POLE = 0.99  # the step length after a whole step has left the loss's domain
 _REMEMBERED = 3  # A step along curved rows raises the merit, so it is compared with so many points.
@@ -47,7 +47,7 @@ class Newton:
         self.modeller = Modeller(first)
         self._tol = tol
         # Newton's method doubles the digits in each step, so these cost at most one more.
-        self._goal = min(tol, max(tol * tol, _ROUNDINGS * batch.eps))
+        self._goal = min(tol, max(tol * tol, roundoff.worst(batch.eps)))
         self._is_linear = bool(batch.is_linear.all())
         count = batch.count
         self.is_running = first.is_finite.copy()

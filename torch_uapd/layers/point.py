@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from ..common.devices import Array
 from ..second_order import derivatives
 from ..second_order.derivatives import random_vector, vjp
@@ -70,7 +71,7 @@ class Point:
         """Whether a user's `autograd.Function` silently leaves its part out of the Hessian."""
         if not derivatives.has_custom_backward(self._lagrangian, self._first):
             return False
-        step = self.batch.eps ** (1 / 3)
+        step = roundoff.central_step(self.batch.eps)
         expected = self.gradient_change(step * self.direction) / step
         error = self.effect(self.hessian_times(self.direction) - expected)
         noise = step * (self.effect(self.gradient) + abs(self.loss))

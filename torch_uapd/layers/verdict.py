@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..common import roundoff
 from ..common.devices import Array
 from ..second_order.convexity import Convex
 from ..second_order.model import Mask, Model, largest, times, transposed_times
@@ -19,7 +20,6 @@ from ..second_order.model import Mask, Model, largest, times, transposed_times
 # An entry or a row may have no terms but rounding errors. So its terms count as at least this
 # fraction of its problem's largest, in the model's units.
 _LEAST_TERMS = 1e-8
-_ROUNDINGS = 8  # A sum's error is below so many roundings of its terms.
 _MARGIN = 10  # A step is accurate if its rounding error is this far below the tolerance.
 
 
@@ -30,14 +30,14 @@ def has_settled(
 
     That is so if it is accurate, or if it is no longer than rounding errors would make it.
     """
-    rounding = _ROUNDINGS * eps
+    rounding = roundoff.worst(eps)
     size = largest(abs(x))[:, 0]
     slope = largest(abs(convex.gradient))[:, 0] + np.sqrt(abs(objective))
     is_accurate = convex.least_pivot * tol >= _MARGIN * eps
     decrement = (move * times(convex.hessian, move)).sum(1)
     is_spent = decrement <= rounding * slope**2 + x.shape[1] * (rounding * size) ** 2
     # Damping hides how far a flat direction leads, so the gradient along it must be mere rounding.
-    is_short = largest(abs(move))[:, 0] <= rounding * (slope / eps**0.5 + size)
+    is_short = largest(abs(move))[:, 0] <= rounding * (slope / roundoff.significant(eps) + size)
     return np.where(convex.is_damped, is_short, is_accurate | is_spent)
 
 

@@ -13,7 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..common import devices
+from ..common import devices, roundoff
 from ..constraints.factors.base import LEAST_DAMPING, Factor
 from ..constraints.operators import Matrix
 from ..constraints.system import System
@@ -95,7 +95,7 @@ class DualNewton(Projector):
     def _damping(self, level: float, error: float, z: Tensor) -> float:
         # Rounding makes dependent equalities slightly independent. Damp those directions out, or
         # they would act as further constraints.
-        rounding = 100 * self._given.eps if self._given.dependencies.exist else 0.0
+        rounding = roundoff.accumulated(self._given.eps) if self._given.dependencies.exist else 0.0
         return max(level, min(rounding, _MOST_ROUNDING) ** 2)
 
     def _should_give_up(self, wasted_factors: int, excess: Tensor, size: float) -> bool:

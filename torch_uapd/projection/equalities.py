@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..common import deadline, devices
+from ..common import deadline, devices, roundoff
 from ..common.randomness import draws
 from ..constraints.operators import Disjoint, Matrix
 from ..constraints.system import System
@@ -195,7 +195,7 @@ def _orthonormalised(system: System, T: Tensor | None) -> _Factors:
     scale = wide.row_weights(T).sqrt()
     Q, R = torch.linalg.qr((wide.A.entries * scale[:, None] * root).T)
     V, sigma, U = torch.linalg.svd(R, full_matrices=False)
-    kept = sigma > max(1e-13, 4 * system.eps) * sigma[0]
+    kept = sigma > max(1e-13, roundoff.typical(system.eps)) * sigma[0]
     basis = V[:, kept].T @ Q.T
     multipliers = scale[:, None] * U[kept].T / sigma[kept]
     rows, moves = (basis, basis) if T is None else (basis / root, basis * root)

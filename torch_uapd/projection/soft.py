@@ -5,10 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from ..constraints.system import System
 from .geometry import Geometry
-
-_ROUNDINGS = 8
 
 
 def cost(system: System, x: Tensor, is_exact: bool) -> float:
@@ -73,4 +72,4 @@ def _charged(system: System, x: Tensor, is_exact: bool) -> tuple[Tensor, Tensor]
 
 
 def _rounding_of_rows(system: System, x: Tensor, Ax: Tensor) -> Tensor:
-    return system.row_terms(x).add_(Ax.abs()).mul_(_ROUNDINGS * torch.finfo(x.dtype).eps)
+    return system.row_terms(x).add_(Ax.abs()).mul_(roundoff.worst(torch.finfo(x.dtype).eps))

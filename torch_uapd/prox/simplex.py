@@ -7,6 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from .arguments import Values, check_dim, check_shape, check_weight, per_group
 from .base import Prox
 from .derivatives import along_face
@@ -14,7 +15,6 @@ from .derivatives import along_face
 # Entropy steps multiply, so an entry that starts at zero needs this fraction of the uniform point.
 UNIFORM_SHARE = 0.01
 # A sum this many roundings from the radius is on the simplex: averaging iterates drifts that far.
-SUM_ROUNDINGS = 100
 
 
 class Simplex(Prox):
@@ -59,7 +59,7 @@ class Simplex(Prox):
         radius = self._radii(x)
         dim = self.dim
         error = (x.sum(dim, keepdim=True) - radius).abs()
-        on_simplex = error <= SUM_ROUNDINGS * torch.finfo(x.dtype).eps * radius
+        on_simplex = error <= roundoff.accumulated(torch.finfo(x.dtype).eps) * radius
         inside = on_simplex & (x > 0).all(dim, keepdim=True)
         x = torch.where(inside, x, project_simplex(x, radius, dim))
         uniform = radius * torch.zeros_like(x).softmax(dim)

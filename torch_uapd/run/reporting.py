@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from ..common.precision import without_autocast
 from ..constraints.reading import flat_values
 from ..inputs.setup import Setup
@@ -105,7 +106,7 @@ def _is_violated(setup: Setup) -> bool:
     with without_autocast(setup.layout.device):
         violation = system.violation(system.A.apply(x)).abs()
         sizes = system.A.row_squares(x.square() + x.square().mean()).sqrt()
-    is_violated = violation > setup.layout.eps ** (1 / 3) * sizes
+    is_violated = violation > roundoff.gross(setup.layout.eps) * sizes
     return bool((is_violated & (sizes > 0)).any())  # The squares of tiny entries underflow.
 
 

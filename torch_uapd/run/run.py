@@ -299,9 +299,8 @@ class Run:
             if is_aside:
                 h.forget()
             h.close(s.shown)
-            self.engine = s
-            self._stats = None
-            lagrangian.state = found or multipliers
+            # One statement, so that Ctrl-C cannot come between these.
+            self.engine, self._stats, lagrangian.state = s, None, found or multipliers
         except BaseException as error:
             if self.engine is engine:
                 lagrangian.state = multipliers

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..common import roundoff
 from ..common.devices import Array
 from .model import Mask, Model, diagonals, finite_part, times, transposed_times
 
-_ROUNDINGS = 8  # A row is tight if it is within so many roundings of its terms from a bound.
 _LEAST_SHIFT = 1e-14  # of the diagonal, which makes the system regular if rows are dependent
 _FLAT = 10  # A curvature below this multiple of the shift is none.
 
@@ -50,7 +50,7 @@ def active_set(model: Model, multipliers: Array, eps: float) -> ActiveSet:
         at_center &= box.lb < box.ub
     at_lb = (x <= box.lb) & ~at_center & ((x < box.ub) | (force <= 0))
     at_ub = (x >= box.ub) & ~at_center & ~at_lb
-    rounding = _ROUNDINGS * eps * times(abs(model.jacobian), abs(x))
+    rounding = roundoff.worst(eps) * times(abs(model.jacobian), abs(x))
     is_tight = rows.distance_to_bounds(model.values) <= rounding
     is_held = is_tight | (multipliers != 0) | (rows.lb == rows.ub)
     return ActiveSet(at_lb, at_ub, at_center, is_held & (abs(multipliers) < rows.costs))

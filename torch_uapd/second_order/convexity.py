@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..common import roundoff
 from ..common.devices import Array
 from .model import Mask, Model, diagonals, finite_part, positive_or, times
 from .scaling import Scales
 
-_ROUNDINGS = 4  # times √n: the error of an eigenvalue, if the diagonal is 1
 _STIFFNESS = 100  # of the active constraints, relative to the Hessian's norm
 
 
@@ -36,12 +36,13 @@ def convexified(model: Model, scales: Scales, multipliers: Array, eps: float) ->
     gradient = model.gradient * units
     downhill = np.zeros(gradient.shape)
     least = scales.least_curvature * units**2
-    pivots = _least_pivots(hessian, least + _ROUNDINGS * units.shape[1] ** 0.5 * eps)
+    eigenvalue_error = roundoff.typical(eps) * units.shape[1] ** 0.5  # if the diagonal is 1
+    pivots = _least_pivots(hessian, least + eigenvalue_error)
     is_damped = pivots == 0
     if not is_damped.any():
         return Convex(hessian, gradient, is_damped, pivots, downhill)
     # A smaller share of the diagonal would turn the gradient's rounding errors into long steps.
-    damping = (least + eps**0.5 * (1 - least)) * is_damped[:, None]
+    damping = (least + roundoff.significant(eps) * (1 - least)) * is_damped[:, None]
     diagonals(hessian)[:] += damping
     is_indefinite = is_damped.copy()
     is_indefinite[is_damped] = _least_pivots(hessian[is_damped], damping[is_damped] / 2) == 0

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import daqp
 import numpy as np
 
+from ..common import roundoff
 from ..common.devices import Array
 from .convexity import Convex
 from .model import Mask, Model, Ranges, largest, positive_or
@@ -23,7 +24,6 @@ _SOFT = 8
 _NOISE = 1e-14  # the rounding error of a scaled step or multiplier
 _TOLERANCE = 1e-13  # the violation that DAQP accepts at first
 _LOOSE_TOLERANCE = 1e-10  # the least that it accepts when it has found no feasible point
-_DATA_ROUNDINGS = 8  # Dependent rows may disagree by so many roundings of their data.
 _DUAL_TOLERANCE = 1e-16
 # DAQP's soft rows cost w·s + s²/(2ρ). It loses track of s if s/ρ is lost in the rounding of w, so
 # the square is only this fraction of the cost, and a second solve takes its slope out of w.
@@ -91,7 +91,7 @@ def minimise(model: Model, scales: Scales, convex: Convex, eps: float) -> Step:
     upper = np.concatenate([(box.ub - x) / units, moves.ub / size], 1)
     sense = _flags(x, lower, upper)
     programs = _Programs(convex.hessian, gradient / size, normals, upper, lower, sense)
-    loose = np.maximum(_DATA_ROUNDINGS * eps * np.minimum(extent, 1.0), _LOOSE_TOLERANCE)
+    loose = np.maximum(roundoff.worst(eps) * np.minimum(extent, 1.0), _LOOSE_TOLERANCE)
     penalties = None if moves.penalty is None else moves.penalty / size
     steps, duals, is_solved = _solve_all(programs, penalties, extent, loose)
 

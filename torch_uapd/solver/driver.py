@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import torch
 
+from ..common import roundoff
 from ..common.oracle import Oracle
 from ..projection.problem import Problem
 from . import changes, newton, restarts, support, transitions, valley
@@ -93,7 +94,7 @@ def _estimate_metric(p: Problem, h: Oracle, s: State) -> None:
 def _looks_piecewise_linear(p: Problem, s: State, L: float) -> bool:
     """Whether probes have met no curvature L, although longer steps have."""
     # The probes are relative to R = ‖x‖, so they show nothing once that has shrunk to nearly zero.
-    is_probed = p.eps**0.5 * s.norms.R_max < s.norms.R
+    is_probed = roundoff.significant(p.eps) * s.norms.R_max < s.norms.R
     return is_probed and not L and s.metric.convex and s.history.changes is not None
 
 

@@ -14,6 +14,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from ..common.oracle import LineSearchError, Oracle, Point
 from ..constraints.system import System
 from ..projection.geometry import Geometry
@@ -25,7 +26,6 @@ from .stopping import certificates
 from .stopping.certificates import is_farkas_certificate, keeps_to_rows
 from .stopping.decision import Evidence
 from .stopping.feasibility import infeasibility
-from .stopping.stationarity import ROUNDINGS
 
 # Searches come after this many steps, and then each time the run has grown by this factor.
 _FIRST_SEARCH, _SEARCH_FACTOR = 10, 1.5
@@ -108,7 +108,7 @@ def hidden_conflict(p: Problem, x: Tensor, tol: float) -> Tensor | None:
         return None
     origin = p.geometry.project(torch.zeros_like(x))
     data = system.lb.abs().minimum(system.ub.abs()).maximum(system.row_terms(origin))
-    if not ((data > 0) & (ROUNDINGS * p.eps * system.row_terms(x) > tol * data)).any():
+    if not ((data > 0) & (roundoff.typical(p.eps) * system.row_terms(x) > tol * data)).any():
         return None
     return _conflict(p, _least_violation(p, origin, _SEARCH_STEPS), [], tol)
 
@@ -134,7 +134,7 @@ def _least_violation(p: Problem, x: Tensor, steps: int, enough: float = 0.0) -> 
     s.metric.probed(0.0, steps)
     s.schedule.choose_v_step(exact=True)
     with contextlib.suppress(LineSearchError, FloatingPointError):  # x is still the best so far.
-        while s.k < steps and s.norms.residual > 4 * eps * s.norms.R:
+        while s.k < steps and s.norms.residual > roundoff.typical(eps) * s.norms.R:
             driver.step(free, h, s)
             # Stop at a certificate. Further steps could only exploit the rounding of A's entries,
             # by going very far away.
@@ -185,7 +185,7 @@ def _ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
         terms = s.iterate.point.gradient * (end - s.x)
         penalty = p.penalty(end) - p.penalty(s.x)
         fall = -float(terms.sum()) - penalty
-        noise = 8 * p.eps * float(terms.abs().sum())
+        noise = roundoff.worst(p.eps) * float(terms.abs().sum())
         return fall > noise and distance / 2 < geometry.distance(end, s.x) < torch.inf
 
     end = geometry.project(s.x + move / length * distance)

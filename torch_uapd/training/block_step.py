@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from ..common.layout import copy_each
 from ..projection import feasible_points
 from ..projection.choice import next_exact_attempt
@@ -203,7 +204,7 @@ class BlockStep:
         y = self.y
         momentum = block.join([s.buffer("momentum") for s in self.steps])
         if geometry.is_bregman:  # Rounding must not take a tiny entry of v across the boundary.
-            v = geometry.start(torch.add(y, momentum, alpha=1 - 4 * p.eps))
+            v = geometry.start(torch.add(y, momentum, alpha=1 - roundoff.typical(p.eps)))
         else:
             v = y + momentum
         if any(s.shrinkage for s in self.steps):

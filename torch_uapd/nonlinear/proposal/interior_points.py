@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ...common import roundoff
 from ...common.devices import Array
 from ...second_order.model import Ranges, finite_part
 from .model import Unusable
@@ -147,7 +148,7 @@ class _Callbacks:
         """`weight` is the loss's. It is zero while POUNCE restores feasibility."""
         scaled = self._scaled
         program = scaled.model.program
-        weight = max(weight, scaled.model.eps**0.5) / scaled.scale
+        weight = max(weight, roundoff.significant(scaled.model.eps)) / scaled.scale
         multipliers = np.zeros(len(scaled.sizes))
         multipliers[scaled.is_kept] = duals
         own = (multipliers / scaled.sizes / weight)[program.first_nonlinear :]

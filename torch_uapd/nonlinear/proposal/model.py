@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...common import roundoff
 from ...common.devices import Array
 from ...second_order.derivatives import random_vector
 from ...second_order.sparsity import Pattern, find_pattern
@@ -40,7 +41,7 @@ class Model:
         """x is the start."""
         self.program = program
         self.eps = eps
-        self.rounding = eps**0.75  # A smaller relative difference may be a rounding error.
+        self.rounding = roundoff.repeatable(eps)
         self.calls = 0
         self._worker = worker
         self._least = LEAST_SCALE * (_typical(abs(x), 0.0) or 1.0)  # Smaller entries count as this.
@@ -204,7 +205,7 @@ class Model:
         return self._worker.ask(lambda d: d.hessian_products(x, multipliers, probes))[0]
 
     def _differences(self, x: Array, multipliers: Array, probes: Array) -> Array:
-        step = self.eps**0.5
+        step = roundoff.forward_step(self.eps)
         points = [x, *(x + step * probes)]
         at = [
             partial(Derivatives.lagrangian_gradient, x=y, multipliers=multipliers) for y in points

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 
+from ...common import roundoff
 from ...common.oracle import Oracle
 from ...projection.problem import Problem
 from ..state import State
@@ -107,6 +108,6 @@ def _jumps(p: Problem, s: State, line: Secant, longer: Secant) -> bool:
     """Whether the gradient changes almost as much over a short move as over a long one."""
     geometry = p.geometry
     near, far = (geometry.dual_norm(a.end.gradient - a.start.gradient) for a in (line, longer))
-    noise = 100 * p.eps * (s.norms.G + s.metric.L * s.norms.R)
+    noise = roundoff.accumulated(p.eps) * (s.norms.G + s.metric.L * s.norms.R)
     is_part = 3 * geometry.norm(line.move) < geometry.norm(longer.move)
     return is_part and near > 0.7 * far + noise

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ...common import roundoff
 from ...common.oracle import CAUSES, Oracle, Point
 from ...projection import feasible_points
 from ...projection.problem import Problem
 from ..state import State
 
-# A loss is a long sum, so it carries several roundings.
-_ROUNDINGS = 8
 _COARSEST_SUM = 1e-6  # PyTorch adds up 16-bit numbers in float32.
 # The audit shortens the step by these factors. A wrong gradient errs by the same ratio at each.
 _AUDIT_FRACTIONS = (1 / 8, 1 / 24, 1 / 72, 1 / 216)
@@ -78,11 +77,8 @@ def secant(start: Point, end: Point) -> Secant:
 
 def rounding(p: Problem, s: State) -> float:
     """Return the rounding error of h: from its own size, and from terms that cancel in it."""
-    return (
-        _ROUNDINGS
-        * p.eps
-        * (abs(s.iterate.value) + max(s.step_sizes.M, s.metric.L) * s.norms.R * s.norms.R)
-    )
+    cancelling = max(s.step_sizes.M, s.metric.L) * s.norms.R * s.norms.R
+    return roundoff.worst(p.eps) * (abs(s.iterate.value) + cancelling)
 
 
 def differs(p: Problem, s: State, a: float, b: float) -> bool:
@@ -92,7 +88,7 @@ def differs(p: Problem, s: State, a: float, b: float) -> bool:
     each term of h by its own slope, which is up to √(L·h) even where the slopes cancel. The larger
     `rounding` would also hide the difference between two mini-batches of a network.
     """
-    fraction = _ROUNDINGS * min(p.eps, _COARSEST_SUM)
+    fraction = roundoff.worst(min(p.eps, _COARSEST_SUM))
     shift = fraction * s.norms.R
     L = max(s.step_sizes.M, s.metric.L)
     slope = s.norms.G + math.sqrt(L) * math.sqrt(abs(b)) + L * shift
@@ -106,7 +102,9 @@ def _is_concave(p: Problem, s: State, line: Secant) -> bool:
     gradient_noise = s.norms.G + max(s.step_sizes.M, s.metric.L) * s.norms.R
     # Within rounding of a kink, the gradient may be the one of its other side.
     misplaced = float((line.end.gradient - line.start.gradient).abs() @ line.start.x.abs())
-    return excess > _ROUNDINGS * p.eps * (gradient_noise * p.geometry.norm(line.move) + misplaced)
+    return excess > roundoff.worst(p.eps) * (
+        gradient_noise * p.geometry.norm(line.move) + misplaced
+    )
 
 
 def audit(p: Problem, h: Oracle, s: State, line: Secant) -> None:
@@ -125,7 +123,7 @@ def audit(p: Problem, h: Oracle, s: State, line: Secant) -> None:
     # Each entry of the gradient is a long sum. Its rounding also errs by one ratio at any length,
     # and shows where the terms of the slope cancel.
     terms = float(line.start.gradient.abs() @ line.move.abs())
-    if line.is_consistent(noise + p.eps**0.5 * terms):
+    if line.is_consistent(noise + roundoff.significant(p.eps) * terms):
         return
     s.checks.allow_audit(s.k + 1 + s.steps_since_start // 2)
     start = h(line.start.x)
@@ -168,4 +166,4 @@ def _loss_jumps(p: Problem, h: Oracle, line: Secant, sign: int, least: float) ->
         halves = secant(line.start, middle), secant(middle, line.end)
         line = max(halves, key=lambda half: sign * half.mismatch)
     size = abs(line.end.value) + float(line.end.gradient.abs() @ line.end.x.abs())
-    return sign * line.mismatch > max(least, 4 * _ROUNDINGS * p.eps * size)
+    return sign * line.mismatch > max(least, 4 * roundoff.worst(p.eps) * size)

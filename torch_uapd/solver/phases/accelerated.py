@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ...common import roundoff
 from ...common.oracle import Oracle, Point
 from ...projection.problem import Problem
 from ..line_search.kinks import note_shape
@@ -98,5 +99,5 @@ class Accelerated(Averaging, Local):
         step_sizes.expect(_AHEAD * moved)
         if p.has_dual_steps:
             dual_moved = rows.norm((s.iterate.lam_mean - self.lam_start) / rows.W)
-            if dual_moved > 4 * p.eps * s.norms.G and moved > p.eps * s.norms.R:
+            if dual_moved > roundoff.typical(p.eps) * s.norms.G and moved > p.eps * s.norms.R:
                 step_sizes.balance(math.sqrt(step_sizes.omega * dual_moved / moved))

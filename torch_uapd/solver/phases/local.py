@@ -6,6 +6,7 @@ import math
 
 from torch import Tensor
 
+from ...common import roundoff
 from ...projection.problem import Problem
 from ..line_search.secant import Secant, rounding
 from ..state import State
@@ -31,7 +32,9 @@ class Local(Policy):
         assert now.Av is not None
         image = p.row_scaling.norm(Av - now.Av)
         move = p.geometry.distance(v, now.v)
-        allowed = math.sqrt(s.step_sizes.N) * move + 8 * p.eps * p.row_scaling.norm(now.Av)
+        allowed = math.sqrt(s.step_sizes.N) * move + roundoff.worst(p.eps) * p.row_scaling.norm(
+            now.Av
+        )
         if not image > allowed:
             return None
         return 1.2 * (image / move) ** 2

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...common import deadline, devices
+from ...common import deadline, devices, roundoff
 from ...common.oracle import Oracle, Point
 from ...projection.problem import Problem
 from ..phases.quasi_newton import active_set
@@ -183,7 +183,7 @@ class _Hessian:
         norm = self._p.geometry.norm
         eps = self._p.eps
         moves = sorted((pair.move for pair in self._pairs), key=norm)  # the stiffest first
-        stiff = [move for move in moves if eps**0.5 * norm(move) <= norm(moves[0])]
+        stiff = [move for move in moves if roundoff.significant(eps) * norm(move) <= norm(moves[0])]
         if len(stiff) == len(moves):
             return False
         soft = moves[len(stiff)]

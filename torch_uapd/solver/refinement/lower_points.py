@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ...common import devices
+from ...common import devices, roundoff
 from ...common.oracle import Oracle, Point
 from ...common.randomness import draws
 from ...projection import feasible_points, soft
@@ -16,7 +16,6 @@ from ..state import State
 from ..state.best import Best
 from ..stopping.decision import Residuals
 from ..stopping.feasibility import infeasibility_gain, is_feasible
-from ..stopping.stationarity import ROUNDINGS
 
 # Shrinking the parameters by these factors takes a saturated unit off its plateau.
 _SHRINKS = (0.9, 0.5, 0.1, 1e-2, 1e-4)
@@ -45,7 +44,7 @@ def refutes(
     gain += infeasibility_gain(p, point.x, residuals.lam)
     size = max(R, p.geometry.norm(best.x))
     gain = min(gain, tol**0.5 * variation + tol * p.geometry.dual_norm(point.gradient) * size)
-    noise = 2 * (ROUNDINGS * p.eps * terms + soft.rounding(p.system, point.x))
+    noise = 2 * (roundoff.typical(p.eps) * terms + soft.rounding(p.system, point.x))
     return best.objective < f - residuals.gap - gain - noise
 
 

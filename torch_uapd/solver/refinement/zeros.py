@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...common import roundoff
 from ...common.oracle import Oracle, Point
 from ...projection.problem import Problem
 from ..scaling.metric import CurvatureEstimate
@@ -14,7 +15,6 @@ from ..state.tangents import Tangents
 from ..stopping.decision import Residuals
 from ..stopping.feasibility import infeasibility_gain, is_feasible
 from ..stopping.smooth import SmoothTest
-from ..stopping.stationarity import ROUNDINGS
 
 _SHRUNK = 0.1  # Each time ‖x‖ has shrunk by this factor, the solution may be zero.
 
@@ -42,7 +42,7 @@ class VanishingEntries:
         candidates = torch.zeros_like(now.x), now.x * (now.x.abs() > self._tol**0.5 * self._largest)
         if self.has_shrunk(s):
             self._next_fraction = _SHRUNK * norms.R / norms.R_max
-        noise = ROUNDINGS * p.eps * (abs(f) + norms.G * norms.R)
+        noise = roundoff.typical(p.eps) * (abs(f) + norms.G * norms.R)
         level = f + infeasibility_gain(p, now.x, now.lam_mean) + noise
         for x in candidates:
             is_new = not x.equal(now.x) and p.geometry.project(x).equal(x)
@@ -69,7 +69,7 @@ def polished_residuals(
     p_test = p.euclidean.in_metric(estimate.T)
     size = test.scale.size
     penalty = p_test.penalty(now.x)
-    noise = ROUNDINGS * p.eps * (abs(now.value) + abs(penalty) + estimate.L * size * size)
+    noise = roundoff.typical(p.eps) * (abs(now.value) + abs(penalty) + estimate.L * size * size)
     highest = now.value + penalty + here.gap + noise + tol / 10 * abs(penalty)
     v = _proximal_step(p, s, now.point.gradient, here.lam)
     snapped = _snapped(p_test, v, tol / 100 * size)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ...common import roundoff
 from ...common.oracle import Oracle, Point
 from ...projection import feasible_points
 from ...projection.geometry import root_of_dot
@@ -230,7 +231,7 @@ def _probe_towards_origin(p: Problem, h: Oracle, s: State) -> _FarPoint:
     if target is None or not (far := h(target)).finite:
         none = torch.zeros_like(gradient, dtype=torch.bool)
         return _FarPoint(none, ~none, False)
-    linear = (far.gradient - gradient).abs() <= 8 * p.eps * gradient.abs()
+    linear = (far.gradient - gradient).abs() <= roundoff.worst(p.eps) * gradient.abs()
     if not linear.all() and (near := h(target.lerp(s.x, 0.05))).finite:
         audit(p, h, s, secant(near, far))
     is_far = p.geometry.distance(target, s.x) > 0.05 * p.geometry.norm(s.x)
@@ -273,7 +274,9 @@ def _with_constraints(p: Problem, s: State, curvature: Tensor, L: float) -> Tens
     if p.has_dual_steps:
         return curvature + level * columns
     return torch.where(
-        curved, curvature, max(p.eps**_LINEAR * min(level, usual), p.eps**0.5 * usual) * columns
+        curved,
+        curvature,
+        max(p.eps**_LINEAR * min(level, usual), roundoff.significant(p.eps) * usual) * columns,
     )
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...common import roundoff
 from ...common.oracle import Oracle, Point
 from ...common.randomness import draws
 from ...projection import feasible_points
@@ -45,10 +46,14 @@ def probe(p: Problem, h: Oracle, s: State, has_no_scale: Tensor) -> Iterator[Res
     start = s.iterate.point
     x = s.x
     unit = torch.ones_like(x) if geometry.T is None else geometry.T.sqrt()
-    length = max(REACH, 8 * p.eps) * (geometry.norm(x) or 1 / typical(unit)) / math.sqrt(len(x))
+    length = (
+        max(REACH, roundoff.worst(p.eps))
+        * (geometry.norm(x) or 1 / typical(unit))
+        / math.sqrt(len(x))
+    )
     full = unit * length
     lengths = torch.where(
-        has_no_scale, full, full.minimum(x.abs() * max(_MOST_RELATIVE, 8 * p.eps))
+        has_no_scale, full, full.minimum(x.abs() * max(_MOST_RELATIVE, roundoff.worst(p.eps)))
     )
     shaped = _shaped_like(p, lengths)
     shrink = 1.0
@@ -83,7 +88,7 @@ def looks_smooth(p: Problem, h: Oracle, start: Point) -> bool:
 def kinked_move(p: Problem, h: Oracle, start: Point) -> Secant | None:
     """Return a short move on which it changes out of proportion. Where h is linear, none does."""
     end, change, misfit = _short_move(p, h, start)
-    noise = p.eps**0.5 * p.geometry.dual_norm(start.gradient)
+    noise = roundoff.significant(p.eps) * p.geometry.dual_norm(start.gradient)
     return secant(start, end) if misfit > change / 2 + noise else None
 
 
@@ -114,7 +119,7 @@ def _is_too_steep(p: Problem, line: Secant) -> bool:
     end = line.end
     if not (end.finite and math.isfinite(p.geometry.dual_norm(end.gradient))):
         return True
-    rounding = 8 * p.eps * abs(start.value)
+    rounding = roundoff.worst(p.eps) * abs(start.value)
     is_late = line.slope_change > _LATE * (abs(line.error) + rounding)
     return is_late and line.slope_change > float(start.gradient.abs() @ start.x.abs())
 
@@ -162,7 +167,7 @@ class _Sums:
         is_pinned = moved < _PINNED
         moved.mul_(self._lengths / unit).div_(self._length)
         change.mul_(self._first_norm).div_(unit)
-        change.masked_fill_(change <= 8 * self._p.eps * gradient.abs(), 0.0)
+        change.masked_fill_(change <= roundoff.worst(self._p.eps) * gradient.abs(), 0.0)
         # An entry's own move explains its change if they agree as one in 5,000 does by chance.
         explained = (agreement > 1 - 0.05 ** (5 / (len(self) - 1))) & (change > 0) & ~is_pinned
         # Otherwise the other entries' full moves have caused it.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ...common import roundoff
 from ...common.oracle import Oracle, Point
 from ...projection.problem import Problem
 from .record import Record
@@ -39,7 +40,7 @@ class Best(Record):
 
     def limit(self, eps: float) -> float:
         """Return the ceiling, with room for its rounding."""
-        return self.ceiling + 4 * eps * abs(self.ceiling)
+        return self.ceiling + roundoff.typical(eps) * abs(self.ceiling)
 
     def set_ceiling(self, objective: float) -> None:
         self.ceiling = objective

@@ -10,12 +10,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...common import roundoff
 from ...common.options import TERMS_FRACTION
 from ...common.oracle import Oracle
 from ...constraints.system import System
 from ...projection.problem import Problem
 from ..state import State
-from .stationarity import ROUNDINGS
 
 _STAGE = 10  # Each point on the way is this many times as far out as the last.
 _LEAST_ROUNDING = 1e-9  # The searches that supply certificates are no more accurate than this.
@@ -24,7 +24,7 @@ _LEAST_ROUNDING = 1e-9  # The searches that supply certificates are no more accu
 def cancellation_limit(system: System) -> float:
     """Return the fraction of its terms below which a sum counts as zero."""
     eps = min(system.eps, torch.finfo(torch.float32).eps)  # 16 bits would excuse several percent.
-    return max(2 * ROUNDINGS * eps, _LEAST_ROUNDING)
+    return max(roundoff.worst(eps), _LEAST_ROUNDING)
 
 
 def is_farkas_certificate(p: Problem, x: Tensor, y: Tensor, tol: float) -> bool:
@@ -44,7 +44,7 @@ def is_farkas_certificate(p: Problem, x: Tensor, y: Tensor, tol: float) -> bool:
     scale = max(geometry.norm(x), bound_size)
     t = torch.finfo(x.dtype).max ** 0.25 * scale * scale / margin
     z = geometry.project(geometry.descend(x, normal, min(t, torch.finfo(x.dtype).max / 2)))
-    fraction = TERMS_FRACTION * tol + 2 * ROUNDINGS * system.eps
+    fraction = TERMS_FRACTION * tol + roundoff.worst(system.eps)
     tolerated = tol * bound_size + fraction * float(y.abs() @ system.row_terms(x))
     return float(normal @ z) - allowed > tolerated
 
@@ -65,7 +65,7 @@ def falls_steadily(p: Problem, h: Oracle, s: State, end: Tensor) -> bool:
         if not point.finite:
             return False
         predicted = -float(start.gradient @ move) - penalty
-        noise = 8 * p.eps * abs(start.value)
+        noise = roundoff.worst(p.eps) * abs(start.value)
         least = min(-float(point.gradient @ move), start.value - point.value + noise) - penalty
         if not least >= 0.99 * predicted > 0:
             return False

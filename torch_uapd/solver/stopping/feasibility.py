@@ -7,12 +7,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...common import roundoff
 from ...common.options import TERMS_FRACTION, default_tolerance
 from ...constraints.operators import Matrix
 from ...projection import feasible_points
 from ...projection.dual_newton import GOOD_ENOUGH
 from ...projection.problem import Problem
-from .stationarity import ROUNDINGS, ratio
+from .stationarity import ratio
 
 _MAX_COST = 1e8  # of a factorisation that is made only for a check
 _FAR = 10  # tolerances
@@ -34,9 +35,9 @@ def infeasibility(p: Problem, x: Tensor, lam: Tensor | None = None) -> float:
     # A row whose bound and terms are zero takes its scale from x's other entries.
     others = p.row_scaling.unit_weights.rsqrt() * (p.geometry.norm(x) / len(x) ** 0.5)
     others = others.minimum(p.system.mean_terms(x))  # The metric may not have found the units.
-    vanishes = bound.abs() <= p.eps**0.5 * others
+    vanishes = bound.abs() <= roundoff.significant(p.eps) * others
     size = bound.abs() + TERMS_FRACTION * torch.where(vanishes, terms.maximum(0.1 * others), terms)
-    excess = ((Ax - bound).abs() - ROUNDINGS * p.eps * terms).clamp_(min=0)
+    excess = ((Ax - bound).abs() - roundoff.typical(p.eps) * terms).clamp_(min=0)
     projection_error = GOOD_ENOUGH * len(x) ** 0.5 if p.exact else 0.0
     least_size = others * (projection_error / default_tolerance(p.eps))
     largest = float(torch.where(excess == 0, 0.0, excess / size.maximum(least_size)).max())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...common import roundoff
 from ...common.oracle import Oracle, Point
 from ...projection import feasible_points
 from ...projection.problem import Problem
@@ -15,7 +16,7 @@ from ..state import State
 from ..state.tangents import Tangents
 from .decision import Doubt, Residuals
 from .feasibility import infeasibility
-from .stationarity import ROUNDINGS, cancelling_fraction, ratio, subgradient
+from .stationarity import cancelling_fraction, ratio, subgradient
 
 _ENTRY = 10  # Each entry of r must be below this many tolerances of the slopes that it averages.
 _INWARDS = 0.4  # the fraction of x by which it is moved towards the origin
@@ -58,12 +59,12 @@ def measure(
     if found is None or not (violation := infeasibility(p, point.x, found.lam)) <= tol:
         return None
     size = point.x.abs()
-    r = (found.r.abs() - ROUNDINGS * p.eps * jump).clamp_(min=0)
+    r = (found.r.abs() - roundoff.typical(p.eps) * jump).clamp_(min=0)
     first_order = float(r @ size)
     gap = first_order + found.slack
     scale = float(jump @ size) + cancelling_fraction(p, s) * found.cancelling * found.R
     f = p.objective(point)
-    noise = ROUNDINGS * p.eps * scale
+    noise = roundoff.typical(p.eps) * scale
     if gap > tol * scale:  # This scale vanishes where xᵢ = 0, so add an estimate from a probe.
         scale += _rise_towards_origin(p, h, point, slope)
     # That scale grows with a kink's steepness, but a steeper exact penalty must not loosen the
@@ -83,7 +84,7 @@ def measure(
     if not stationarity <= tol:
         return None
     # The gap misses a small entry that has far to go, such as an intercept in large units.
-    rounded = ROUNDINGS * p.eps * tangents.slopes.abs().amax(0).to(r)
+    rounded = roundoff.typical(p.eps) * tangents.slopes.abs().amax(0).to(r)
     unbalanced = found.r * (r > _ENTRY * tol * (jump + found.terms) + rounded)
     passes = not unbalanced.any()
     hidden = max(noise, found.rounding(point.x, p.eps))
@@ -120,7 +121,9 @@ def _is_exact_fit(
         return False
     slopes = slopes[errors <= 4 * level].cpu().double()
     rows = p.system.hard
-    rank = torch.linalg.matrix_rank(slopes / (slopes.norm(dim=0) + p.tiny), rtol=p.eps**0.5)
+    rank = torch.linalg.matrix_rank(
+        slopes / (slopes.norm(dim=0) + p.tiny), rtol=roundoff.significant(p.eps)
+    )
     if rank >= len(x) - int((rows.lb == rows.ub).sum()):
         return True
     if sizes.first_order > sizes.noise / 4 or (rank < _SEVERAL and p.eps > _ZERO):

@@ -8,11 +8,12 @@ from __future__ import annotations
 import math
 from collections import deque
 
+from ...common import roundoff
 from ...projection.problem import Problem
 from ..line_search.secant import rounding
 from ..scaling.norms import MEASURE_EVERY
 from ..state import State
-from .stationarity import ROUNDINGS, cancelling_fraction, last_stationarity
+from .stationarity import cancelling_fraction, last_stationarity
 
 # The run is idle once the objective has not fallen by more than its rounding for this many steps.
 _IDLE_STEPS = 20
@@ -57,11 +58,11 @@ class Progress:
         norms = s.norms
         stationarity = last_stationarity(p, s)
         self.looks_converged = self._looks_converged(p, s, f, stationarity)
-        error_of_x = ROUNDINGS * p.eps * norms.R
-        noise = ROUNDINGS * p.eps * abs(f) + error_of_x * (norms.G + s.metric.L * error_of_x)
+        error_of_x = roundoff.typical(p.eps) * norms.R
+        noise = roundoff.typical(p.eps) * abs(f) + error_of_x * (norms.G + s.metric.L * error_of_x)
         # Under dual steps f may also rise to its optimum, from points that are infeasible.
         self._beyond_rounding.observe(s.k, f, noise, p.has_dual_steps)
-        self._at_all.observe(s.k, f, ROUNDINGS * p.eps * abs(f), p.has_dual_steps)
+        self._at_all.observe(s.k, f, roundoff.typical(p.eps) * abs(f), p.has_dual_steps)
         fraction = self._tol if s.phase.tangents is None else _BUNDLE_FALL
         self._beyond_tol.observe(s.k, f, noise + fraction * abs(f), p.has_dual_steps)
         self._stationarity.observe(s.k, stationarity, stationarity)  # It has halved.
@@ -118,5 +119,5 @@ class Progress:
         negligible = self._tol * objective + _NOISE_MULTIPLE * self._noise
         return (
             stationarity <= (self._tol**1.5 if is_collapsing else self._tol)
-            and (norms.residual - ROUNDINGS * p.eps * norms.G) * norms.R <= negligible
+            and (norms.residual - roundoff.typical(p.eps) * norms.G) * norms.R <= negligible
         )

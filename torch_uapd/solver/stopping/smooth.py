@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ...common import roundoff
 from ...common.oracle import Oracle, Point
 from ...common.randomness import draws
 from ...projection import feasible_points
@@ -20,7 +21,7 @@ from ..scaling.metric import SIGNAL, CurvatureEstimate
 from ..state import State
 from .decision import Doubt, Residuals
 from .feasibility import infeasibility
-from .stationarity import ROUNDINGS, Subgradient, cancelling_fraction, subgradient, typical_size
+from .stationarity import Subgradient, cancelling_fraction, subgradient, typical_size
 
 _NOISE = 16  # A gradient is a long sum: it may err as if x were off by this many roundings.
 _NEGLIGIBLE = 0.1  # A term has had its effect once r is below this fraction of its gradient.
@@ -123,7 +124,7 @@ class SmoothTest:
 
     def _rise_by_rounding(self, L: float, R: float) -> float:
         """Return how far the rounding of x can leave h above its minimum."""
-        error = ROUNDINGS * self._p.eps * R
+        error = roundoff.typical(self._p.eps) * R
         return L * error * error
 
     def _penalty_status(self, point: Point, found: Subgradient) -> tuple[bool, bool]:
@@ -200,7 +201,7 @@ class SmoothTest:
         if target is None or not (point := self._h(target)).finite:
             return 0.0
         line = secant(start, point)
-        if line.is_v_shaped(2 * ROUNDINGS * p.eps * abs(start.value)):
+        if line.is_v_shaped(roundoff.worst(p.eps) * abs(start.value)):
             return 0.0
         length = p.geometry.norm(line.move)
         return line.slope_change / length / length if line.slope_change > 0 and length else 0.0
@@ -263,4 +264,4 @@ class SmoothTest:
 
 
 def _short_reach(p: Problem) -> float:
-    return max(1e-6, min(p.eps**0.5, probes.REACH))
+    return max(1e-6, min(roundoff.forward_step(p.eps), probes.REACH))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...common import roundoff
 from ...common.oracle import Point
 from ...projection import soft
 from ...projection.problem import Problem
@@ -19,7 +20,6 @@ from ..phases.quasi_newton.phase import QuasiNewton
 from ..scaling.probes import typical
 from ..state import State
 
-ROUNDINGS = 4
 # The terms that cancel in r add this fraction of their size to its scale. Quasi-Newton steps can
 # make r tiny, so for them it matters only if h is linear. Other steps are limited by the curvature
 # of g and Q, or by the error of λ.
@@ -48,7 +48,7 @@ class Subgradient(NamedTuple):
 
     def rounding(self, move: Tensor, eps: float) -> float:
         """Return how far f may change over this move by the slope that r leaves out as rounding."""
-        return ROUNDINGS * eps * float(self.terms @ move.abs())
+        return roundoff.typical(eps) * float(self.terms @ move.abs())
 
     def relative(self, scale: float, noise: float = 0.0) -> float:
         """Return the residual and the slack relative to this scale, forgiving this much noise."""
@@ -70,7 +70,7 @@ def subgradient(
     gradient = point.gradient
     R = geometry.norm(x)
     penalty = geometry.value(x)
-    rounding = ROUNDINGS * p.eps
+    rounding = roundoff.typical(p.eps)
     G = max(geometry.dual_norm(gradient), p.penalty_slope(x))
     if not G:  # With no gradient, zero multipliers are optimal.
         zero = torch.zeros_like(x)
@@ -80,7 +80,7 @@ def subgradient(
     cancelling = product / R if R else G
     # The step's rounding adds about ε·G to r. Lengthen it if that is large beside the terms that
     # cancel, as it is when a tiny entry has a large gradient.
-    usual = min(G, max(cancelling * _STEP_ERROR / p.eps, p.eps**0.5 * G))
+    usual = min(G, max(cancelling * _STEP_ERROR / p.eps, roundoff.significant(p.eps) * G))
     reach = (R or 1.0) * (p.eps**-0.2 if is_long else 1.0)
     tau = min(reach / usual, _STEP / L if L else math.inf, p.longest_step)
     step = p.v_step.take(x, gradient, lam, tau)
@@ -102,7 +102,10 @@ def subgradient(
         terms[system.columns] += system.column_terms(step.lam)
         # An entry on a bound absorbs any gradient, so its terms hide nothing.
         free = terms * (of_g == 0) if geometry.is_entrywise else terms
-        if p.eps**0.75 * geometry.dual_norm(free) > G + p.eps**0.5 * L * R:
+        if (
+            roundoff.repeatable(p.eps) * geometry.dual_norm(free)
+            > G + roundoff.significant(p.eps) * L * R
+        ):
             # The multipliers are so large that their rounding would hide the gradient. Dependent
             # rows may have kept that size from the first guess, so try without one.
             can_retry = p.exact and bool(lam.any())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ....common import devices
+from ....common import devices, roundoff
 from ....common.oracle import Oracle
 from ....projection.problem import Problem
 from ...scaling.norms import MEASURE_EVERY
@@ -53,7 +53,7 @@ class QuasiNewton(Phase):
         s.norms.note_residual(residual)
         s.counts.add(barrier_solves=found.barrier_solves)
         length = p.geometry.distance(found.proposal.v, s.x)
-        if residual < self.kkt / 2 and length <= p.eps**0.75 * s.norms.R:
+        if residual < self.kkt / 2 and length <= roundoff.repeatable(p.eps) * s.norms.R:
             has_stepped = search.stay(p, h, s, found.proposal.lam)
         else:
             has_stepped = search.backtrack(p, h, s, found, length, self._note_pole)
@@ -71,7 +71,7 @@ class QuasiNewton(Phase):
 
     def has_levelled_off(self, p: Problem, s: State) -> bool:
         change = abs(self.value - s.iterate.value)
-        return not s.metric.kinks and change <= p.eps**0.5 * abs(self.value)
+        return not s.metric.kinks and change <= roundoff.significant(p.eps) * abs(self.value)
 
     def wants_new_metric(self, s: State, is_scheduled: bool) -> bool:
         k_probed = s.metric.k_probed or 0

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from ....common import roundoff
 from ....common.oracle import Oracle
 from ....projection.problem import Problem
 from ...line_search.kinks import note_shape
@@ -100,7 +101,7 @@ def backtrack(
 
 
 def _is_linear(p: Problem, line: Secant) -> bool:
-    return not line.slope_change > 4 * p.eps * abs(line.start_slope)
+    return not line.slope_change > roundoff.typical(p.eps) * abs(line.start_slope)
 
 
 def _has_met_a_pole(line: Secant, noise: float) -> bool:
@@ -114,7 +115,8 @@ def _raises_objective(p: Problem, s: State, line: Secant, noise: float) -> bool:
         return False
     before = p.objective(line.start)
     after = p.objective(line.end)
-    slack = noise + p.eps**0.5 * s.norms.G * s.norms.R  # The rows hold only so well.
+    # The rows hold only so well.
+    slack = noise + roundoff.significant(p.eps) * s.norms.G * s.norms.R
     return after > min(before + slack, s.best.limit(p.eps))
 
 
@@ -145,7 +147,11 @@ def _update_model(
         if 0 < moving < s.norms.G:
             floor = max(min(floor, least_M(p, s) * moving / s.norms.G), 1 / p.longest_step)
         is_linear_program = p.has_exact_rows and not p.is_plane and s.metric.is_linear
-        if is_linear_program and s.norms.residual > p.eps**0.5 * s.norms.G and s.norms.R:
+        if (
+            is_linear_program
+            and s.norms.residual > roundoff.significant(p.eps) * s.norms.G
+            and s.norms.R
+        ):
             floor, decay = min(floor, least_M(p, s) / 100), math.inf  # Take the longest step.
         # A step that was cut short raises M, but at most until a step would be lost to rounding.
         most = max(s.step_sizes.M, s.norms.G / (p.eps * s.norms.R)) if s.norms.R else math.inf
@@ -164,7 +170,7 @@ def _update_model(
     is_held_back = fell_short and not p.is_plane
     M = curvature if is_held_back else _free_norm(p, s, proposal, move, change) / length
     s.step_sizes.assume(M=max(M, floor))
-    if -line.rise > 8 * p.eps * abs(line.start.value):
+    if -line.rise > roundoff.worst(p.eps) * abs(line.start.value):
         s.metric.note_descent(curvature, length / scale / (s.norms.R or math.inf))
     s.history.remember(move, change, bfgs.capacity(p, move))
 
