@@ -1,5 +1,6 @@
 """The verdicts of `argmin` on problems that have no answer, and its errors on bad input."""
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -168,3 +169,15 @@ def test_bad_input(kind, message, arguments):
 def test_the_optimizer_refuses_a_batch(message, options):
     with pytest.raises(ValueError, match=message):
         UAPD([torch.zeros(3, requires_grad=True)], **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_condition_number_of_1e14_does_not_shorten_the_steps(seed):
+    rng = np.random.default_rng(seed)
+    rotation = np.linalg.qr(rng.normal(size=(4, 4)))[0]
+    X = torch.tensor(np.array([1e-7, 1e-3, 0.1, 1])[:, None] * rotation)
+    best = torch.tensor(rng.normal(size=4))
+    y = X @ best
+    found = argmin(lambda x: (X @ x - y).square().sum(), torch.zeros_like(best))
+    assert found.converged
+    assert found.x.tolist() == pytest.approx(best.tolist(), abs=1e-6)

@@ -25,6 +25,9 @@ _NOISE = 1e-14  # the rounding error of a scaled step or multiplier
 _TOLERANCE = 1e-13  # the violation that DAQP accepts at first
 _LOOSE_TOLERANCE = 1e-10  # the least that it accepts when it has found no feasible point
 _DUAL_TOLERANCE = 1e-16
+# By default DAQP takes a pivot below 1e-11 for zero and damps the Hessian, but does not say so. Its
+# short step would then pass for convergence. With these it solves the model as it is, or fails.
+_UNDAMPED = {"zero_tol": 1e-16, "eps_prox": 0.0}
 # DAQP's soft rows cost w·s + s²/(2ρ). It loses track of s if s/ρ is lost in the rounding of w, so
 # the square is only this fraction of the cost, and a second solve takes its slope out of w.
 _QUADRATIC_SHARE = 3e-7
@@ -152,7 +155,9 @@ def _solve_all(
     for i, (H, f, A, upper, lower, sense) in enumerate(zip(*arrays, strict=True)):
         for tolerance in (_TOLERANCE, loose[i]):
             if penalties is None:
-                step, _, flag, info = daqp.solve(H, f, A, upper, lower, sense, primal_tol=tolerance)
+                step, _, flag, info = daqp.solve(
+                    H, f, A, upper, lower, sense, primal_tol=tolerance, **_UNDAMPED
+                )
                 dual = info["lam"]
             else:
                 program = _Programs(H, f, A, upper, lower, sense)
@@ -183,7 +188,7 @@ def _solve_soft(
     sense = np.where(is_soft, _SOFT, sense)[is_used]
     weights = np.where(is_soft, penalties, 1.0)[is_used]
     solver = daqp.Model()
-    solver.settings = {"primal_tol": tolerance, "dual_tol": _DUAL_TOLERANCE}
+    solver.settings = {"primal_tol": tolerance, "dual_tol": _DUAL_TOLERANCE, **_UNDAMPED}
     flag, _ = solver.setup(H, f, A, upper, lower, sense)
     step = np.zeros(n)
     duals = np.zeros(len(penalties))
