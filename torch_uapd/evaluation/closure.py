@@ -68,7 +68,7 @@ class Evaluator:
 
     def __init__(self, layout: Layout, decay: Decay, rows: int) -> None:
         self._decay = decay
-        self._layout = layout
+        self.layout = layout
         self.replay = Replay(layout)
         self._relay = Relay()
         self._join_guard = JoinGuard()
@@ -78,7 +78,7 @@ class Evaluator:
         self, closure: Closure | None, ranks: Ranks, x: Tensor, addition: Addition | None
     ) -> None:
         """Begin a step, with the parameters at x."""
-        refuse_modes(self._layout.device)
+        refuse_modes(self.layout.device)
         self._inherited = closure is not None and self._has_foreign_gradients()
         if ranks.size > 1:
             self._join_guard.check(self.replay.wrappers)
@@ -106,7 +106,7 @@ class Evaluator:
         """End a step, leaving x in the parameters."""
         self._load(x)
         self._closure = self._addition = None
-        for param in self._layout.params:
+        for param in self.layout.params:
             grad = param.grad
             if grad is not None:
                 setattr(grad, _STAMP, grad._version)
@@ -118,7 +118,7 @@ class Evaluator:
     @torch.no_grad()
     def abandon(self, x: Tensor, redraw: bool) -> None:
         """Undo a step, even one cut short in mid-write. With `redraw`, its draws come again."""
-        self._layout.write(x)
+        self.layout.write(x)
         self.replay.rewind(generators=redraw)
         self._clear_gradients()
         self._closure = self._addition = None
@@ -131,6 +131,11 @@ class Evaluator:
         if not decay:
             return point
         return Point(x, point.value + decay.value(x), decay.added_to(point.gradient, x))
+
+    @property
+    def is_loss_alone(self) -> bool:
+        """Whether h is this process's loss and the weight decay, with no other part."""
+        return self._ranks.size == 1 and self._addition is None
 
     def tracked_loss(self, x: Tensor) -> Tensor | None:
         """Return the closure's loss with its graph, or None if it has called backward itself."""
@@ -197,7 +202,7 @@ class Evaluator:
         self._begin_call()
         with torch.enable_grad():
             value = self._differentiate(self.replay.call(self._closure))
-        value, gradient = self._ranks.mean(value, self._layout.gradient())
+        value, gradient = self._ranks.mean(value, self.layout.gradient())
         if self._addition:
             value, gradient = self._addition.close(x, value, gradient)
         finite = math.isfinite(value) and math.isfinite(gradient.sum().item())
@@ -220,7 +225,7 @@ class Evaluator:
                     f"dtype {loss.dtype}. Reduce it, with .mean() or .abs().sum() for example."
                 )
             if loss.requires_grad and not has_gradients:
-                backward(loss, self._layout.params)
+                backward(loss, self.layout.params)
                 has_gradients = self._has_gradients()
             value = float(loss.item())
         elif isinstance(loss, numbers.Real):
@@ -239,9 +244,9 @@ class Evaluator:
     def _check_inherited(self, x: Tensor) -> Point:
         """Refuse gradients that were accumulated before the step, rather than drop them."""
         self._inherited = False
-        before = self._layout.gradient()
+        before = self.layout.gradient()
         kept = self._evaluate(x)
-        untouched = self._layout.gradient().equal(before)
+        untouched = self.layout.gradient().equal(before)
         point = self._at(x)
         difference = float((kept.gradient - point.gradient).norm())
         if self._ranks.any(not untouched and difference > 1e-2 * float(before.norm()) > 0):
@@ -253,22 +258,22 @@ class Evaluator:
         return point
 
     def _has_foreign_gradients(self) -> bool:
-        for param in self._layout.params:
+        for param in self.layout.params:
             grad = param.grad
             if grad is not None and getattr(grad, _STAMP, None) != grad._version:
-                return bool(self._layout.gradient().any())
+                return bool(self.layout.gradient().any())
         return False
 
     def _has_gradients(self) -> bool:
-        return any(p.grad is not None for p in self._layout.params)
+        return any(p.grad is not None for p in self.layout.params)
 
     def _clear_gradients(self) -> None:
-        for param in self._layout.params:
+        for param in self.layout.params:
             param.grad = None
 
     def _load(self, x: Tensor) -> None:
         if x is not self._loaded:
-            self._layout.write(x)
+            self.layout.write(x)
             self._loaded = x
 
 

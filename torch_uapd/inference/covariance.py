@@ -21,7 +21,7 @@ from ..common.options import default_tolerance
 from ..common.precision import full_precision
 from ..constraints.bounds import Bounds
 from ..run.run import Run
-from ..second_order.derivatives import random_vector
+from ..second_order.derivatives import AGREEMENT, random_vector
 from .measurement import Derivatives, to_host
 from .result import Covariance
 from .sensitivity import Fit, Sensitivity, sensitivity
@@ -31,7 +31,6 @@ _MOST_ROWS = 20_000
 _NEAR = 0.1  # standard errors, within which the parameters must be a solution
 _MARGIN = 10  # tolerances, within which a solution may lie beside a kink or off a row
 _JUMP = 4  # A gradient has jumped if its change and the Hessian's prediction differ by this factor.
-_AGREEMENT = 0.1  # A custom function's second derivative must match differences this well.
 _LEAST_CURVATURE = 300  # in units of ε, for standard errors that are right to 1%.
 _NAMED = 8
 
@@ -67,9 +66,8 @@ class _Estimator:
     def matrix(self) -> Tensor:
         again = self._losses().values
         losses = self._losses()
-        if (again - losses.values).abs().sum() > roundoff.repeatable(
-            self._layout.eps
-        ) * again.abs().sum():
+        change = (again - losses.values).abs().sum()
+        if change > roundoff.repeatable(self._layout.eps) * again.abs().sum():
             raise ValueError(
                 "The closure's losses change between calls. Evaluate all the data, and put a model "
                 "with dropout in eval mode."
@@ -193,7 +191,7 @@ class _Estimator:
         )
         terms = (size * (gradient.abs() + hessian.abs() @ size)).max() + ones @ losses.values.abs()
         excess = error - _MARGIN * self._layout.eps * terms
-        if losses.has_custom_backward and excess > _AGREEMENT * max(effects):
+        if losses.has_custom_backward and excess > AGREEMENT * max(effects):
             raise ValueError(
                 "Autograd's second derivative of the loss is wrong. Let a custom autograd.Function "
                 "compute its backward pass with torch operations."
@@ -206,9 +204,8 @@ class _Estimator:
 
     def _refuse_flat_directions(self, found: Sensitivity) -> None:
         eps = self._layout.eps
-        is_flat = found.curvatures <= _LEAST_CURVATURE * eps * max(
-            [1.0, *found.curvatures[-1:].tolist()]
-        )
+        largest = max([1.0, *found.curvatures[-1:].tolist()])
+        is_flat = found.curvatures <= _LEAST_CURVATURE * eps * largest
         if not is_flat.any():
             return
         shares = (found.directions[:, is_flat] / found.units[:, None]).square().sum(1)

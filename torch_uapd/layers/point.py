@@ -15,8 +15,6 @@ from ..second_order.derivatives import random_vector, vjp
 from ..second_order.model import Mask, largest, positive_or
 from .batch import Batch
 
-_AGREEMENT = 0.1  # Autograd's second derivative is used if differences match it this well.
-
 
 class Point:
     """The gradient is that of the loss plus the multipliers times the functions' rows.
@@ -75,7 +73,7 @@ class Point:
         expected = self.gradient_change(step * self.direction) / step
         error = self.effect(self.hessian_times(self.direction) - expected)
         noise = step * (self.effect(self.gradient) + abs(self.loss))
-        return bool((error > _AGREEMENT * self.effect(expected) + noise).any())
+        return bool((error > derivatives.AGREEMENT * self.effect(expected) + noise).any())
 
     def effect(self, slopes: Array) -> Array:
         """Return the largest change of a loss with these slopes, along an entry of `direction`."""

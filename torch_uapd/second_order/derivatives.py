@@ -18,6 +18,7 @@ from torch.autograd.function import BackwardCFunction
 from ..common.devices import Array
 from ..common.layout import Layout
 
+AGREEMENT = 0.1  # Autograd's derivative is right if differences match it to this fraction.
 _ENTRIES = 2**21  # Backward passes are batched until their temporaries have this many entries.
 _FEWEST_BATCHED = 16  # If fewer fit, their arithmetic outweighs what a batch would save.
 _MOST_LOOPED = 3  # Setting up a batch takes as long as so many small passes.
@@ -37,10 +38,29 @@ def joined_vjp(
     outputs: Tensor, layout: Layout, weights: Tensor | None = None, create_graph: bool = False
 ) -> Tensor:
     """Return that gradient in all the layout's parameters, as one vector, and keep the graph."""
+    if not outputs.requires_grad:
+        return layout.joined([None] * len(layout.params))
     gradients = torch.autograd.grad(
         outputs, layout.params, weights, True, create_graph=create_graph, allow_unused=True
     )
     return layout.joined(gradients)
+
+
+def joined_products(outputs: Tensor, layout: Layout, probes: Tensor) -> Tensor:
+    """Return probes @ J, where J is the outputs' Jacobian. A gradient's is the Hessian."""
+    product = functools.partial(joined_vjp, outputs, layout)
+    return batched(product, probes, lambda: pass_entries(outputs))
+
+
+def joined_images(outputs: Tensor, layout: Layout, moves: Tensor) -> Tensor:
+    """Return J times each move, from one backward pass each, however many outputs there are.
+
+    Jᵀu is linear in u, so the gradient of ⟨move, Jᵀu⟩ in u is J times that move.
+    """
+    weights = torch.ones_like(outputs, requires_grad=True)
+    with torch.enable_grad():
+        pull = joined_vjp(outputs, layout, weights, create_graph=True)
+    return batched(functools.partial(vjp, pull, weights), moves, lambda: pass_entries(pull))
 
 
 def jacobians(outputs: Tensor, x: Tensor, problems: Tensor, pass_entries: int) -> Tensor:
@@ -92,7 +112,9 @@ def hessians_by_differences(
     for entry in range(x.shape[1]):
         moved = x.copy()
         moved[:, entry] += moves[:, entry]
-        columns.append((gradient_at(moved)[problems] - gradient) / moves[problems, entry, None])
+        change = gradient_at(moved)[problems] - gradient
+        step = moves[problems, entry, None]
+        columns.append(change / np.where(step == 0, np.inf, step))  # Bounds may fix an entry.
     hessians = np.stack(columns, 2)
     return (hessians + hessians.swapaxes(1, 2)) / 2
 

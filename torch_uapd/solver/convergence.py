@@ -17,7 +17,7 @@ from ..common.oracle import Oracle
 from ..projection.problem import Problem
 from ..report import Status
 from . import restarts
-from .refinement import hessian, lower_points
+from .refinement import lower_points, newton_steps
 from .refinement.zeros import VanishingEntries, polished_residuals, with_exact_zeros
 from .scaling import metric, probes
 from .scaling.metric import CurvatureEstimate
@@ -119,10 +119,10 @@ class ConvergenceCheck:
         steps = s.k - self._first
         tol = self._tol
         if not residuals.doubt:
-            if not hessian.finds_a_soft_direction(around, h, residuals.point, tol, steps):
+            if not newton_steps.finds_a_soft_direction(around, h, residuals.point, tol, steps):
                 return residuals
             residuals = residuals._replace(doubt=Doubt.LOW_CURVATURE)
-        if point := hessian.finish(around, h, s.iterate.point, tol, s.metric.least_curvature):
+        if point := newton_steps.finish(around, h, s.iterate.point, tol, s.metric.least_curvature):
             there = s.copy()
             there.iterate.move_to(point, is_v_step=True)
             finished = polished_residuals(p, h, there, estimate, tol, is_idle=True)

@@ -1,4 +1,4 @@
-"""Newton steps with the whole Hessian, which is measured at one call for each parameter.
+"""Newton steps with the whole Hessian, which costs a backward pass or a call for each parameter.
 
 A short BFGS history forgets the directions of low curvature before it has found them all, so an
 ill-conditioned quadratic can take many thousands of steps. These finish it.
@@ -10,21 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..common import deadline, devices
-from ..common.oracle import Oracle, Point
-from ..common.randomness import draws
-from ..constraints.bounds import Bounds
-from ..constraints.factors.base import LEAST_DAMPING
-from ..projection import feasible_points, pivoting
+from ..common import deadline, devices, roundoff
+from ..common.oracle import Oracle
+from ..projection import feasible_points
 from ..projection.problem import Problem
+from ..second_order.hessians import dense_hessian
 from . import restarts
 from .phases.quasi_newton import bfgs
+from .quadratic_model import QuadraticModel
 from .state import State
 
-_MAX_SIZE = 2**10  # parameters, and rows other than equalities
+_MAX_PARAMETERS = 2**10
+_MAX_ROWS = 2**11
 _STEPS = 4  # The later ones remove the error of the measurement.
-_REFINEMENTS = 3  # of the multipliers, which remove the error of their damping
-_FLAT = 1e-10  # Each direction gets at least this fraction of the largest curvature.
 
 
 def is_due(p: Problem, s: State) -> bool:
@@ -34,7 +32,7 @@ def is_due(p: Problem, s: State) -> bool:
     rounds, rest = divmod(s.steps_since_start, n)
     if rest or rounds.bit_count() != 1 or pairs is None or devices.is_limited(s.x.device):
         return False
-    is_small = max(n, len(_ranges(p))) <= _MAX_SIZE and p.geometry.is_entrywise
+    is_small = n <= _MAX_PARAMETERS and p.system.rows <= _MAX_ROWS and p.geometry.is_entrywise
     is_smooth = s.metric.convex and not s.metric.kinks
     return is_small and is_smooth and bfgs.capacity(p, pairs[-1]) < n
 
@@ -42,11 +40,14 @@ def is_due(p: Problem, s: State) -> bool:
 def finish(p: Problem, h: Oracle, s: State) -> None:
     """Take Newton steps for as long as they lower the objective."""
     point = start = s.iterate.point
-    basis = _conjugate_basis(p, h, start, s.k)
-    if basis is None:
+    hessian = dense_hessian(h, start, _probe_steps(p, start.x))
+    if not np.isfinite(hessian).all():
         return
+    model = QuadraticModel(p, start.x)
     for _ in range(_STEPS):
-        x = feasible_points.admissible(p, _minimiser(p, point, basis))
+        deadline.check()
+        found = model.minimise(point.x, point.gradient, hessian, np.arange(len(hessian)))
+        x = None if found is None else feasible_points.admissible(p, found.x.to(start.x))
         if x is None or not (end := h(x)).finite or not p.objective(end) < p.objective(point):
             break
         point = end
@@ -55,66 +56,12 @@ def finish(p: Problem, h: Oracle, s: State) -> None:
         restarts.from_point(p, s, point, s.iterate.lam)
 
 
-def _conjugate_basis(p: Problem, h: Oracle, start: Point, seed: int) -> Tensor | None:
-    """Return a basis of the feasible moves in which the Hessian is the identity, as rows."""
-    x = start.x
-    geometry = p.geometry
-    unit = geometry.raised(torch.ones_like(x)).sqrt()
-    l2 = geometry.coefficients(x)[1]
-    reach = p.eps**0.25
-    moves = []
-    changes = []
-    for draw in draws(x, len(x), seed) * unit * (reach * geometry.norm(x) / len(x) ** 0.5):
-        deadline.check()
-        target = feasible_points.nearby(p, x, draw)
-        if target is None or not (end := h(target)).finite:
-            return None
-        moves.append((target - x) / unit)
-        changes.append((end.gradient - start.gradient + l2 * (target - x)) * unit)
-    U, sigma, basis = torch.linalg.svd(torch.stack(moves).double())
-    rank = int((sigma > reach * sigma[0]).count_nonzero())
-    if not rank:
-        return None
-    basis = basis[:rank]
-    images = (U[:, :rank] / sigma[:rank]).T @ torch.stack(changes).double()
-    hessian = basis @ images.T
-    curvatures, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
-    # The asymmetry shows the measurement's error, below which a curvature means nothing.
-    errors = ((hessian - hessian.T) @ vectors).square().mean(0).sqrt()
-    floor = errors.clamp(min=_FLAT * float(curvatures[-1]))
-    conjugate = (vectors * curvatures.maximum(floor).rsqrt()).T @ basis * unit
-    return conjugate if conjugate.isfinite().all() else None
-
-
-def _minimiser(p: Problem, point: Point, basis: Tensor) -> Tensor:
-    """Minimise the quadratic model, with the bounds, L1 terms and ranges as rows of its dual."""
-    x = point.x.double()
-    l1, l2, lb, ub, center = p.geometry.coefficients(x)
-    # An L1 term is a soft equality, with its weight as the penalty.
-    parts = [Bounds(lb, ub, None), Bounds(center, center, l1)]
-    images = [basis, basis]
-    values = [x, x]
-    ranges = _ranges(p)
-    if len(ranges):
-        system = p.system.double
-        parts.append(Bounds(system.lb[ranges], system.ub[ranges], system.costs[ranges]))
-        images.append(torch.stack([system.apply(move)[ranges] for move in basis]))
-        values.append(system.apply(x)[ranges])
-    rows = torch.cat(images, 1)
-    bounds = Bounds.joined(parts).arrays
-    gram = (rows.T @ rows).numpy(force=True)
-    np.fill_diagonal(gram, gram.diagonal() * (1 + LEAST_DAMPING) + p.tiny)
-    weights = -basis @ (point.gradient + l2 * x)
-    u = np.zeros(len(gram))
-    for _ in range(_REFINEMENTS):
-        now = devices.on_host(torch.cat(values) + weights @ rows)
-        step = pivoting.maximise(gram, now, u, bounds, np.sqrt(gram.diagonal()), 0.0)
-        weights = weights - rows @ devices.from_host(step, x)
-        u = u + step
-    return (x + weights @ basis).to(point.x)
-
-
-def _ranges(p: Problem) -> Tensor:
-    """Return the index of the rows that are not hard equalities."""
-    hard = p.system.hard
-    return (hard.lb < hard.ub).nonzero()[:, 0]
+def _probe_steps(p: Problem, x: Tensor) -> Tensor:
+    """Return a short step for each entry, away from zero, or else towards its farther bound."""
+    _, _, lb, ub, _ = p.geometry.coefficients(x)
+    unit = p.geometry.raised(torch.ones_like(x)).sqrt()
+    length = roundoff.central_step(p.eps) * p.geometry.norm(x) / len(x) ** 0.5
+    steps = (unit * length).copysign(x)
+    is_blocked = (x + steps).clamp(lb, ub) != x + steps
+    steps = steps.where(~is_blocked, steps.abs().copysign((ub - x) - (x - lb)))
+    return (x + steps).clamp(lb, ub) - x
