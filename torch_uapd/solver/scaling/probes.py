@@ -27,6 +27,9 @@ _HELD_BACK = 0.03  # Below this fraction of a full move, a lack of response prov
 _PINNED = 1e-6  # Below this fraction of its intended move, an entry is fixed by the rows.
 _LATE = 15  # The slope changes by this many times its mean change. On a parabola it is twice.
 _SAMPLE = 2**12
+# The probes' randomness changes the logarithm of an entry's response by this much on average.
+TYPICAL_LOG_NOISE = 0.7
+LARGEST_LOG_NOISE = 3.5  # It changes that of no entry by more, unless there are very many.
 
 
 class Response(NamedTuple):
