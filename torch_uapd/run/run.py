@@ -1,4 +1,21 @@
-"""A run: the method's state, kept in step with the parameters, constraints and prox terms."""
+"""A run: all that an optimizer changes, kept in step with its parameters and constraints.
+
+A run holds the problem (`Setup`), the multipliers of the non-linear constraints (`Lagrangian`), and
+one of two engines. A `Trainer` takes steps from the parameters' gradients, with no line search. A
+`State` is that of the solver, whose steps call a closure.
+
+    Method              Called for                       The engine afterwards
+    begin, start_from   a new optimizer                  a new Trainer
+    descend             a step with no line search       a Trainer
+    step, attempt       a step that searches, `solve`    a State
+    refresh, restart    changed groups or constraints    the same kind, or a Trainer if sharded
+    resume              loading a checkpoint             the one that it is given
+
+A change of engine keeps the parameters, the multipliers and the counts, and frees the rest.
+
+A step that fails or is interrupted changes nothing. `descend` computes first, and then writes with
+Ctrl-C held back. `attempt` works on a copy of the State, which one statement puts in its place.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +23,12 @@ import contextlib
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..common import devices
 from ..common.layout import shaped_like
 from ..common.options import default_tolerance
 from ..common.precision import without_autocast
@@ -39,13 +56,18 @@ from ..training.block_step import Multipliers, Write
 from ..training.interrupts import deferred_interrupts
 from ..training.state import States
 from ..training.trainer import Progress, Trainer
-from . import reporting
+from . import multipliers, reporting
 
 Answer = TypeVar("Answer")
-# The check reads from the device, so it comes in odd steps, in which the trainer measures nothing.
-_FIRST_CHECK = 24
-_CHECK_EVERY = 100
-_CHECK_CONFLICTS = 27  # the step, also an odd one, that warns if projections have not met the rows
+
+# A linear constraint that is given as a function was read into a matrix. The function may depend on
+# data that changes, so the two are compared once in this many steps.
+_FUNCTION_CHECK_INTERVAL = 100
+# The first comparison comes after this many steps. It reads from the device, so it falls in an
+# odd-numbered step, in which the trainer reads no distances.
+_STEPS_BEFORE_FUNCTION_CHECK = 24
+# After this step, also an odd one, a warning says if the trainer's projections miss the rows.
+_CONFLICT_CHECK_STEP = 27
 _CONFLICT = (
     "The steps do not meet the linear constraints, which may conflict with each other or with a "
     "prox set. solve() without a closure names the rows that do. To let rows give way at a cost, "
@@ -54,31 +76,31 @@ _CONFLICT = (
 
 
 class Run:
-    """All that an optimizer changes.
+    """An optimizer keeps one for life.
 
-    An optimizer keeps one for life. A wrapper such as Lightning's forwards reads of attributes
-    but keeps writes, so a new run assigned through it would never reach the optimizer.
+    A wrapper such as Lightning's forwards reads of attributes but keeps writes, so a new run
+    assigned through it would never reach the optimizer.
     """
 
     engine: Trainer | State  # the trainer, unless the last step searched
-    _stats: Stats | None
+    _stats: Stats | None  # of the last step, or None until they are asked for
     _image: Tensor | None = None  # A x after the last step, if the parameters are sharded
-    _objective: Objective | None = None  # of the last attempt
-    proposer: Proposer | None = None  # within `solve`
+    _objective: Objective | None = None  # the non-linear constraints' term in the last attempt
+    proposer: Proposer | None = None  # takes a library's steps, within `solve`
 
     def __init__(self, setup: Setup, membership: Membership, has_warned: bool = False) -> None:
-        self.membership = membership
+        self.membership = membership  # of a process group
         self.has_warned = has_warned
         self.k_abandoned: int | None = None  # the last step that `solve` had no time for
         self.warn_once = WarnOnce()
         self._states = States()
-        self._v_in_states: Tensor | None = None
+        self._v_in_states: Tensor | None = None  # the solver's v that `_states` shows
         self.lagrangian = Lagrangian(setup)
         self.begin(setup, torch.zeros_like(setup.assembly.system.lb))
 
     @property
     def state(self) -> State:
-        """The state of steps that search. After other steps it is a fresh one at the parameters."""
+        """The solver's state. While the trainer is the engine, a fresh one at the parameters."""
         engine = self.engine
         if isinstance(engine, State):
             return engine
@@ -91,20 +113,21 @@ class Run:
     @property
     def states(self) -> States:
         """Each parameter's state. After a step that searches, it shows that step's v."""
-        s = self.engine
-        if isinstance(s, State) and s.iterate.v is not self._v_in_states:
+        engine = self.engine
+        if isinstance(engine, State) and engine.iterate.v is not self._v_in_states:
             self._states.clear()
             for param, span in self.setup.layout.spans.items():
-                self._states[param]["v"] = shaped_like(s.iterate.v[span], param)
-            self._v_in_states = s.iterate.v
+                self._states[param]["v"] = shaped_like(engine.iterate.v[span], param)
+            self._v_in_states = engine.iterate.v
         return self._states
 
     @property
     def progress(self) -> Progress:
-        s = self.engine
-        if isinstance(s, Trainer):
-            return s.progress
-        return Progress(s.k, s.counts.calls, s.counts.restarts, s.step_sizes.M)
+        engine = self.engine
+        if isinstance(engine, Trainer):
+            return engine.progress
+        counts = engine.counts
+        return Progress(counts.k, counts.calls, counts.restarts, engine.step_sizes.M)
 
     @property
     def problem(self) -> Problem:
@@ -138,29 +161,26 @@ class Run:
         return self._stats
 
     def begin(self, setup: Setup, lam: Tensor) -> None:
+        """Start at step 0, with these multipliers of the linear rows."""
         progress = Progress(M=setup.options.M0 or 0.0)
         self.resume(setup, Trainer(setup, self._states, Multipliers(lam, lam), progress), None)
 
     def start_from(self, dual0: Any) -> None:
-        """Take the user's first multipliers."""
+        """Start at step 0, with the user's multipliers."""
         lagrangian = self.lagrangian
-        assembly = self.setup.assembly
+        # A non-linear constraint's number of rows is unknown until it has been evaluated.
         unknown = lagrangian.bindings.keys() - lagrangian.state.rows.keys()
         sizes = {name: None if name in unknown else len(lam) for name, lam in self.duals.items()}
-        parts = arguments.multipliers(dual0, sizes)
-        lam = torch.zeros_like(assembly.system.lb)
-        for name, part in parts.items():
-            if name in assembly.complex_names:
-                part = torch.view_as_real(part.to(torch.complex128).contiguous()).view(-1)
-            if name in assembly.rows:
-                lam[assembly.rows[name]] = devices.like(part.real, lam)
-            else:
-                lagrangian.start_from(name, devices.like(part.real, lam).clone())
-        self.begin(self.setup, assembly.system.admissible(lam))
+        given = arguments.multipliers(dual0, sizes)
+        linear, nonlinear = multipliers.from_user(self.setup.assembly, given)
+        for name, lam in nonlinear.items():
+            lagrangian.start_from(name, lam)
+        self.begin(self.setup, linear)
 
     def resume(self, setup: Setup, engine: Trainer | State, stats: Stats | None) -> None:
+        """Go on with this problem and engine. Without `stats`, they are computed when needed."""
         if stats is None and setup.layout.is_sharded:
-            # These gather tensors, and one rank alone may ask later.
+            # These gather tensors from all ranks, and one rank alone may ask later.
             self._image = description.image(setup)
             stats = reporting.stats(setup, engine, self.lagrangian)
         if isinstance(engine, Trainer):
@@ -173,10 +193,12 @@ class Run:
     def refresh(self, groups: Sequence[Group], calls_functions: bool | None = None) -> None:
         """Restart if the groups or the constraints have changed.
 
-        By default the constraints' functions are compared with their rows only now and then.
+        `calls_functions` says whether to compare the linear constraints' functions with their
+        matrices. By default that is done only now and then.
         """
         if calls_functions is None:
-            calls_functions = self.progress.k % _CHECK_EVERY == _FIRST_CHECK
+            k = self.progress.k
+            calls_functions = k % _FUNCTION_CHECK_INTERVAL == _STEPS_BEFORE_FUNCTION_CHECK
         setup = self.setup.refreshed(groups, calls_functions)
         if setup is not self.setup:
             self.restart(setup)
@@ -186,7 +208,8 @@ class Run:
     def preview(self, groups: Sequence[Group]) -> Run:
         """Return a copy as the next step would find it, or as it is if no step could be taken."""
         twin = copy.copy(self)
-        twin._states, twin.lagrangian = self.states.copy(), copy.copy(self.lagrangian)
+        twin._states = self.states.copy()
+        twin.lagrangian = copy.copy(self.lagrangian)
         with contextlib.suppress(ValueError):  # as on a model that has been frozen for good
             twin.refresh(groups, calls_functions=False)
         return twin
@@ -196,7 +219,6 @@ class Run:
         """Go on with another problem, from the parameters and the multipliers that still fit."""
         old = self.setup
         engine = self.engine
-        system = new.assembly.system
         refuse_swapped(new.bindings, old.held, new.held)
         if new.assembly is not old.assembly:
             lagrangian = self.lagrangian.restarted(new)
@@ -204,48 +226,45 @@ class Run:
             self.lagrangian = lagrangian
         new.evaluator.replay.inherit(old.evaluator.replay)
         if isinstance(engine, Trainer) and new.assembly is old.assembly:
-            self.resume(new, engine, self._stats)  # Only the decay differs, which each step reads.
+            # Only the weight decay differs, which the trainer reads in each step.
+            self.resume(new, engine, self._stats)
             return
-        lam = torch.zeros_like(system.lb)
-        for name, rows in old.assembly.rows.items():
-            part = self.dual[rows]
-            if len(part) == len(lam[new.assembly.rows[name]]):
-                lam[new.assembly.rows[name]] = part
-        lam = system.admissible(lam)
+        lam = multipliers.carried_over(self.dual, old.assembly, new.assembly)
         if isinstance(engine, Trainer) or new.layout.is_sharded:
-            done = self.progress
-            done = replace(done, restarts=done.restarts + (done.k > 0))
-            self.resume(new, Trainer(new, self._states, Multipliers(lam, lam), done), self._stats)
-            return
-        x = new.layout.read()
-        s = engine.copy() if new.shares_scales_with(old) else engine.transplant(x)
-        s.counts.add(restarts=engine.has_started)
-        restarts.reset(s, x, lam)
-        self.resume(new, s, self.stats)
+            self._restart_trainer(new, lam)
+        else:
+            self._restart_solver(new, engine, lam)
+
+    def drop_momentum(self) -> None:
+        """Set the trainer's momentum to zero. The solver loses its own in every restart."""
+        if isinstance(self.engine, Trainer):
+            self.engine.drop_momentum()
 
     @contextlib.contextmanager
     def undone_if_not_affine(self) -> Iterator[None]:
-        """Put back the parameters and the state, if a function turns out not to be affine."""
-        if not self.setup.assembly.functions or self.setup.layout.is_sharded:  # It is refused.
+        """Put back the parameters and the state, if a function given as linear is not affine."""
+        setup = self.setup
+        if not setup.assembly.functions or setup.layout.is_sharded:  # `solve` refuses shards.
             yield
             return
-        before = (self.setup, self.engine, self.stats)
-        x = self.setup.layout.read()
+        engine = self.engine
+        stats = self.stats
+        x = setup.layout.read()
         lagrangian = self.lagrangian
-        multipliers = self.lagrangian.state
+        nonlinear_state = lagrangian.state
         try:
             yield
         except NotAffineError:
             with torch.no_grad():
-                before[0].layout.write(x)
+                setup.layout.write(x)
             self.lagrangian = lagrangian
-            lagrangian.state = multipliers
-            self.resume(*before)
+            lagrangian.state = nonlinear_state
+            self.resume(setup, engine, stats)
             raise
 
     @contextlib.contextmanager
     def with_libraries(self, tol: float | None) -> Iterator[None]:
-        """Let the steps of `solve` be a library's, under non-linear constraints."""
+        """Let a library such as SLSQP take the steps of `solve`, under non-linear constraints."""
         proposer = Proposer(tol or default_tolerance(self.setup.problem.eps))
         self.proposer = proposer if self.ranks.size == 1 else None
         try:
@@ -254,64 +273,8 @@ class Run:
             self.proposer = None
             proposer.close()
 
-    def drop_momentum(self) -> None:
-        """Steps that search have lost theirs in `restart`."""
-        if isinstance(self.engine, Trainer):
-            self.engine.drop_momentum()
-
-    def attempt(
-        self, work: Callable[[State], Answer], closure: Closure | None, is_aside: bool = False
-    ) -> Answer:
-        """Let `work` change a copy of the state, which replaces it only if all goes well.
-
-        The calls of work that is aside leave no trace in the random state or the buffers.
-        """
-        layout = self.setup.layout
-        h = self.setup.evaluator
-        engine = self.engine
-        old = self.state
-        if isinstance(engine, Trainer):  # Its stats read the parameters, which trials will change.
-            self._stats = self.stats
-        before = old.shown if layout.holds(old.shown) else layout.read()
-        lagrangian = self.lagrangian
-        multipliers = self.lagrangian.state
-        objective = self._objective = (
-            Objective(lagrangian, layout, self.ranks) if lagrangian else None
-        )
-
-        def on_a_copy() -> tuple[State, Answer, NonlinearState | None]:
-            s = old.copy()
-            s.best.show(False)
-            if objective and old.has_started:
-                objective.note_values(old.x)
-            if before is not old.shown or not s.has_started:
-                restarts.after_edit(old.view(self.setup.problem), h, s, before.clone())
-            answer = work(s)
-            if objective:
-                objective.store_values(h, s.x)
-            s.counts.add(calls=h.calls)
-            return s, answer, lagrangian.state if objective else None
-
-        h.open(closure, self.ranks, before, objective)
-        try:
-            with objective or contextlib.nullcontext():
-                s, answer, found = h.share(on_a_copy)
-            if is_aside:
-                h.forget()
-            h.close(s.shown)
-            # One statement, so that Ctrl-C cannot come between these.
-            self.engine, self._stats, lagrangian.state = s, None, found or multipliers
-        except BaseException as error:
-            if self.engine is engine:
-                lagrangian.state = multipliers
-                h.abandon(before, redraw=not isinstance(error, SkippedBatch))
-            raise
-        if isinstance(engine, Trainer):
-            self._states = States()  # This frees the trainer's memory.
-        return answer
-
     def descend(self, groups: Sequence[Group], loss: float, calls: int) -> None:
-        """Step from the gradients that the parameters hold."""
+        """Take the trainer's step, from the gradients that the parameters hold."""
         setup = self.setup
         trainer = self.engine
         options_of = {p: group.options for group in groups for p in group.params}
@@ -322,11 +285,15 @@ class Run:
             if not lagrangian:
                 self._write(trainer, trainer.propose(options_of, loss, calls), {})
                 return
-            with plain_step.with_functions(lagrangian, setup.layout, ranks := self.ranks):
+            ranks = self.ranks
+            # This adds the gradients of the non-linear constraints' functions to the loss's.
+            with plain_step.with_functions(lagrangian, setup.layout, ranks):
                 rows = plain_step.next_rows(lagrangian, setup.layout, ranks)
                 self._write(trainer, trainer.propose(options_of, loss, calls), rows)
 
     def step(self, closure: Closure | None, tol: float | None, is_solving: bool) -> None:
+        """Take a step that searches: a library's, or the solver's."""
+
         def work(s: State) -> None:
             if self._objective and self.proposer and is_solving:
                 self.proposer.step(self.setup, self._objective, self.search_step(s, tol), s)
@@ -339,18 +306,96 @@ class Run:
             self.attempt(work, closure)
 
     def search_step(self, s: State, tol: float | None) -> SearchStep:
-        """Return what steers the non-linear rows, within an attempt."""
+        """Return the solver's step under non-linear constraints. Call it within an attempt."""
         assert self._objective is not None
         p = self.setup.problem
         h = self.setup.evaluator
         return SearchStep(self._objective, p, h, s, tol or default_tolerance(p.eps))
 
+    def attempt(
+        self, work: Callable[[State], Answer], closure: Closure | None, is_aside: bool = False
+    ) -> Answer:
+        """Let `work` change a copy of the state, which replaces it only if all goes well.
+
+        The work may call the closure. If `is_aside`, as for a stopping test, those calls leave no
+        trace in the random state or the model's buffers. After an exception they never do.
+        """
+        layout = self.setup.layout
+        h = self.setup.evaluator
+        engine = self.engine
+        old = self.state
+        if isinstance(engine, Trainer):  # Its stats read the parameters, which trials will change.
+            self._stats = self.stats
+        # `shown` is what the last attempt left in the parameters. The user may have edited them.
+        x = old.shown if layout.holds(old.shown) else layout.read()
+        lagrangian = self.lagrangian
+        old_nonlinear = lagrangian.state
+        objective = Objective(lagrangian, layout, self.ranks) if lagrangian else None
+        self._objective = objective
+
+        h.open(closure, self.ranks, x, objective)
+        try:
+            with objective or contextlib.nullcontext():
+                s, answer, nonlinear = h.share(partial(self._work_on_copy, work, old, x))
+            if is_aside:
+                h.forget()
+            h.close(s.shown)
+            # One statement, so that Ctrl-C cannot come between these.
+            self.engine, self._stats, lagrangian.state = s, None, nonlinear or old_nonlinear
+        except BaseException as error:
+            if self.engine is engine:  # The exception came before that statement.
+                lagrangian.state = old_nonlinear
+                h.abandon(x, redraw=not isinstance(error, SkippedBatch))
+            raise
+        if isinstance(engine, Trainer):
+            self._states = States()  # This frees the trainer's memory.
+        return answer
+
+    def _work_on_copy(
+        self, work: Callable[[State], Answer], old: State, x: Tensor
+    ) -> tuple[State, Answer, NonlinearState | None]:
+        """Do an attempt's work, with the parameters at x, and return all that it has changed.
+
+        Under data parallelism only the first rank runs this, and the others receive the result.
+        """
+        h = self.setup.evaluator
+        objective = self._objective
+        lagrangian = self.lagrangian
+        s = old.copy()
+        s.best.show(False)  # Go on from the last iterate, even if `solve` left its best point.
+        if objective and old.has_started:
+            objective.note_values(old.x)
+        if x is not old.shown or not s.has_started:
+            restarts.after_edit(old.view(self.setup.problem), h, s, x.clone())
+        answer = work(s)
+        if objective:
+            objective.store_values(h, s.x)
+        s.counts.add(calls=h.calls)
+        return s, answer, lagrangian.state if objective else None
+
     def _write(self, trainer: Trainer, write: Write | None, rows: Mapping[str, Rows]) -> None:
-        if write is not None:
-            with deferred_interrupts():
-                write()
-                if rows:
-                    self.lagrangian.update(rows)
-                self.resume(self.setup, trainer, None)
-            if self.progress.k == _CHECK_CONFLICTS and reporting.may_conflict(self.setup, trainer):
-                self.warn_once(_CONFLICT)
+        """Make the trainer's step, if there is one, and store the non-linear multipliers too."""
+        if write is None:
+            return
+        with deferred_interrupts():
+            write()
+            if rows:
+                self.lagrangian.update(rows)
+            self.resume(self.setup, trainer, None)
+        if self.progress.k == _CONFLICT_CHECK_STEP and reporting.may_conflict(self.setup, trainer):
+            self.warn_once(_CONFLICT)
+
+    def _restart_trainer(self, new: Setup, lam: Tensor) -> None:
+        """The new trainer keeps the state of each parameter that it still fits."""
+        progress = self.progress
+        if progress.k > 0:
+            progress = replace(progress, restarts=progress.restarts + 1)
+        self.resume(new, Trainer(new, self._states, Multipliers(lam, lam), progress), self._stats)
+
+    def _restart_solver(self, new: Setup, old: State, lam: Tensor) -> None:
+        """The new state keeps the scales that were measured, if they hold for the new problem."""
+        x = new.layout.read()
+        s = old.copy() if new.shares_scales_with(self.setup) else old.transplant(x)
+        s.counts.add(restarts=old.has_started)
+        restarts.reset(s, x, lam)
+        self.resume(new, s, self.stats)
