@@ -56,7 +56,8 @@ class Holder(nn.Module):
             self._place(name, getattr(self, name, None))
 
     def _data(self) -> list[Tensor]:
-        own, buffers = self.__dict__, self._buffers  # This runs in every step, and getattr is slow.
+        own = self.__dict__  # This runs in every step, and getattr is slow.
+        buffers = self._buffers
         return [data for name in NAMES if (data := own.get(name, buffers[name])) is not None]
 
     def _match_precision(self, params: Sequence[Tensor]) -> None:
@@ -97,7 +98,8 @@ class Holder(nn.Module):
         if data is None or data.is_meta:
             return
         if data.is_sparse or (name in ("lb", "ub", "penalty") and data.isinf().any()):
-            self.__dict__[name], self._buffers[name] = data, None
+            self.__dict__[name] = data
+            self._buffers[name] = None
 
     @contextlib.contextmanager
     def _as_buffers(self) -> Iterator[None]:

@@ -104,7 +104,8 @@ class Dense(Matrix):
             entries = entries.T.contiguous().T
         self.entries = entries
         self._transposed = entries.T
-        rows, columns = self.shape = entries.shape[0], entries.shape[1]
+        rows, columns = entries.shape
+        self.shape = rows, columns
         self.dtype = entries.dtype
         self.product_cost = rows * columns
 
@@ -327,7 +328,9 @@ def disjoint(entries: Tensor, device: torch.device) -> Disjoint | None:
     if count_nonzero(entries) > entries.shape[1]:
         return None
     entries = entries.to_sparse()
-    (m, n), (rows, columns), values = entries.shape, entries._indices(), entries._values()
+    m, n = entries.shape
+    rows, columns = entries._indices()
+    values = entries._values()
     if (columns.bincount() > 1).any():
         return None
     owners = rows.new_zeros(n).scatter_(0, columns, rows).to(device)

@@ -59,7 +59,8 @@ class Setup:
         constrained = dict.fromkeys(p for binding in self.linear.values() for p in binding.params)
         self._constants = [p for p in constrained if p not in self.layout.spans]
         self._take_options(groups)
-        self._structure, self._data = _structure(groups), self._data_versions()
+        self._structure = _structure(groups)
+        self._data = self._data_versions()
 
     def refreshed(self, groups: Sequence[Group], calls_functions: bool) -> Setup:
         """Return a new setup if the groups or the constraints have changed, else this one.

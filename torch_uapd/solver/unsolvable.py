@@ -41,7 +41,8 @@ class UnsolvableSearch:
     """Serves one call to `solve`. It also finds out whether a feasible point exists."""
 
     def __init__(self, s: State, tol: float) -> None:
-        self._tol, self._first = tol, s.k - 1  # `s` is the state after the first step.
+        self._tol = tol
+        self._first = s.k - 1  # `s` is the state after the first step.
         self._k_next = self._first + _FIRST_SEARCH
         self._earlier = s.iterate  # at the last search
         self._nearest = s.x  # the point of least violation so far

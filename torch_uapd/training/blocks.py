@@ -29,7 +29,8 @@ class Block:
     def __init__(
         self, setup: Setup, params: Sequence[Tensor], system: System, rows: slice | Tensor
     ) -> None:
-        self.params, self.rows = params, rows  # `rows` indexes the run's multipliers.
+        self.params = params
+        self.rows = rows  # its place in the run's multipliers
         terms = self.terms = [setup.terms.get(p) for p in params]
         # A rank can apply a term to its own shard only if the term treats all entries alike.
         self.is_gathered = system.rows > 0 or not all(t is None or is_uniform(t) for t in terms)

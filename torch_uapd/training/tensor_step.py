@@ -86,7 +86,9 @@ class TensorStep:
         size, self.squares_update = self.size.advanced(self.square, self.entries, mean_radius, tiny)
         if size.steps:
             scale, decay, is_decoupled = self.options
-            self.size, self.tau, self.is_moving = size, scale * size.tau, True
+            self.size = size
+            self.tau = scale * size.tau
+            self.is_moving = True
             self.is_starting = size.steps == 1
             self.measuring_interval = size.measuring_interval
             if is_decoupled:

@@ -86,7 +86,8 @@ class SparseNormal(Normal):
         if mask is not None:
             kept = np.concatenate([mask, np.ones(self.size - m, dtype=bool)])
             values *= kept[upper.indices] & kept[columns]
-        values[diagonal[:m]], values[diagonal[m:]] = on_diagonal, -1.0
+        values[diagonal[:m]] = on_diagonal
+        values[diagonal[m:]] = -1.0
         return _Bordered(self, values, torch.from_numpy(pivots).to(ridge), mask)
 
     def twin(self) -> Normal:

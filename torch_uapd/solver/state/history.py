@@ -28,7 +28,9 @@ class History(Record):
     def remember(self, move: Tensor, change: Tensor, capacity: int) -> None:
         """Add a move and the gradient's change along it, scaled so that their product is 1."""
         if self.moves is None or self.changes is None or self.products is None:
-            self.moves, self.changes, self.products = move[None], change[None], move.new_ones(1, 1)
+            self.moves = move[None]
+            self.changes = change[None]
+            self.products = move.new_ones(1, 1)
             return
         column = self.moves.mv(change)
         asymmetry = torch.addmv(column, self.changes, move, alpha=-1).tolist()

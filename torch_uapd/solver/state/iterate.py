@@ -33,7 +33,8 @@ class Iterate(Record):
         self.is_v_step = is_v_step
 
     def set_momentum(self, p: Problem, v: Tensor) -> None:
-        self.v, self.Av = v, p.system.apply(v) if p.has_dual_steps else None
+        self.Av = p.system.apply(v) if p.has_dual_steps else None
+        self.v = v
 
     def set_multipliers(self, lam: Tensor) -> None:
         self.lam = self.lam_mean = lam

@@ -113,7 +113,8 @@ class Norms(Record):
     def measure(self, p: Problem, point: Point) -> None:
         """Record the size of x, and of the objective's slopes."""
         size = p.geometry.norm(point.x)
-        self.R, self.R_max = size, max(self.R_max, size)
+        self.R = size
+        self.R_max = max(self.R_max, size)
         self.G = max(p.geometry.dual_norm(point.gradient), p.penalty_slope(point.x))
 
     def note_residual(self, norm: float) -> None:

@@ -85,11 +85,9 @@ class StepSizes(Record):
     def report(self, M: float, fraction: float) -> None:
         """Set M and β for a mini-batch step, whose v has this weight in x."""
         self.M = self.gamma = M
-        self.alpha, self.beta, self.delta = (
-            fraction / (1 - fraction),
-            fraction * self.beta_start,
-            0.0,
-        )
+        self.alpha = fraction / (1 - fraction)
+        self.beta = fraction * self.beta_start
+        self.delta = 0.0
 
     # Cycles
 
@@ -116,7 +114,8 @@ class StepSizes(Record):
         self._open(gamma, gamma / self.omega / self.omega)
 
     def _open(self, gamma: float, beta: float) -> None:
-        self.gamma, self.tau_start = gamma, 1 / gamma
+        self.gamma = gamma
+        self.tau_start = 1 / gamma
         self.beta = beta
         self.beta_start = beta
         self.j = 0
@@ -127,7 +126,8 @@ class StepSizes(Record):
 
     def expect(self, distance: float) -> None:
         """Guess ‖x − x*‖. δ is in units of γ₀ times its square, as the Lyapunov function is."""
-        self.distance, self.D = distance, distance * distance / self.tau_start
+        self.distance = distance
+        self.D = distance * distance / self.tau_start
 
     def balance(self, omega: float) -> None:
         self.omega = omega
@@ -146,7 +146,8 @@ class StepSizes(Record):
         self.M = self.M or G / R
         self.distance = self.distance or R
         if N is not None and not (self.N and self.omega):
-            self.N, self.omega = N, G / R
+            self.N = N
+            self.omega = G / R
 
     def override(self, gamma: float | None, D: float | None) -> None:
         """Take the user's γ₀ and δ in place of the guesses."""
