@@ -76,7 +76,7 @@ def test_separate_blocks_give_what_one_matrix_does(monkeypatch, bound, dtype):
         return type(opt._run.setup.assembly.system.A), torch.cat([*params, opt.dual])
 
     kind, expected = answers()
-    monkeypatch.setattr(stacking, "_LARGE", 100)
+    monkeypatch.setattr(stacking, "_MIN_ENTRIES_KEPT_APART", 100)
     other_kind, found = answers()
     assert other_kind is stacking.BlockDiagonal is not kind
     torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)

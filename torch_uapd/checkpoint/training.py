@@ -21,7 +21,7 @@ from .validation import require_sound
 Entries = dict[str, Any]
 _NUMBERS: Mapping[str, Any] = {"step_size": StepSize, "projection": ProjectionRecord}
 _ALWAYS = ("momentum", "squares", "start")
-_LEAST = {"alignment": -1}  # The other numbers are not negative.
+_LOWER_BOUNDS = {"alignment": -1}  # It is a cosine. The other saved numbers are not negative.
 
 
 def encode(
@@ -86,7 +86,7 @@ def _checked(entries: Entries, param: Tensor) -> Entries:
     for name, value in entries.items():
         if name in _NUMBERS:
             state[name] = _numbers(_NUMBERS[name], value)
-            if not all(_LEAST.get(field, 0) <= x < math.inf for field, x in value.items()):
+            if not all(_LOWER_BOUNDS.get(field, 0) <= x < math.inf for field, x in value.items()):
                 raise TypeError(f"{name} has a negative, NaN or infinite entry")
             continue
         if name in BUFFERS:

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .shards import is_sharded
 
-_LARGE = 4096  # From this many entries on, it pays to compare 64-bit words, and to copy nothing.
+# From this many entries on, it pays to compare a tensor in 64-bit words, and to copy nothing.
+_MIN_ENTRIES_FOR_WORDS = 4096
 
 
 def as_real(tensor: Tensor) -> Tensor:
@@ -82,7 +83,8 @@ class Layout:
 
     def holds(self, x: Tensor) -> bool:
         """Whether the parameters are x, to their own precision. Versions miss edits of `.data`."""
-        if self._is_uniform and (not x.is_cpu or len(x) < _LARGE * len(self.params)):
+        are_small = len(x) < _MIN_ENTRIES_FOR_WORDS * len(self.params)
+        if self._is_uniform and (are_small or not x.is_cpu):
             return _equal(self._view(self.params), x)  # One comparison waits for the device once.
         return all(map(_equal, self._real(self.params), self._pieces(x)))
 
@@ -123,7 +125,7 @@ def _dense(grad: Tensor | None, param: Tensor) -> Tensor:
 def _equal(param: Tensor, piece: Tensor) -> bool:
     if piece.dtype != param.dtype:
         piece = piece.to(param.dtype)
-    if param.numel() >= _LARGE and param.is_cpu:
+    if param.numel() >= _MIN_ENTRIES_FOR_WORDS and param.is_cpu:
         with contextlib.suppress(RuntimeError):  # An odd length or offset makes no whole words.
             if param.view(torch.int64).equal(piece.view(torch.int64)):
                 return True

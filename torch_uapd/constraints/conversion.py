@@ -12,7 +12,7 @@ from torch import Tensor
 from ..common.warning import warn
 
 _UNBOUNDED = {"lb": -math.inf, "ub": math.inf}  # what None stands for
-_SHOWN_LABELS = 5
+_SHOWN_LABELS = 5  # A message lists this many, so that it stays short.
 
 
 def convert(name: str, data: Any) -> Tensor | None:

@@ -9,12 +9,13 @@ from ..common import roundoff
 from .factors import Normal
 from .operators import Matrix
 
-_NULL = 1e-13  # An eigenvalue of A Aᵀ below this counts as zero, for rows of unit norm.
-_LEAK = 1e-9  # Aᵀ maps a null vector to at most this fraction of its norm.
-_SMALL = 1e-3  # An entry of b counts as at least this fraction of the largest.
-_EQUILIBRATIONS = 3
-_FILTERS = 3  # Each one divides the part with eigenvalue e by e/_NULL.
-_ROUNDS = 3  # The factor's rounding leaves a thousandth of the null part in each.
+_NULL_EIGENVALUE = 1e-13  # One of A Aᵀ below this counts as zero, for rows of unit norm.
+_MAX_NULL_IMAGE = 1e-9  # Aᵀ maps a null vector to at most this fraction of its norm.
+# An entry of b counts as at least this fraction of the largest, so that zeros can be changed too.
+_MIN_RELATIVE_BOUND = 1e-3
+_EQUILIBRATIONS = 3  # rounds of scaling the columns, which need only be roughly even
+_INVERSE_ITERATIONS = 3  # Each one divides the part with eigenvalue e by e/_NULL_EIGENVALUE.
+_REFINEMENTS = 3  # The factor's rounding leaves a thousandth of the null part in each.
 
 
 class Dependencies:
@@ -30,13 +31,13 @@ class Dependencies:
         for _ in range(_EQUILIBRATIONS):  # Mixed units alone can make rows look parallel.
             self._weights = inverse(A.column_squares(rows * inverse(A.row_squares(self._weights))))
         self._scale = inverse(A.row_squares(self._weights)).rsqrt_()
-        self._leak = max(_LEAK, roundoff.worst(eps))
-        problem = self._weights, self._scale.square() * max(_NULL, roundoff.worst(eps) ** 2), rows
-        self._factor = normal.factor(*problem)
+        self._leak = max(_MAX_NULL_IMAGE, roundoff.worst(eps))
+        ridge = self._scale.square() * max(_NULL_EIGENVALUE, roundoff.worst(eps) ** 2)
+        self._factor = normal.factor(self._weights, ridge, rows)
         generator = torch.Generator().manual_seed(0)
         draw = torch.randn(len(rows), generator=generator, dtype=A.dtype, device="cpu")
         if (self._filtered(draw.to(rows.device) / self._scale) * self._scale).norm() > 1e-4:
-            self._factor = normal.twin().factor(*problem)
+            self._factor = normal.twin().factor(self._weights, ridge, rows)
             self.exist = True
 
     def unreachable(self, b: Tensor) -> Tensor:
@@ -49,7 +50,7 @@ class Dependencies:
         ridge = self._factor.ridge
         sizes = b.abs() / self._scale
         y = self._null_part(b / ridge)
-        direction = y * (sizes.clamp(min=_SMALL * sizes.max()) * self._scale).square()
+        direction = y * (sizes.clamp(min=_MIN_RELATIVE_BOUND * sizes.max()) * self._scale).square()
         # ⟨y, b⟩ is computed as ⟨y, ridge·y⟩, in which nothing cancels.
         most = (direction * (y.dot(ridge * y) / y.dot(direction))).nan_to_num_(0.0, 0.0, 0.0)
         return most + self._null_part((b - most) / ridge) * ridge
@@ -60,13 +61,13 @@ class Dependencies:
 
     def _null_part(self, y: Tensor) -> Tensor:
         part = self._filtered(y)
-        for _ in range(_ROUNDS - 1):
+        for _ in range(_REFINEMENTS - 1):
             part += self._filtered(y - part)
         leak = (self._A.adjoint(part) * self._weights.sqrt()).norm()
         return part * (leak <= self._leak * (part * self._scale).norm())
 
     def _filtered(self, y: Tensor) -> Tensor:
-        for _ in range(_FILTERS):
+        for _ in range(_INVERSE_ITERATIONS):
             y = self._factor.solve(y * self._factor.ridge)
         return y
 

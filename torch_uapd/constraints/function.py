@@ -12,7 +12,8 @@ from ..common.precision import full_precision
 from ..common.randomness import draws
 from .operators import Operator
 
-_FAR = 1e3
+# The test of affinity also uses entries of this size, to reach a clamp or a weak curvature.
+_FAR_PROBE_SIZE = 1e3
 
 
 class Function(Operator):
@@ -42,7 +43,7 @@ class Function(Operator):
         draw = draws(x, 1, seed=0)[0]
         norms = A.row_squares(torch.ones_like(x)).sqrt()
         # A function that computes in half precision would overflow far away.
-        far = _FAR if eps < 1e-6 else 2.0
+        far = _FAR_PROBE_SIZE if eps < 1e-6 else 2.0
         if not all(self._agrees(draw * scale, abs(scale) * norms, eps) for scale in (1, far, -far)):
             return False
         terms = term_sizes(A, x)

@@ -15,16 +15,14 @@ from torch import Tensor
 from ..common import devices
 from ..common.randomness import draws, signs
 
-# A sparse product costs about as much as a dense one with this many entries ...
-_SPARSE_OVERHEAD = 2**15
-# ... plus this many for each of its non-zeros.
-_SPARSE_COST = 8
+_SPARSE_OVERHEAD = 2**15  # A sparse product's fixed cost is that of this many dense entries.
+_SPARSE_COST = 8  # Each non-zero costs as much as this many dense entries.
 # With this many rows to a column, products are up to three times faster if columns are contiguous.
-_TALL = 8
-# Random signs estimate a function's row norms to about 20%, which is enough for scaling.
-_PROBES = 16
-_THREADED = 2**15  # From this many entries on, PyTorch uses several threads.
-_SHORT = 32  # Over fewer entries than this, a product with ones is faster than a sum.
+_COLUMN_MAJOR_RATIO = 8
+# This many vectors of random signs give a function's row norms to about 20%, enough for scaling.
+_NORM_PROBES = 16
+_MIN_THREADED_ENTRIES = 2**15  # From this many entries on, PyTorch uses several threads.
+_MIN_ENTRIES_FOR_SUM = 32  # Over fewer entries, a product with ones is faster than a sum.
 
 
 class Operator(ABC):
@@ -53,9 +51,9 @@ def _mean_square(product: Callable[[Tensor], Tensor], weights: Tensor) -> Tensor
     root = weights.sqrt()
     probes = signs(weights, len(weights))
     total = product(root * next(probes)).square()
-    for _ in range(_PROBES - 1):
+    for _ in range(_NORM_PROBES - 1):
         total += product(root * next(probes)).square()
-    return total / _PROBES
+    return total / _NORM_PROBES
 
 
 class Matrix(Operator):
@@ -100,7 +98,7 @@ class Matrix(Operator):
 
 class Dense(Matrix):
     def __init__(self, entries: Tensor) -> None:
-        if entries.shape[0] > _TALL * entries.shape[1]:
+        if entries.shape[0] > _COLUMN_MAJOR_RATIO * entries.shape[1]:
             entries = entries.T.contiguous().T
         self.entries = entries
         self._transposed = entries.T
@@ -239,9 +237,9 @@ class Disjoint(Matrix):
         if self._grid is None:
             return x.new_zeros(*batch, self.shape[0]).index_add_(-1, self._owners, x)
         outer, count, inner = self._grid
-        if inner == 1 and count < _SHORT:
+        if inner == 1 and count < _MIN_ENTRIES_FOR_SUM:
             return x.reshape(-1, count).mv(x.new_ones(count)).view(*batch, -1)
-        if x.numel() >= _THREADED and outer == 1 and (blocks := math.gcd(count, 8)) > 1:
+        if x.numel() >= _MIN_THREADED_ENTRIES and outer == 1 and (blocks := math.gcd(count, 8)) > 1:
             # PyTorch would give each thread some columns, but other operations give it a stretch of
             # memory. Summing stretches first keeps the entries in the same core's cache.
             return x.reshape(*batch, blocks, -1, inner).sum(-2).sum(-2)

@@ -18,7 +18,8 @@ from .operators import Dense, Matrix, Operator, coordinates, matrix
 from .registry import Binding
 from .tabulation import tabulate
 
-_MANY, _SMALL = 4, 2**14  # So many functions, of so many entries each, are probed together.
+_MIN_JOINT_FUNCTIONS = 4  # From this many on, functions are probed together, which saves calls.
+_MAX_JOINT_ENTRIES = 2**14  # A function of more entries is probed alone: calls matter less.
 _FLOAT32_EPS = torch.finfo(torch.float32).eps
 
 
@@ -85,7 +86,7 @@ def operators(
     """
     for eps, group in itertools.groupby(readings, lambda r: _is_small_function(r) and r.call_eps):
         members = list(group)
-        if eps and len(members) >= _MANY:
+        if eps and len(members) >= _MIN_JOINT_FUNCTIONS:
             params = _in_order({p for member in members for p in member.params}, layout)
             A = _probed(members, params, layout)
             if isinstance(A, Matrix):
@@ -104,7 +105,7 @@ def operators(
 
 def _is_small_function(reading: Reading) -> bool:
     is_real_function = reading.is_function and not reading.is_complex
-    return is_real_function and 0 < sum(p.numel() for p in reading.params) <= _SMALL
+    return is_real_function and 0 < sum(p.numel() for p in reading.params) <= _MAX_JOINT_ENTRIES
 
 
 def _probed(readings: Sequence[Reading], params: list[Tensor], layout: Layout) -> Operator | None:

@@ -16,7 +16,7 @@ from ..common import devices
 from ..common.layout import consecutive, index_of
 from .operators import Dense, Matrix, Operator, coordinates, count_nonzero, matrix, suits_dense
 
-_LARGE = 2**20  # A dense matrix with this many entries is not copied into a wider one.
+_MIN_ENTRIES_KEPT_APART = 2**20  # A dense matrix this large is not copied into a wider one.
 
 
 class Part(NamedTuple):
@@ -124,7 +124,7 @@ def _groups(blocks: Sequence[tuple[Operator, list[int]]], tensors: int) -> list[
 
 
 def _is_large(A: Dense) -> bool:
-    return A.product_cost >= _LARGE
+    return A.product_cost >= _MIN_ENTRIES_KEPT_APART
 
 
 def _merged(parts: Sequence[Part], shape: tuple[int, int], like: Tensor) -> Matrix:

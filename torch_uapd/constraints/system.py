@@ -17,7 +17,7 @@ from .dependencies import Dependencies, inverse
 from .factors import Normal, normal_equations
 from .operators import Dense, Matrix, Operator
 
-_EQUILIBRATIONS = 10
+_MAX_EQUILIBRATIONS = 10  # Each round about halves the logarithm of the imbalance that is left.
 
 
 @dataclass(frozen=True)
@@ -166,7 +166,7 @@ class System(Bounds):
     def column_scales(self) -> Tensor:
         """Each column's squared size once rows and columns are equilibrated (Ruiz's method)."""
         scales = self.lb.new_ones(self.A.shape[1])
-        for _ in range(_EQUILIBRATIONS if self.rows else 0):
+        for _ in range(_MAX_EQUILIBRATIONS if self.rows else 0):
             squares = self.A.column_squares(inverse(self.A.row_squares(scales.reciprocal())))
             used = squares > 0
             if not used.any():

@@ -20,15 +20,17 @@ from ..common import devices, roundoff
 from .function import Function
 from .operators import Disjoint, Matrix, coordinates, matrix, suits_dense
 
-# So many rows or columns may take a probe each: at once, if the matrix has this many entries.
-_SINGLY, _SMALL = 512, 2**20
-_FEW = 8  # A search for a pattern takes about as many probes as this many lines do.
-_MAX_DENSE = 2**22  # A matrix with no sparse pattern may have this many, whatever its shape.
-_MAX_ENTRIES = 2**24  # non-zeros, or as many as the rows and the columns together, four times over
-_MAX_PROBES, _MAX_WORK = 4096, 2**30  # The work is in entries of the probes and their images.
-_SURE = 40  # Two entries are mistaken for one with a probability of 2 to the minus this.
-_HOPELESS = 0.9  # A round is given up once this fraction of its lines have failed.
-_GROUPS = [k for k in range(1, 128) if all(k % d for d in range(2, k))]
+_MAX_SINGLE_LINES = 512  # It is affordable to give this many lines a probe each.
+_MAX_ENTRIES_WITHOUT_SEARCH = 2**20  # A matrix this small is read that way, with no search.
+_PATTERN_SEARCH_PROBES = 8  # A search takes about this many, so it does not pay for fewer lines.
+_MAX_DENSE_ENTRIES = 2**22  # This many fit the memory, if no sparse pattern is found.
+# The memory allows this many non-zeros, or four times as many as there are lines if that is more.
+_MAX_NONZEROS = 2**24
+_MAX_PROBES = 4096  # Each calls the user's function or its backward pass, so this limits the time.
+_MAX_WORK = 2**30  # This limits it for large functions, in entries of the probes and their images.
+_CHECK_BITS = 40  # Two entries are mistaken for one with a probability of 2 to the minus this.
+_MAX_FAILED_FRACTION = 0.9  # A round is given up once this fraction of its lines have failed.
+_GROUP_COUNTS = [k for k in range(1, 128) if all(k % d for d in range(2, k))]  # 1 and the primes
 
 Product = Callable[[Tensor], Tensor]
 
@@ -46,8 +48,10 @@ def tabulate(function: Function, eps: float) -> Matrix | None:
     if not m * n:
         return None
     search = _Search(function, eps)
-    is_small = min(m, n) <= _SINGLY and m * n <= _SMALL
-    if (min(m, n) > _FEW or not is_small) and (disjoint := search.disjoint()) is not None:
+    is_small = min(m, n) <= _MAX_SINGLE_LINES and m * n <= _MAX_ENTRIES_WITHOUT_SEARCH
+    is_worth_a_search = min(m, n) > _PATTERN_SEARCH_PROBES or not is_small
+    disjoint = search.disjoint() if is_worth_a_search else None
+    if disjoint is not None:
         if suits_dense((m, n), n):
             return matrix(disjoint.entries, like.device)
         return disjoint
@@ -55,7 +59,7 @@ def tabulate(function: Function, eps: float) -> Matrix | None:
         return matrix(search.dense(), like.device)
     entries = search.sparse()
     if entries is None:
-        return matrix(search.dense(), like.device) if m * n <= _MAX_DENSE else None
+        return matrix(search.dense(), like.device) if m * n <= _MAX_DENSE_ENTRIES else None
     found = matrix(entries, like.device)
     del entries  # The check needs several more vectors of this size.
     return found if search.confirms(found) else None
@@ -74,8 +78,8 @@ class _Search:
         self._probes = 0
         bits = -math.log2(roundoff.worst(eps))
         self._base = 2 ** int(bits - 2)
-        self._checks = math.ceil(_SURE / bits)
-        self._room = max(_MAX_ENTRIES, 4 * sum(function.shape))
+        self._checks = math.ceil(_CHECK_BITS / bits)
+        self._room = max(_MAX_NONZEROS, 4 * sum(function.shape))
 
     def dense(self) -> Tensor:
         m, n = self._function.shape
@@ -96,15 +100,16 @@ class _Search:
 
     def sparse(self) -> Tensor | None:
         shape = self._function.shape
-        budget = min(_MAX_PROBES, max(_SINGLY, _MAX_WORK // sum(shape)))
-        for groups, side in ((k, side) for k in _GROUPS for side in (0, 1)):
-            if self._fewest()[0] <= min(_SINGLY, self._probes + groups) or self._probes > budget:
+        budget = min(_MAX_PROBES, max(_MAX_SINGLE_LINES, _MAX_WORK // sum(shape)))
+        for groups, side in ((k, side) for k in _GROUP_COUNTS for side in (0, 1)):
+            open_lines, _ = self._fewest()
+            if open_lines <= min(_MAX_SINGLE_LINES, self._probes + groups) or self._probes > budget:
                 break
             self._probe_in_groups(side, groups)
             if self._room < 0:
                 return None
         count, side = self._fewest()
-        if count > _SINGLY:
+        if count > _MAX_SINGLE_LINES:
             return None
         for source in self._is_open[side].nonzero():
             image = self._image(side, self._scattered(side, source, 1.0))
@@ -141,7 +146,7 @@ class _Search:
         is_open = self._is_open[1 - side]
         found = []
         is_clear = is_open.clone()
-        least = (1 - _HOPELESS) * int(is_open.count_nonzero())
+        least = (1 - _MAX_FAILED_FRACTION) * int(is_open.count_nonzero())
         for first in range(groups):
             sources = self._is_open[side][first::groups].nonzero()[:, 0] * groups + first
             if len(sources):

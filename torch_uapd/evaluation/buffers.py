@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..constraints.linear import LinearConstraint
 
 # A larger buffer may be a mask or a data set, and is copied only once it is known to advance.
-_SMALL = 2**16
+_MAX_ENTRIES_ALWAYS_COPIED = 2**16
 
 Slot = tuple[nn.Module, str]
 
@@ -95,7 +95,9 @@ class Buffers:
                 memory = tensor.detach()
                 advances = tensor in advancing
                 values = (
-                    memory.clone() if copy_all or advances or memory.numel() <= _SMALL else None
+                    memory.clone()
+                    if copy_all or advances or memory.numel() <= _MAX_ENTRIES_ALWAYS_COPIED
+                    else None
                 )
                 self._saved[tensor] = _Saved(tensor, memory, memory._version, values, advances)
 

@@ -14,7 +14,7 @@ from torch import nn
 from ..common.devices import is_autocast_enabled
 from ..common.oracle import WITHOUT_SEARCH
 
-_WRAPPERS = 8  # frames, which is room for hooks and a gradient scaler
+_MAX_FRAMES = 8  # A wrapper is looked for this far up: room for hooks and a gradient scaler.
 
 
 def refuse_sharded_optimizer() -> None:
@@ -75,7 +75,7 @@ def _caller(module: str) -> Any:
     These wrappers leave no mark on the optimizer that they wrap.
     """
     frame: FrameType | None = sys._getframe(2)
-    for _ in range(_WRAPPERS):
+    for _ in range(_MAX_FRAMES):
         if frame is None:
             break
         if frame.f_globals.get("__name__") == module and "self" in frame.f_locals:

@@ -11,10 +11,11 @@ from ..second_order.derivatives import random_vector
 from ..second_order.model import Mask, largest
 from .point import Point
 
-_GOLDEN = 0.6180339887  # Its multiples split the problems in halves with no period.
-_JUMP = 4  # A gradient has jumped if its change and the Hessian's prediction differ by this factor.
-_LEAST_JUMP = 1000  # in roundings of its terms. A smaller change of the gradient is not counted.
-_MARGIN = 10  # A kink counts if it is within this multiple of the error of x.
+_GOLDEN_RATIO = 0.6180339887  # Its multiples split the problems in halves with no period.
+# A gradient has jumped if its change and the Hessian's prediction differ by this factor.
+_MIN_JUMP_FACTOR = 4
+_MIN_JUMP_ROUNDINGS = 1000  # A change of fewer roundings of the gradient's terms may be noise.
+_KINK_DISTANCE_FACTOR = 10  # A kink counts if it is within this multiple of the error of x.
 
 
 def refuse_coupling(point: Point, has_hessian: bool) -> None:
@@ -22,7 +23,7 @@ def refuse_coupling(point: Point, has_hessian: bool) -> None:
     batch = point.batch
     if batch.count < 2:
         return
-    half = np.arange(batch.count) * _GOLDEN % 1 < 0.5
+    half = np.arange(batch.count) * _GOLDEN_RATIO % 1 < 0.5
     outputs = point.tracked_loss[:, None]
     if point.tracked_functions.shape[1]:
         outputs = torch.cat([outputs, point.tracked_functions], 1)
@@ -92,7 +93,8 @@ def has_kink(point: Point, errors: Array) -> Mask:
 
     `errors` are those relative distances. Beside a kink of a norm, the Hessian is far too large.
     """
-    distance = _MARGIN * np.maximum(errors, _MARGIN * point.batch.eps)[:, None]
+    least_error = _KINK_DISTANCE_FACTOR * point.batch.eps
+    distance = _KINK_DISTANCE_FACTOR * np.maximum(errors, least_error)[:, None]
     low, high, _ = point.batch.limits.subdifferential(point.x)
     is_free = low == high
     direction = point.direction * is_free
@@ -100,7 +102,7 @@ def has_kink(point: Point, errors: Array) -> Mask:
     change = np.where(is_free, point.gradient_change(distance * direction), 0.0)
     curved = np.minimum(point.effect(distance * product), point.effect(change))
     terms = curved / distance[:, 0] + point.effect(point.gradient * is_free) + abs(point.loss)
-    allowed = _JUMP * curved + _LEAST_JUMP * point.batch.eps * terms
+    allowed = _MIN_JUMP_FACTOR * curved + _MIN_JUMP_ROUNDINGS * point.batch.eps * terms
     return point.effect(change - distance * product) > allowed
 
 

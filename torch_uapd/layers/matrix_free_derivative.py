@@ -34,11 +34,11 @@ from .implicit import Derivative
 from .point import Point
 from .prox_derivative import nearby_prox
 
-_PROBES = 4  # random products that estimate the norms of a matrix's rows
-_EQUILIBRATIONS = 3
-_LEAST_NORM = 1e-12  # A row below this fraction of the largest is a rounding error.
-_RESTARTS = 4  # of MINRES, whose own estimate of the residual drifts
-_ITERATIONS = 20  # of each, per unknown
+_NORM_PROBES = 4  # random products that estimate the norms of a matrix's rows, roughly
+_EQUILIBRATIONS = 3  # rounds of scaling by those norms, which helps MINRES to converge
+_MIN_RELATIVE_NORM = 1e-12  # A row below this fraction of the largest is a rounding error.
+_MINRES_RUNS = 4  # Its own estimate of the residual drifts, so it restarts from the true one.
+_ITERATIONS_PER_UNKNOWN = 20  # in each run. One would do, but for rounding.
 
 
 class _System(NamedTuple):
@@ -126,7 +126,7 @@ def _active_rows(system: _System, multipliers: Tensor) -> Tensor:
     rows = point.batch.tracked_limits.rows
     if not multipliers.numel():
         return system.is_active
-    probes = draws(point.leaf.detach()[0], _PROBES, seed=0)
+    probes = draws(point.leaf.detach()[0], _NORM_PROBES, seed=0)
     squares = torch.stack([system.products(v.expand_as(point.leaf))[1] for v in probes]).square()
     sigma = (system.tau * squares.mean(0)).reciprocal().nan_to_num(posinf=1.0)
     stepped = rows.ascend(multipliers, torch.from_numpy(point.values), sigma)
@@ -194,9 +194,9 @@ def _minres(
 
     scale = torch.ones_like(right_side)
     for seed in range(_EQUILIBRATIONS):
-        images = torch.stack([product(scale * v) for v in draws(scale, _PROBES, seed)])
+        images = torch.stack([product(scale * v) for v in draws(scale, _NORM_PROBES, seed)])
         norms = scale * images.square().mean(0).sqrt()
-        scale = scale * norms.where(norms > _LEAST_NORM * norms.max(), 1.0).rsqrt()
+        scale = scale * norms.where(norms > _MIN_RELATIVE_NORM * norms.max(), 1.0).rsqrt()
 
     def scaled_product(unknowns: Array) -> Array:
         return (scale * product(scale * torch.from_numpy(unknowns).flatten())).numpy()
@@ -205,7 +205,7 @@ def _minres(
     operator = LinearOperator((n, n), scaled_product, dtype=float)
     found = torch.zeros_like(right_side)
     residual = right_side
-    for _ in range(_RESTARTS):
+    for _ in range(_MINRES_RUNS):
         if residual.norm() <= eps ** (2 / 3) * size:
             break
         scaled = scale * residual
@@ -214,7 +214,7 @@ def _minres(
             operator,
             (scaled / length).numpy(),
             rtol=roundoff.repeatable(eps),
-            maxiter=_ITERATIONS * n,
+            maxiter=_ITERATIONS_PER_UNKNOWN * n,
         )
         found += scale * length * torch.from_numpy(change)
         residual = right_side - product(found)

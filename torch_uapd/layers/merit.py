@@ -16,7 +16,7 @@ from .batch import Batch
 from .point import Point
 
 _ARMIJO = 0.05  # the fraction of the linearised merit's decrease that a step must achieve
-_MOST_WEIGHT = 1e30
+_MOST_WEIGHT = 1e30  # of a violation. A row with no slope would get an infinite one.
 
 
 class Merit:

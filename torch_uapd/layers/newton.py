@@ -23,19 +23,23 @@ from .merit import Merit
 from .modeller import Modeller
 from .point import Point
 
-MOST_STEPS = 200
-_DAMPING = 1e-5  # at first, if all rows are linear. Otherwise the first step is of x's own size.
+MOST_STEPS = 200  # Newton's method needs far fewer where it works, so the solver then takes over.
+# The damping at first, if all rows are linear. Otherwise the first step is of x's own size.
+_FIRST_DAMPING = 1e-5
 _LEAST_DAMPING = 1e-8  # A step's rounding error is that of float64, divided by the damping.
-_DAMPING_FALL = 0.1  # after a whole step
-_PROGRESS = 0.8  # Within the tolerance, steps go on while each multiplies the error by this.
-_TRIALS = 40
+_DAMPING_FALL = 0.1  # A whole step multiplies the damping by this, as the model has proved good.
+_MAX_ERROR_RATIO = 0.8  # Within the tolerance, steps go on while each multiplies the error by this.
+_MAX_TRIALS = 40  # of a line search. Each halves the step, so the last is about 1e-12 of it.
 _SHORT_OF_POLE = 0.99  # the step length after a whole step has left the loss's domain
-_REMEMBERED = 3  # A step along curved rows raises the merit, so it is compared with so many points.
-_NEAR = 0.1  # That is done only below this error, since far from a solution it lets steps zigzag.
-_DIVERGED = 1e30
-_MOST_RELAXATIONS = 20  # steps whose linearised rows have no common point
-_MOST_ESCAPES = 4  # from stationary points that are no minima
-_ESCAPE = 0.01  # the length of one, relative to x
+# A step along curved rows raises the merit, so it is compared with the worst of so many points.
+_NONMONOTONE_POINTS = 3
+# That is done only below this error, since far from a solution it lets steps zigzag.
+_MAX_NONMONOTONE_ERROR = 0.1
+_DIVERGED_SIZE = 1e30  # An entry of x beyond this is running away, and would soon overflow.
+# After this many steps whose linearised rows have no common point, the rows probably conflict.
+_MOST_RELAXATIONS = 20
+_MOST_ESCAPES = 4  # from stationary points that are no minima, since the steps may return there
+_ESCAPE_LENGTH = 0.01  # relative to x: local, but far enough for a gradient to show
 
 
 class Newton:
@@ -53,8 +57,8 @@ class Newton:
         self.is_running = first.is_finite.copy()
         self.is_converged = np.zeros(count, dtype=bool)
         self.is_infeasible = np.zeros(count, dtype=bool)
-        self._damping = np.full(count, _DAMPING if self._is_linear else 1.0)
-        self._recent = deque([first], maxlen=1 if self._is_linear else _REMEMBERED)
+        self._damping = np.full(count, _FIRST_DAMPING if self._is_linear else 1.0)
+        self._recent = deque([first], maxlen=1 if self._is_linear else _NONMONOTONE_POINTS)
         self.errors = np.full(count, np.inf)
         self._relaxations = np.zeros(count)
         self._escapes = np.zeros(count)
@@ -89,7 +93,7 @@ class Newton:
             self.batch.eps * abs(self.point.loss[problems]),
             self._is_settled[problems],
         )
-        is_slow = ~(errors < _PROGRESS * self.errors[problems])
+        is_slow = ~(errors < _MAX_ERROR_RATIO * self.errors[problems])
         is_stationary = (errors <= self._goal) | ((errors <= self._tol) & (is_slow | is_last))
         self.errors[problems] = errors
         is_stuck = is_slow & ~self._has_moved[problems]
@@ -97,7 +101,7 @@ class Newton:
         is_saddle &= self._escapes[problems] < _MOST_ESCAPES
         if is_saddle.any():
             self._escape(problems[is_saddle])
-        is_stuck |= (abs(model.x).max(1) > _DIVERGED) | np.isnan(errors)
+        is_stuck |= (abs(model.x).max(1) > _DIVERGED_SIZE) | np.isnan(errors)
         is_stuck |= self._relaxations[problems] > _MOST_RELAXATIONS
         needs_step = ~(is_stationary | is_stuck)
         self.is_converged[problems] = is_stationary & ~is_saddle
@@ -133,7 +137,7 @@ class Newton:
         units = scales.units
         move = (step.x - model.x) / units
         objective = self.point.objective[problems]
-        reach = _ESCAPE * largest(scales.lengths / units)
+        reach = _ESCAPE_LENGTH * largest(scales.lengths / units)
         self._merit.update(problems, model, scales, step, objective)
         self.units[problems] = units
         self._target[problems] = step.x
@@ -166,10 +170,10 @@ class Newton:
         target = np.where(is_running, self._target, x)
         multipliers = np.where(is_running, self._multipliers, self.point.multipliers)
         merits = [self._merit.at(point) for point in self._recent]
-        limit = np.where(self.errors < _NEAR, np.max(merits, 0), merits[-1])
+        limit = np.where(self.errors < _MAX_NONMONOTONE_ERROR, np.max(merits, 0), merits[-1])
         lengths = np.ones(batch.count)
         trial = target
-        for left in range(_TRIALS, -1, -1):
+        for left in range(_MAX_TRIALS, -1, -1):
             point = Point(batch, batch.rounded(trial), multipliers)
             is_lower = self._merit.at(point) <= limit - self._merit.least_decrease(lengths)
             is_too_long = self.is_running & ~(is_lower & point.is_finite) & (lengths > 0)

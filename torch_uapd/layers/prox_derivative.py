@@ -8,9 +8,9 @@ from torch import Tensor
 from ..common.randomness import draws
 from ..prox.base import Prox
 
-_NUDGE = 1e-9  # of each entry
-_LEAST_NUDGE = 1e-14  # of the largest entry, for entries that are zero
-_TINY = 1e-60  # stands for the largest entry if all are zero
+_NUDGE = 1e-9  # of each entry: far above rounding, and too little to change the derivative
+_LEAST_NUDGE = 1e-14  # of the largest entry, so that entries that are zero move too
+_ABSOLUTE_NUDGE = 1e-60  # It moves z even if all its entries are zero.
 
 
 def nearby_prox(term: Prox, z: Tensor, step: float) -> Tensor:
@@ -24,5 +24,5 @@ def nearby_prox(term: Prox, z: Tensor, step: float) -> Tensor:
         nudge = (
             _NUDGE * size + _LEAST_NUDGE * size.amax(-1, keepdim=True) if z.ndim else _NUDGE * size
         )
-        nudge = (nudge + _TINY) * draws(z.new_empty(z.numel()), 1, seed=0).view(z.shape)
+        nudge = (nudge + _ABSOLUTE_NUDGE) * draws(z.new_empty(z.numel()), 1, seed=0).view(z.shape)
     return term.prox(z + nudge, step)

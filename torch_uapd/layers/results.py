@@ -20,7 +20,7 @@ from .newton import MOST_STEPS, Newton
 from .point import Point
 from .rows import reshaped
 
-_NAMED_PROBLEMS = 5
+_NAMED_PROBLEMS = 5  # A message names this many that have failed, so that it stays short.
 _INFEASIBLE = (
     "No point satisfies the constraints. To let rows give way at a cost, pass penalty= to their "
     "constraint."

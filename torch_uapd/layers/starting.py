@@ -12,7 +12,8 @@ from ..second_order.model import Ranges
 from .batch import Batch
 from .point import Point
 
-_SHARE = 0.01  # of an entry's size or of its box, by which it leaves a pole
+# An entry first leaves a pole by this fraction of its size or of its box, to stay near the start.
+_FIRST_INWARD_SHARE = 0.01
 
 
 def first_point(batch: Batch) -> Point:
@@ -30,7 +31,7 @@ def first_point(batch: Batch) -> Point:
 def _candidates(box: Ranges, start: Array) -> Iterator[Array]:
     """Yield points that lie ever deeper in the box, and last the start again."""
     size = np.minimum(np.where(start == 0, 1.0, abs(start)), box.ub - box.lb)
-    for share in (_SHARE, 0.5):
+    for share in (_FIRST_INWARD_SHARE, 0.5):
         inner = Ranges(box.lb + share * size, box.ub - share * size)
         for sign in (1, -1):
             yield inner.nearest(start + sign * share * size * abs(random_vector(start.shape[1])))

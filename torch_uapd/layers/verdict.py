@@ -20,7 +20,7 @@ from ..second_order.model import Mask, Model, largest, times, transposed_times
 # An entry or a row may have no terms but rounding errors. So its terms count as at least this
 # fraction of its problem's largest, in the model's units.
 _LEAST_TERMS = 1e-8
-_MARGIN = 10  # A step is accurate if its rounding error is this far below the tolerance.
+_ROUNDING_MARGIN = 10  # A step is accurate if its rounding error is this far below the tolerance.
 
 
 def has_settled(
@@ -33,7 +33,7 @@ def has_settled(
     rounding = roundoff.worst(eps)
     size = largest(abs(x))[:, 0]
     slope = largest(abs(convex.gradient))[:, 0] + np.sqrt(abs(objective))
-    is_accurate = convex.least_pivot * tol >= _MARGIN * eps
+    is_accurate = convex.least_pivot * tol >= _ROUNDING_MARGIN * eps
     decrement = (move * times(convex.hessian, move)).sum(1)
     is_spent = decrement <= rounding * slope**2 + x.shape[1] * (rounding * size) ** 2
     # Damping hides how far a flat direction leads, so the gradient along it must be mere rounding.

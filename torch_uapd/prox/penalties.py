@@ -21,7 +21,7 @@ from .arguments import (
 from .base import Prox
 from .derivatives import across_and_along
 
-MATRIX = (-2, -1)
+MATRIX = (-2, -1)  # the dimensions of each matrix in a batch
 
 
 class SquaredL1(Prox):

@@ -27,13 +27,16 @@ from .stopping.certificates import is_farkas_certificate, keeps_to_rows
 from .stopping.decision import Evidence
 from .stopping.feasibility import infeasibility
 
-# Searches come after this many steps, and then each time the run has grown by this factor.
-_FIRST_SEARCH, _SEARCH_FACTOR = 10, 1.5
-_ROOM = 0.1  # A search ends at this fraction of the run's violation, which is then not stuck.
+_STEPS_BEFORE_SEARCH = 10  # The first search waits this long, as easy problems need none.
+# Another comes each time the run has grown by this factor, which bounds their share of its cost.
+_SEARCH_GROWTH = 1.5
+# A search ends at this fraction of the run's violation, which is then not stuck.
+_TARGET_VIOLATION_FRACTION = 0.1
 _SEARCH_STEPS = 100  # Each may take this many steps of its own, or a quarter of the run's.
-# A ray is followed to this multiple of the largest ‖x‖ so far, and at least to this distance,
-# because an x that is still tiny says nothing about the problem's scale.
-_FAR, _LEAST_DISTANCE = 1e10, 1e20
+# A ray is followed to this multiple of the largest ‖x‖ so far, since f may have a distant minimum.
+_RAY_LENGTH_FACTOR = 1e10
+# It is followed at least this far, as an x that is still tiny says nothing of the problem's scale.
+_MIN_RAY_LENGTH = 1e20
 _SEARCH_ERROR = 1e-10  # relative to the norm of the vector that a search returns
 
 
@@ -43,7 +46,7 @@ class UnsolvableSearch:
     def __init__(self, s: State, tol: float) -> None:
         self._tol = tol
         self._first = s.k - 1  # `s` is the state after the first step.
-        self._k_next = self._first + _FIRST_SEARCH
+        self._k_next = self._first + _STEPS_BEFORE_SEARCH
         self._earlier = s.iterate  # at the last search
         self._nearest = s.x  # the point of least violation so far
         self._has_feasible_point = False
@@ -57,7 +60,7 @@ class UnsolvableSearch:
     def run(self, p: Problem, h: Oracle, s: State) -> Evidence:
         earlier = self._earlier
         self._earlier = s.iterate.copy()
-        self._k_next = self._first + int(_SEARCH_FACTOR * (s.k - self._first))
+        self._k_next = self._first + int(_SEARCH_GROWTH * (s.k - self._first))
         steps = max(_SEARCH_STEPS, (s.k - self._first) // 4)
         end = None if s.phase.is_stochastic else _ray(p, s, earlier, steps)
         has_ray = end is not None and certificates.falls_steadily(p, h, s, end)
@@ -80,7 +83,8 @@ class UnsolvableSearch:
         conflict = None
         is_doubtful = has_ray or s.schedule.k_exact or violation(s.x) >= 0.9 * violation(earlier.x)
         if is_doubtful and not self._has_feasible_point:
-            enough = 0.0 if has_ray or s.schedule.k_exact else _ROOM * violation(s.x)
+            needs_point = has_ray or s.schedule.k_exact
+            enough = 0.0 if needs_point else _TARGET_VIOLATION_FRACTION * violation(s.x)
             self._consider(p, _least_violation(p, self._nearest, steps, enough))
             others = _multipliers(p, s, earlier, self._nearest)
             conflict = _conflict(p, self._nearest, others, self._tol)
@@ -179,7 +183,7 @@ def _ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
         return None
     # Drop the small moves of entries that are converging, which the ray would magnify.
     move = _without_small_entries(geometry, move, p.eps**0.375)
-    distance = max(_FAR * s.norms.R_max, _LEAST_DISTANCE)
+    distance = max(_RAY_LENGTH_FACTOR * s.norms.R_max, _MIN_RAY_LENGTH)
 
     def is_promising(end: Tensor) -> bool:
         """Whether it is far away, and f would be lower there beyond rounding if h were linear."""

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 _MEMORY = 12  # x is the mean of about the last 1/_MEMORY of the v's.
-# The weight of v in y is a half after so many steps, and falls to the least one. A large weight
-# makes y react sooner, which a GAN needs. A small one takes the noise out of the final model.
-_MIX_HALF_LIFE, _LEAST_MIX = 50, 0.1
+# The weight of v in y is a half after so many steps. A large weight makes y react sooner, which a
+# GAN needs.
+_MIX_HALF_LIFE = 50
+_LEAST_MIX = 0.1  # The weight falls to this. A small one takes the noise out of the final model.
 
 
 class Weights(NamedTuple):

@@ -17,11 +17,12 @@ from .dense import next_metrics
 from .state import ProjectionRecord, projection_record
 from .tensor_step import TensorStep
 
-# A new metric comes when the run has grown by this fraction, or after this many steps, or when
-# the ratio of two tensors' step sizes has changed by this factor.
-_GROWTH = 0.2
-_LONGEST = 100
-_DRIFT = 4
+# A metric is kept until the run has grown by this fraction, since it changes fastest at first.
+_METRIC_LIFE_FRACTION = 0.2
+_MAX_METRIC_STEPS = 100  # It is kept no longer than the mean squares remember a gradient.
+# It is dropped if the ratio of two tensors' step sizes has changed by this factor, because the
+# tensor whose step size has grown least holds back the others.
+_MAX_RATIO_CHANGE = 4
 _WIDEST_RATIO = 1e4  # Wider ratios of step sizes would make the projection ill-conditioned.
 
 
@@ -44,7 +45,8 @@ class BlockMetric:
             records = [
                 record._replace(
                     tau=s.tau if s.is_moving and not is_euclidean else least,
-                    metric_until=s.size.steps + min(_LONGEST, int(_GROWTH * s.size.steps) + 1),
+                    metric_until=s.size.steps
+                    + min(_MAX_METRIC_STEPS, int(_METRIC_LIFE_FRACTION * s.size.steps) + 1),
                 )
                 for s, record in zip(steps, records, strict=True)
             ]
@@ -87,4 +89,7 @@ def _growths(steps: Sequence[TensorStep], records: Sequence[ProjectionRecord]) -
 def _is_due(steps: Sequence[TensorStep], records: Sequence[ProjectionRecord]) -> bool:
     if any(s.size.steps >= r.metric_until for s, r in zip(steps, records, strict=True)):
         return True
-    return len(steps) > 1 and max(growths := _growths(steps, records)) > _DRIFT * min(growths)
+    if len(steps) == 1:
+        return False
+    growths = _growths(steps, records)
+    return max(growths) > _MAX_RATIO_CHANGE * min(growths)

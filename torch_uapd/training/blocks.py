@@ -20,7 +20,7 @@ from ..projection.problem import Problem
 from ..prox.entrywise import is_uniform
 from .state import working_dtype
 
-_SMALL = 2**18  # Up to this cost of a product, calls take more time than arithmetic.
+_MAX_JOINED_COST = 2**18  # Up to this cost of a product, calls take more time than arithmetic.
 
 
 class Block:
@@ -108,7 +108,7 @@ def without_rows(setup: Setup, params: Sequence[Tensor]) -> Block:
 
 def _is_small_and_waits(block: Block) -> bool:
     p = block.problem
-    is_small = isinstance(p.system.A, Matrix) and p.system.A.product_cost <= _SMALL
+    is_small = isinstance(p.system.A, Matrix) and p.system.A.product_cost <= _MAX_JOINED_COST
     if not (is_small and p.geometry.is_entrywise):
         return False
     return not p.unscaled.is_plane or p.system.normal.is_on_host

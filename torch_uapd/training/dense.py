@@ -14,7 +14,8 @@ from .tensor_step import TensorStep, end_writing, gradients_of, positions
 
 Tensors = list[Tensor]
 
-_FLOOR = 0.01  # An entry with less than this fraction of the mean square gets no longer step.
+# This fraction of the mean square is added to each entry's, to limit its step as Adam's ε does.
+_SQUARES_FLOOR = 0.01
 # On the CPU a large tensor is updated in slices, which bounds the temporaries and suits the cache.
 _SLICE_ENTRIES = 2**19
 
@@ -25,7 +26,7 @@ def metrics_of(squares: Tensors, means: Sequence[float]) -> Tensors:
     This overwrites `squares`.
     """
     torch._foreach_div_(squares, [mean or 1.0 for mean in means])
-    torch._foreach_add_(squares, _FLOOR)
+    torch._foreach_add_(squares, _SQUARES_FLOOR)
     torch._foreach_rsqrt_(squares)
     return squares
 
@@ -45,7 +46,7 @@ def take_free_steps(batch: Sequence[TensorStep]) -> None:
     for s in batch:
         s.used_tau = s.tau
     # This gives `metrics_of`, with its division by the mean left to the factors.
-    floors: Sequence[Any] = [_FLOOR * s.size.squares_mean for s in batch]
+    floors: Sequence[Any] = [_SQUARES_FLOOR * s.size.squares_mean for s in batch]
     if ys[0].is_cpu:  # Tensors are faster than numbers there. Elsewhere they need a blocking copy.
         floors = ys[0].new_tensor(floors).unbind()
     factors = [math.sqrt(s.size.squares_mean) for s in batch]

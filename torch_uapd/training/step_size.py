@@ -17,24 +17,25 @@ from typing import NamedTuple
 
 from . import averaging
 
-_FACTOR = 2  # of the radius over the root of the sum, where the alignment is zero
+_STEP_FACTOR = 2  # of the radius over the root of the sum, where the alignment is zero
 # The first radius, relative to the tensor's entries. It doubles every few steps while it is short.
 _FIRST_RADIUS = 1e-3
 _RADIUS_AT_ZERO = 1e-5  # the first radius of a tensor whose entries are all zero
 # A tensor uses the model's mean radius, within this factor of its own. With their own radii, the
 # tensors that happen to move first take ever longer steps, and the others fall behind.
-_POOLING = 8
+_MAX_POOLING_FACTOR = 8
 # Pooling leaves a tensor this fraction of its first entries, which may be in other units.
-_OWN_UNITS = 0.3
+_MIN_POOLED_RADIUS = 0.3
 # Noise and overshooting also add distance, which would lengthen the steps and so add more. So the
 # squared distance counts only up to this multiple of the outward progress.
-_PROGRESS = 8
-_FORGETTING = 0.04  # times a positive c³: how fast the sum forgets gradients above the typical one
+_MAX_DISTANCE_OVER_PROGRESS = 8
+# This times a positive c³ is how fast the sum forgets gradients above the typical one.
+_FORGETTING_RATE = 0.04
 _MOST_EXCESS = 1e8  # A negative c raises the sum to at most this multiple of a typical one.
 # A gradient counts in the sum as at most this multiple of the typical one. In the metric, that is
 # the limit of its square.
-_OUTLIER = 10
-_WARM_UP = 100  # the steps in which the radius and the momentum build up
+_OUTLIER_FACTOR = 10
+_WARM_UP_STEPS = 100  # the steps in which the radius and the momentum build up
 # Later, the squared momentum is cut towards this multiple of what pure noise would give it.
 _MOST_MOMENTUM = 1.4
 _TYPICAL_RATE = 0.1  # the newest gradient's weight in the typical one
@@ -44,8 +45,11 @@ _SQUARES_MEMORY = 99  # steps, as with Adam's β₂ = 0.99
 # New squares get ever larger weights, which saves a pass to shrink the old ones. When the weights
 # add up to this, all are scaled back.
 _MOST_WEIGHT = 1e4
-_INTERVAL = 8  # steps between measurements. The first ones are closer, as the distances grow fast.
-_EDIT = 10  # A distance that grows by this many radii and steps at once is the user's edit.
+# The steps between measurements. The first ones are closer, as the distances grow fast.
+_MEASURING_INTERVAL = 8
+_MIN_EDIT_FACTOR = (
+    10  # A distance that grows by this many radii and steps at once is the user's edit.
+)
 
 
 class Distances(NamedTuple):
@@ -95,7 +99,7 @@ class StepSize(NamedTuple):
 
     @property
     def is_warming_up(self) -> bool:
-        return self.steps < _WARM_UP
+        return self.steps < _WARM_UP_STEPS
 
     @property
     def step_length(self) -> float:
@@ -106,9 +110,9 @@ class StepSize(NamedTuple):
     def measuring_interval(self) -> int:
         """The steps that a measurement of the last one stands for, or 0 if none is due."""
         steps = self.steps
-        interval = _INTERVAL
-        if steps < _INTERVAL * _INTERVAL:
-            interval = 2 ** steps.bit_length() // (2 * _INTERVAL) or 1
+        interval = _MEASURING_INTERVAL
+        if steps < _MEASURING_INTERVAL * _MEASURING_INTERVAL:
+            interval = 2 ** steps.bit_length() // (2 * _MEASURING_INTERVAL) or 1
         return 0 if steps % interval else interval
 
     def advanced(
@@ -123,7 +127,7 @@ class StepSize(NamedTuple):
             kept = 1 / weight if weight > _MOST_WEIGHT else 1.0
             newest = kept * weight / min(steps, _SQUARES_MEMORY) if steps else 1.0
             # Relative to the typical gradient, so that a change of the loss's scale erases nothing.
-            update = SquaresUpdate(kept, newest / max(typical, square / _OUTLIER))
+            update = SquaresUpdate(kept, newest / max(typical, square / _OUTLIER_FACTOR))
             squares_mean = kept * squares_mean + update.added * square
             weight = kept * weight + newest
         elif not steps:
@@ -132,10 +136,10 @@ class StepSize(NamedTuple):
         term = self.gain * square
         # A gain that falls at an active constraint must not make the sum forget: τ would run away.
         total = self._adapted_total(steps * max(self.gain, self.mean_gain) * typical, entries)
-        reach = _FACTOR * math.exp(self.alignment / 2) * self._pooled_radius(mean_radius)
+        reach = _STEP_FACTOR * math.exp(self.alignment / 2) * self._pooled_radius(mean_radius)
         # The second argument clips a spike, because one long step can kill a ReLU network.
-        tau = reach / math.sqrt(max(total + term, term * min(steps, _WARM_UP), tiny))
-        total += min(term, _OUTLIER**2 * max(self.gain * typical, total / (steps + 1)))
+        tau = reach / math.sqrt(max(total + term, term * min(steps, _WARM_UP_STEPS), tiny))
+        total += min(term, _OUTLIER_FACTOR**2 * max(self.gain * typical, total / (steps + 1)))
         # This runs for each tensor in each step, and `_replace` is slower.
         fields = steps + 1, tau, total, typical, squares_mean, weight, *measured
         return StepSize._make(fields), update
@@ -143,12 +147,14 @@ class StepSize(NamedTuple):
     def is_edited(self, found: Distances) -> bool:
         """Whether the tensor is farther from its start than its steps can have taken it."""
         jump = math.sqrt(found.travelled) - math.sqrt(self.travelled)
-        return jump > _EDIT * (self.radius + _INTERVAL * math.sqrt(found.moved))
+        explained = self.radius + _MEASURING_INTERVAL * math.sqrt(found.moved)
+        return jump > _MIN_EDIT_FACTOR * explained
 
     def measured(self, found: Distances, plain_move: float, interval: int) -> StepSize:
         """Return the step size after a measurement. `plain_move` is ‖τg‖² in that step."""
         progress = max(0.0, self.progress + interval * found.outward)
-        radius = max(self.radius, math.sqrt(min(found.travelled, _PROGRESS * progress)))
+        counted = min(found.travelled, _MAX_DISTANCE_OVER_PROGRESS * progress)
+        radius = max(self.radius, math.sqrt(counted))
         gain = self.gain
         if plain_move:
             newest = min(found.moved / plain_move, 1.0)  # A constraint may add to the move.
@@ -192,9 +198,9 @@ class StepSize(NamedTuple):
         if excess > 1:
             excess -= (excess - 1) / (self.steps + 1)  # as if step i had a weight of i
             if alignment > 0:
-                excess **= 1 - _FORGETTING * alignment**3
-        if self.steps < _WARM_UP:  # The first gradient may have been an outlier.
-            excess = min(excess, _OUTLIER / self.gain)
+                excess **= 1 - _FORGETTING_RATE * alignment**3
+        if self.steps < _WARM_UP_STEPS:  # The first gradient may have been an outlier.
+            excess = min(excess, _OUTLIER_FACTOR / self.gain)
         return excess * typical_total
 
     def _pooled_radius(self, mean_radius: float) -> float:
@@ -205,11 +211,11 @@ class StepSize(NamedTuple):
         it. One that started at zero has no size to go by, and is lowered gradually too.
         """
         radius = self.radius
-        warmth = (self.steps + 1) / _WARM_UP if self.steps < _WARM_UP else 1.0
-        width = _POOLING**warmth
+        warmth = (self.steps + 1) / _WARM_UP_STEPS if self.steps < _WARM_UP_STEPS else 1.0
+        width = _MAX_POOLING_FACTOR**warmth
         if mean_radius >= radius:
             return min(mean_radius, radius * width)
-        least = min(radius, warmth * _OWN_UNITS * self.magnitude)
+        least = min(radius, warmth * _MIN_POOLED_RADIUS * self.magnitude)
         if warmth == 1 or not self.magnitude:
             return max(mean_radius, least, radius / width)
         return max(mean_radius, least)

@@ -16,7 +16,7 @@ from .state import working_dtype, zeros_for
 from .step_size import NO_UPDATE, Distances, StepSize
 
 # A smaller mean square counts as zero, because the step divides by it.
-_TINY = {torch.float32: 1e-33, torch.float64: 1e-150}
+_LEAST_MEAN_SQUARE = {torch.float32: 1e-33, torch.float64: 1e-150}
 _UNSTARTED = StepSize()
 
 
@@ -82,7 +82,7 @@ class TensorStep:
     def advance(self, square: float, mean_radius: float) -> None:
         """Find the step size, for a gradient with this sum of squares."""
         self.square = square / self.entries
-        tiny = _TINY[self.dtype]
+        tiny = _LEAST_MEAN_SQUARE[self.dtype]
         size, self.squares_update = self.size.advanced(self.square, self.entries, mean_radius, tiny)
         if size.steps:
             scale, decay, is_decoupled = self.options

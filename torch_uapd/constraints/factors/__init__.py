@@ -10,7 +10,7 @@ from .dense import DenseNormal, DiagonalNormal, ScatteredNormal, of_gram
 
 __all__ = ["Factor", "Normal", "normal_equations", "of_gram"]
 
-_NEGLIGIBLE = 2e6  # A cost this low is not worth a search for a sparse factor.
+_NEGLIGIBLE_COST = 2e6  # A cost this low is not worth a search for a sparse factor.
 
 
 def normal_equations(A: Matrix) -> Normal:
@@ -23,7 +23,7 @@ def normal_equations(A: Matrix) -> Normal:
         return DenseNormal(A)
     assert isinstance(A, Sparse)
     dense = ScatteredNormal(A)
-    if dense.cost <= _NEGLIGIBLE:
+    if dense.cost <= _NEGLIGIBLE_COST:
         return dense
     from .sparse import SparseNormal
 

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from ..operators import Matrix, Sparse
 
-# A factorisation may hold this many numbers, and cost this many multiplications of a dense
-# product: about 270 MB, and a second or two.
-MAX_ENTRIES, MAX_COST = 2**25, 3e10
+MAX_ENTRIES = 2**25  # A factorisation may hold this many numbers, which is about 270 MB.
+MAX_COST = 3e10  # It may cost this many multiplications of a dense product: a second or two.
 # A list of the products of each two entries in a column makes A Aᵀ faster to form. It takes up to
 # 100 bytes for each, so it is made only for this many.
 MAX_PAIRS = 2**21

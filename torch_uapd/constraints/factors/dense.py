@@ -11,8 +11,11 @@ from torch import Tensor
 from ..operators import Dense, Matrix, Sparse
 from .base import LEAST_PIVOT, MAX_PAIRS, Factor, Normal, by_column, limited, sparse_gram
 
-_TALL = 2  # With fewer rows to a column, their side is worth its cost for its accuracy.
-_BLOCK, _BAND = 1024, 48  # rows of A, and of its Gram matrix, in one product
+# Up to this many rows to a column, factoring on the rows is worth its cost for its accuracy.
+_MAX_ROWS_PER_COLUMN = 2
+_BLOCK_ROWS = 1024  # A Gram matrix is summed over blocks of this many rows, which fit the cache.
+# Its lower triangle is formed in bands of at least this many rows. Narrower ones cost more calls.
+_MIN_BAND_ROWS = 48
 _SCATTER_COST = 64  # of a scattered update, in multiplications of a dense product
 
 
@@ -30,7 +33,7 @@ class DiagonalNormal(Normal):
 class DenseNormal(Normal):
     def __init__(self, A: Dense) -> None:
         m, n = A.shape
-        side = n if m > _TALL * n else m
+        side = n if m > _MAX_ROWS_PER_COLUMN * n else m
         self._A = A
         self.cost = limited(m * n * side + side**3 / 6, side * side)
 
@@ -43,7 +46,7 @@ class DenseNormal(Normal):
         if len(part) > 16 and not weights.all():  # Below this, a search costs more than it saves.
             columns = weights.nonzero()[:, 0]
             part = A.columns(columns) if part is A.entries else part.index_select(1, columns)
-        if len(part) > _TALL * part.shape[1]:
+        if len(part) > _MAX_ROWS_PER_COLUMN * part.shape[1]:
             return _OnColumns(A, part, weights, ridge, index, columns)
         return _OnRows(A, _weighted_gram(part.T, _selected(weights, columns)), ridge, index)
 
@@ -161,11 +164,11 @@ class _OnColumns(Factor):
 def _weighted_gram(A: Tensor, weights: Tensor) -> Tensor:
     """Return the lower triangle of Aᵀ diag(weights) A, from blocks of rows that fit the cache."""
     n = A.shape[1]
-    if n <= _BAND:
+    if n <= _MIN_BAND_ROWS:
         return (A.T * weights) @ A
     gram = A.new_zeros(n, n)
-    band = max(_BAND, -(-n // 4))
-    for block, part in zip(A.split(_BLOCK), weights.split(_BLOCK), strict=True):
+    band = max(_MIN_BAND_ROWS, -(-n // 4))
+    for block, part in zip(A.split(_BLOCK_ROWS), weights.split(_BLOCK_ROWS), strict=True):
         scaled = block.T * part
         for end in range(band, n + band, band):
             gram[end - band : end, :end].addmm_(scaled[end - band : end], block[:, :end])

@@ -9,22 +9,24 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
-_NARROW = 100  # An envelope whose work is at most this multiple of the edges is near enough ...
-_LITTLE = 3e6  # ... and so is one with this little.
-_HUB = 10  # As in AMD, a node with this many times √size neighbours is eliminated last.
-# Ordering a graph that fills in is slow. So parts of it come first, each this much larger.
-_FIRST_PART, _GROWTH = 2**12, 4
+# The envelope's work bounds the factor's. Up to this much for each edge, that bound is near enough.
+_MAX_ENVELOPE_WORK_PER_EDGE = 100
+_NEGLIGIBLE_WORK = 3e6  # Work this low is not worth the search for a better ordering.
+_HUB_DEGREE = 10  # As in AMD, a node with this many times √size neighbours is eliminated last.
+# Ordering a graph that fills in is slow. So parts of it come first, from this many nodes on.
+_FIRST_PART_NODES = 2**12
+_PART_GROWTH = 4  # Each part is this many times the last, so the early ones cost little.
 
 
 def estimate(graph: sp.csr_matrix, max_entries: float, max_work: float) -> tuple[float, float]:
     """Return the factor's entries and multiplications, or inf if either exceeds its limit."""
-    is_hub = np.diff(graph.indptr) > _HUB * math.sqrt(graph.shape[0])
+    is_hub = np.diff(graph.indptr) > _HUB_DEGREE * math.sqrt(graph.shape[0])
     hubs = int(is_hub.sum())
     others = np.flatnonzero(~is_hub)
     graph = _part(graph, others) if hubs else graph
     order = reverse_cuthill_mckee(graph, symmetric_mode=True) if len(others) else others
     entries, work = _totals(_envelope(graph, order), hubs)
-    if len(others) and work > max(_LITTLE, _NARROW * graph.nnz):
+    if len(others) and work > max(_NEGLIGIBLE_WORK, _MAX_ENVELOPE_WORK_PER_EDGE * graph.nnz):
         counts = _by_minimum_degree(graph, order, max_entries, max_work)
         if counts is not None:
             entries, work = min((entries, work), _totals(counts, hubs))
@@ -36,8 +38,8 @@ def _by_minimum_degree(
 ) -> np.ndarray | None:
     sizes = [len(order)]
     counts = None
-    while sizes[0] >= _GROWTH * _FIRST_PART:
-        sizes.insert(0, sizes[0] // _GROWTH)
+    while sizes[0] >= _PART_GROWTH * _FIRST_PART_NODES:
+        sizes.insert(0, sizes[0] // _PART_GROWTH)
     for size in sizes:
         part = _part(graph, order[len(order) - size :])
         counts = _column_counts(_part(part, _minimum_degree(part)), max_entries, max_work)

@@ -31,11 +31,11 @@ from .base import (
     sparse_gram,
 )
 
-_LONG = 32  # entries
-_FEW_PAIRS = 3  # for each entry
-# In multiplications of a dense product: one of QDLDL's, and assembling one product of two entries.
-_MULTIPLICATION_COST, _PAIR_COST = 20, 30
-_ROUNDING = 1e-15  # Each diagonal entry grows by this fraction, so that no pivot is zero.
+_MAX_SHORT_COLUMN = 32  # entries. A column with k of them adds k² to A Aᵀ.
+_MAX_PAIRS_PER_ENTRY = 3  # A list of this many pairs takes the memory of only a few copies of A.
+_MULTIPLICATION_COST = 20  # of one of QDLDL's, in multiplications of a dense product
+_PAIR_COST = 30  # of assembling one product of two entries, in the same unit
+_DIAGONAL_SHIFT = 1e-15  # Each diagonal entry grows by this fraction, so that no pivot is zero.
 
 
 class _Pattern(NamedTuple):
@@ -55,7 +55,7 @@ class SparseNormal(Normal):
         """The cost is inf if it exceeds the rival's."""
         whole = by_column(A)
         self.A = A
-        self._is_long = np.diff(whole.indptr) > _LONG
+        self._is_long = np.diff(whole.indptr) > _MAX_SHORT_COLUMN
         self._short = whole[:, ~self._is_long]
         self._long = whole[:, self._is_long]
         self._solver: Any = None
@@ -63,8 +63,7 @@ class SparseNormal(Normal):
         self.size = sum(self._long.shape)
         pairs = float(np.square(np.diff(self._short.indptr), dtype=float).sum()) / 2 + whole.nnz
         self.cost = math.inf
-        # The pairs of a matrix with short columns take no more memory than a few copies of it.
-        self._lists_pairs = pairs <= max(MAX_PAIRS, _FEW_PAIRS * whole.nnz)
+        self._lists_pairs = pairs <= max(MAX_PAIRS, _MAX_PAIRS_PER_ENTRY * whole.nnz)
         if pairs <= MAX_ENTRIES:
             most = min(rival_cost, MAX_COST) / _MULTIPLICATION_COST
             entries, work = fill.estimate(self._graph(), MAX_ENTRIES, most)
@@ -81,7 +80,7 @@ class SparseNormal(Normal):
             values[border] = upper.data[border] * np.sqrt(given[self._is_long])[columns[border] - m]
             squares = np.bincount(upper.indices[border], np.square(values[border]), self.size)
             pivots = np.maximum(pivots, LEAST_PIVOT * squares[:m])
-        on_diagonal = values[diagonal[:m]] * (1 + _ROUNDING) + pivots
+        on_diagonal = values[diagonal[:m]] * (1 + _DIAGONAL_SHIFT) + pivots
         mask = None if rows is None or rows.all() else rows.cpu().numpy()
         if mask is not None:
             kept = np.concatenate([mask, np.ones(self.size - m, dtype=bool)])

@@ -17,13 +17,13 @@ from .secant import Secant, rounding, secant
 
 # The longest move that suggests a kink, as a smooth h often looks the same over a longer one. It is
 # relative to the largest ‖x‖ so far, because the kink may be at x = 0. While x is 0 it is no limit.
-_SHORT = 1e-2
+_MAX_KINK_MOVE = 1e-2
 # A jump is located to within ε to this power, of ‖x‖. That is still 200 roundings in float32.
-_RESOLUTION = 2 / 3
+_RESOLUTION_POWER = 2 / 3
 # A move is cut no nearer to an end than this fraction, as the kink's position is an estimate.
 _LEAST_CUT = 0.01
 # The slope's change is compared between two moves whose lengths differ by at least this factor.
-_SHRINKAGE = 16
+_MIN_LENGTH_RATIO = 16
 
 
 def note_shape(p: Problem, h: Oracle, s: State, line: Secant, longer: Secant | None = None) -> None:
@@ -41,7 +41,7 @@ def note_shape(p: Problem, h: Oracle, s: State, line: Secant, longer: Secant | N
         line.rise > 0 and line.is_v_shaped(noise / 2) and line.error <= 1.01 * line.slope_change
     )
     is_sharp = is_vee or (longer and _jumps(p, s, line, longer))
-    if is_sharp and p.geometry.norm(line.move) <= _SHORT * (s.norms.R_max or math.inf):
+    if is_sharp and p.geometry.norm(line.move) <= _MAX_KINK_MOVE * (s.norms.R_max or math.inf):
         _note_kink(p, h, s, line)
 
 
@@ -81,7 +81,7 @@ def _contains_jump(p: Problem, h: Oracle, s: State, line: Secant) -> bool:
     At a kink it stays the same. If h's curvature is bounded, it shrinks with the length.
     """
     length = p.geometry.norm(line.move)
-    shortest = min(p.eps**_RESOLUTION * max(s.norms.R, length), length / _SHRINKAGE)
+    shortest = min(p.eps**_RESOLUTION_POWER * max(s.norms.R, length), length / _MIN_LENGTH_RATIO)
     # Lengths are now fractions of the whole move, and each change is per whole move.
     shortest /= length or math.inf
     width = 1.0
@@ -100,7 +100,7 @@ def _contains_jump(p: Problem, h: Oracle, s: State, line: Secant) -> bool:
         is_slow = share > 0.5  # Halve it next, as rounding may have misplaced the crossing.
         width *= share
         changes[width] = line.slope_change / width
-    wider = min((each for each in changes if each >= _SHRINKAGE * width), default=1.0)
+    wider = min((each for each in changes if each >= _MIN_LENGTH_RATIO * width), default=1.0)
     return changes[width] > changes[wider] * math.sqrt(width / wider)
 
 

@@ -19,8 +19,8 @@ _COARSEST_SUM = 1e-6  # PyTorch adds up 16-bit numbers in float32.
 _AUDIT_FRACTIONS = (1 / 8, 1 / 24, 1 / 72, 1 / 216)
 # It looks for a jump of h over these multiples of the step, which may itself lie between two jumps.
 _JUMP_FACTORS = (1, 64, 4096)
-_FARTHEST = 0.1  # of ‖x‖, beyond which the step is not extended, as h may be undefined there
-_HALVINGS = 28  # A mismatch that survives this many halvings of the move is a jump.
+_MAX_EXTENSION = 0.1  # of ‖x‖. The step is extended no further, as h may be undefined there.
+_JUMP_HALVINGS = 28  # A mismatch that survives this many halvings of the move is a jump.
 
 
 class Secant(NamedTuple):
@@ -141,7 +141,7 @@ def audit(p: Problem, h: Oracle, s: State, line: Secant) -> None:
     if not all(abs(ratio - last) < 0.1 * min(abs(last), abs(last - 1)) for ratio in ratios[1:]):
         return
     least = abs(shorts[1].mismatch) / 2
-    most = max(1.0, _FARTHEST * s.norms.R / (p.geometry.norm(line.move) or math.inf))
+    most = max(1.0, _MAX_EXTENSION * s.norms.R / (p.geometry.norm(line.move) or math.inf))
     factors = sorted({min(factor, most) for factor in _JUMP_FACTORS})
     for factor, sign in itertools.product(factors, (1, -1)):
         end = feasible_points.towards(p, start.x, start.x.add(line.move, alpha=factor))
@@ -159,7 +159,7 @@ def _loss_jumps(p: Problem, h: Oracle, line: Secant, sign: int, least: float) ->
     Bisection follows the mismatch. That of a continuous h shrinks with the length, whatever its
     gradient is.
     """
-    for _ in range(_HALVINGS):
+    for _ in range(_JUMP_HALVINGS):
         middle = h(line.start.x.add(line.move, alpha=0.5))
         if not (middle.finite and line.end.finite):
             return False

@@ -19,14 +19,16 @@ from ..state import State
 
 # A probe moves x by this fraction of its norm: locally, but well beyond rounding and single kinks.
 REACH = 1e-2
-_MOST_RELATIVE = 0.05  # It moves no entry by more than this fraction of its own size.
-# Three probes show whether a metric fits, and six give each entry's response to about 30%.
-_FEW = 3
-_ALL = 6
-_HELD_BACK = 0.03  # Below this fraction of a full move, a lack of response proves nothing.
-_PINNED = 1e-6  # Below this fraction of its intended move, an entry is fixed by the rows.
-_LATE = 15  # The slope changes by this many times its mean change. On a parabola it is twice.
-_SAMPLE = 2**12
+# It moves no entry by more than this fraction of its own size, so that it stays in h's domain.
+_MAX_RELATIVE_MOVE = 0.05
+_FIRST_PROBES = 3  # This many show whether a metric fits.
+_ALL_PROBES = 6  # This many give each entry's response to about 30%.
+_MIN_NOTICED_MOVE = 0.03  # Below this fraction of a full move, a lack of response proves nothing.
+_MAX_PINNED_MOVE = 1e-6  # Below this fraction of its intended move, an entry is fixed by the rows.
+# A probe has ended in a steep region if the slope has changed by this many times its mean change.
+# On a parabola it is twice.
+_MAX_SLOPE_CHANGE_RATIO = 15
+_MEDIAN_SAMPLE_SIZE = 2**12  # About this many entries give a median that is accurate enough.
 # The probes' randomness changes the logarithm of an entry's response by this much on average.
 TYPICAL_LOG_NOISE = 0.7
 LARGEST_LOG_NOISE = 3.5  # It changes that of no entry by more, unless there are very many.
@@ -56,13 +58,13 @@ def probe(p: Problem, h: Oracle, s: State, has_no_scale: Tensor) -> Iterator[Res
     )
     full = unit * length
     lengths = torch.where(
-        has_no_scale, full, full.minimum(x.abs() * max(_MOST_RELATIVE, roundoff.worst(p.eps)))
+        has_no_scale, full, full.minimum(x.abs() * max(_MAX_RELATIVE_MOVE, roundoff.worst(p.eps)))
     )
     shaped = _shaped_like(p, lengths)
     shrink = 1.0
     outwards = has_no_scale & (x != 0)
     sums = _Sums(p, lengths, unit, length)
-    for draw in draws(x, 2 * _ALL, seed=s.k):
+    for draw in draws(x, 2 * _ALL_PROBES, seed=s.k):
         move = torch.where(outwards, draw.copysign(x), draw).mul_(lengths).mul_(shrink)
         if geometry.terms:  # An entry that a bound holds back goes the other way.
             move = torch.where(geometry.project(x + move) == x, -move, move)
@@ -76,9 +78,9 @@ def probe(p: Problem, h: Oracle, s: State, has_no_scale: Tensor) -> Iterator[Res
             continue
         sums.add(line)
         audit(p, h, s, line)
-        if len(sums) in (_FEW, _ALL):
+        if len(sums) in (_FIRST_PROBES, _ALL_PROBES):
             yield sums.response(start.gradient)
-        if len(sums) == _ALL:
+        if len(sums) == _ALL_PROBES:
             return
 
 
@@ -109,7 +111,7 @@ def _short_move(p: Problem, h: Oracle, start: Point) -> tuple[Point, float, floa
 
 def typical(values: Tensor) -> float:
     """Return the median of the positive values, or 0. A sample will do, and is much faster."""
-    for sample in values[:: len(values) // _SAMPLE | 1], values:
+    for sample in values[:: len(values) // _MEDIAN_SAMPLE_SIZE | 1], values:
         positive = sample[sample > 0]
         if len(positive):
             return float(positive.median())
@@ -123,7 +125,7 @@ def _is_too_steep(p: Problem, line: Secant) -> bool:
     if not (end.finite and math.isfinite(p.geometry.dual_norm(end.gradient))):
         return True
     rounding = roundoff.worst(p.eps) * abs(start.value)
-    is_late = line.slope_change > _LATE * (abs(line.error) + rounding)
+    is_late = line.slope_change > _MAX_SLOPE_CHANGE_RATIO * (abs(line.error) + rounding)
     return is_late and line.slope_change > float(start.gradient.abs() @ start.x.abs())
 
 
@@ -167,7 +169,7 @@ class _Sums:
         L = min(self._ratios) or max(self._ratios)
         moved, change = ((sums / len(self)).sqrt_() for sums in (self._moves, self._changes))
         agreement = (self._products / len(self) / moved / change).square_()
-        is_pinned = moved < _PINNED
+        is_pinned = moved < _MAX_PINNED_MOVE
         moved.mul_(self._lengths / unit).div_(self._length)
         change.mul_(self._first_norm).div_(unit)
         change.masked_fill_(change <= roundoff.worst(self._p.eps) * gradient.abs(), 0.0)
@@ -176,5 +178,5 @@ class _Sums:
         # Otherwise the other entries' full moves have caused it.
         full = float(moved.max()) or 1.0
         cause = torch.where(explained, moved, moved.clamp(min=full / 2)).mul_(unit)
-        unnoticed = ~explained & (moved < _HELD_BACK * full)
+        unnoticed = ~explained & (moved < _MIN_NOTICED_MOVE * full)
         return Response(change, change / (L * self._length or 1.0) / cause, L, unnoticed)

@@ -10,13 +10,14 @@ from torch import Tensor
 from .record import Record
 
 # On a quadratic, one pair's move times another's gradient change is symmetric, and at most 1. A
-# pair whose asymmetry with the newest exceeds the first number is dropped, unless it is among the
-# last few.
-_STALE, _ALWAYS_KEPT = 30, 3
+# pair whose asymmetry with the newest exceeds this describes another curvature, and is dropped.
+_STALE_ASYMMETRY = 30
+_ALWAYS_KEPT_PAIRS = 3  # The latest pairs are exempt, so that a model is always left.
 # Pairs with less asymmetry than this describe one quadratic, and so does any sum of them.
-_ALIKE = 0.05
-_LATEST = 2  # In a full history, a new pair is made conjugate to only this many.
-_NEW = 0.01  # A pair is kept as it is if conjugation would leave less than this fraction of it.
+_QUADRATIC_ASYMMETRY = 0.05
+_CONJUGATED_PAIRS_IF_FULL = 2  # In a full history, a new pair is made conjugate to only this many.
+# A pair is kept as it is if conjugation would leave less than this fraction of it, mostly error.
+_MIN_CONJUGATED_FRACTION = 0.01
 
 
 @dataclass
@@ -34,9 +35,10 @@ class History(Record):
             return
         column = self.moves.mv(change)
         asymmetry = torch.addmv(column, self.changes, move, alpha=-1).tolist()
-        stale = _last_above(asymmetry[:-_ALWAYS_KEPT], _STALE)
+        stale = _last_above(asymmetry[:-_ALWAYS_KEPT_PAIRS], _STALE_ASYMMETRY)
         surplus = max(stale, len(column) + 1 - capacity)
-        first = max(surplus and len(column) - _LATEST, surplus, _last_above(asymmetry, _ALIKE))
+        latest = len(column) - _CONJUGATED_PAIRS_IF_FULL if surplus else 0
+        first = max(latest, surplus, _last_above(asymmetry, _QUADRATIC_ASYMMETRY))
         if first < len(column):
             recent = self.moves[first:], self.changes[first:], self.products[first:, first:]
             move, change = _conjugated(move, change, column[first:], *recent)
@@ -62,7 +64,7 @@ def _conjugated(
     new_move = move.addmv(moves.T, weights, alpha=-1)
     new_change = change.addmv(changes.T, weights, alpha=-1)
     curvature = float(new_move.dot(new_change))
-    if not curvature > _NEW:
+    if not curvature > _MIN_CONJUGATED_FRACTION:
         return move, change
     return new_move.mul_(curvature**-0.5), new_change.mul_(curvature**-0.5)
 

@@ -12,8 +12,8 @@ from ...projection.problem import Problem
 from .record import Record
 
 # A step's curvature is trusted until x has moved by this fraction of its norm.
-_NEARBY = 0.25
-_KINKS = 3
+_TRUSTED_DISTANCE = 0.25
+_MIN_KINKED_TRIALS = 3  # h has kinks once this many trials suggest one. A single trial may err.
 
 
 @dataclass
@@ -24,8 +24,8 @@ class Metric(Record):
     L: float = 0.0  # the curvature that probes measured
     k_probed: int | None = None  # the step at which they did; None if they are due again
     mu: float = 0.0  # the curvature along the last step that met any
-    least_curvature: float = math.inf  # the least along a quasi-Newton step near x ...
-    travelled: float = 0.0  # ... and the way since that step, relative to ‖x‖
+    least_curvature: float = math.inf  # the least along a quasi-Newton step near x
+    travelled: float = 0.0  # the distance since that step, relative to ‖x‖
     convex: bool = True  # until h is seen to be concave along some move
     kinks: int = 0  # trials that met one, less those on which h was a parabola
     are_kinks_assumed: bool = False  # because h was linear around an earlier point
@@ -33,7 +33,7 @@ class Metric(Record):
 
     @property
     def has_kinks(self) -> bool:
-        return self.kinks >= _KINKS
+        return self.kinks >= _MIN_KINKED_TRIALS
 
     @property
     def is_linear(self) -> bool:
@@ -41,11 +41,11 @@ class Metric(Record):
         return self.k_probed is not None and self.convex and not (self.L or self.mu or self.kinks)
 
     def note_kink(self) -> None:
-        self.kinks = min(self.kinks + 1, 3 * _KINKS)
+        self.kinks = min(self.kinks + 1, 3 * _MIN_KINKED_TRIALS)
 
     def assume_kinks(self) -> None:
         if not self.has_kinks:
-            self.kinks = _KINKS
+            self.kinks = _MIN_KINKED_TRIALS
             self.are_kinks_assumed = True
 
     def note_jump(self) -> None:
@@ -94,7 +94,7 @@ class Metric(Record):
     def note_descent(self, curvature: float, fraction: float) -> None:
         """Record a step that lowered h measurably. Its length was this fraction of ‖x‖."""
         self.travelled += fraction
-        if curvature <= self.least_curvature or self.travelled > _NEARBY:
+        if curvature <= self.least_curvature or self.travelled > _TRUSTED_DISTANCE:
             self.least_curvature = curvature
             self.travelled = 0.0
 

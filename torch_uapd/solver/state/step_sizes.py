@@ -7,18 +7,19 @@ from dataclasses import dataclass
 
 from .record import Record
 
-_TINY = 1e-290  # With μ > 0, β falls geometrically and would reach zero.
-# M and N also fall, slowly enough that few trials are rejected.
-_M_DECAY, _N_DECAY = 0.9, 0.98
+_LEAST_BETA_AND_GAMMA = 1e-290  # With μ > 0, β falls geometrically and would reach zero.
+_M_DECAY = 0.9  # M falls by this factor before each step: slowly, so that few trials are rejected.
+_N_DECAY = 0.98  # N, the estimate of ‖A‖², falls by this factor, for the same reason.
 _UNTESTED_DECAY = 0.5  # A first guess of M may be far too high.
 # M may exceed the last step's curvature by this factor, as that step may have missed a stiff
 # direction.
-_EXCESS = 1e4
+_MAX_M_OVER_CURVATURE = 1e4
 # Rows have unit norm, so N far below 1 means only that v has not yet moved across them.
 _LEAST_N = 1e-4
 # ω stays above this multiple of M/‖A‖. Without a floor the iterates stop becoming feasible.
-# In the first steps, before ω has been measured, the multiple is near 1.
-_OMEGA_FLOOR, _EARLY = 0.05, 10
+_OMEGA_FLOOR = 0.05
+# Before ω has been measured, that multiple is near 1. It has halved after this many steps.
+_OMEGA_FLOOR_HALF_LIFE = 10
 
 
 @dataclass
@@ -60,16 +61,16 @@ class StepSizes(Record):
 
     def recover(self, curvature: float) -> None:
         """If M far exceeds the curvature just met, remove half of the excess in logarithms."""
-        if 0 < _EXCESS * curvature < self.M:
-            self.M = math.sqrt(self.M) * math.sqrt(_EXCESS * curvature)
+        if 0 < _MAX_M_OVER_CURVATURE * curvature < self.M:
+            self.M = math.sqrt(self.M) * math.sqrt(_MAX_M_OVER_CURVATURE * curvature)
 
     def assume(self, *, M: float | None = None, N: float | None = None) -> None:
         self.M = self.M if M is None else M
         self.N = self.N if N is None else N
 
     def accept(self, alpha: float, delta: float, mu: float) -> None:
-        self.gamma = max((self.gamma + mu * alpha) / (1 + alpha), _TINY)
-        self.beta = max(self.beta / (1 + alpha), _TINY)
+        self.gamma = max((self.gamma + mu * alpha) / (1 + alpha), _LEAST_BETA_AND_GAMMA)
+        self.beta = max(self.beta / (1 + alpha), _LEAST_BETA_AND_GAMMA)
         self.alpha = alpha
         self.delta = delta
         self.j += 1
@@ -106,7 +107,7 @@ class StepSizes(Record):
 
     def open_with_dual_steps(self, L: float, steps: int) -> None:
         """Choose γ and β such that the first α is 1, after so many steps since a fresh start."""
-        floor = max(_OMEGA_FLOOR, _EARLY / (_EARLY + steps))
+        floor = max(_OMEGA_FLOOR, _OMEGA_FLOOR_HALF_LIFE / (_OMEGA_FLOOR_HALF_LIFE + steps))
         # At a kink M far exceeds L. The square of a tiny M would underflow.
         curvature = self.M * math.sqrt(min(1.0, L / self.M or 1.0))
         self.omega = max(self.omega, floor * curvature / math.sqrt(self.N))

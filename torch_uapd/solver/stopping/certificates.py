@@ -17,7 +17,8 @@ from ...constraints.system import System
 from ...projection.problem import Problem
 from ..state import State
 
-_STAGE = 10  # Each point on the way is this many times as far out as the last.
+# Each point on a ray is this many times as far out as the last, so that h sees no sudden huge x.
+_RAY_GROWTH = 10
 _LEAST_ROUNDING = 1e-9  # The searches that supply certificates are no more accurate than this.
 
 
@@ -71,7 +72,7 @@ def falls_steadily(p: Problem, h: Oracle, s: State, end: Tensor) -> bool:
             return False
         if fraction >= 1:
             return True
-        fraction *= _STAGE
+        fraction *= _RAY_GROWTH
 
 
 def keeps_to_rows(p: Problem, s: State, end: Tensor) -> bool:

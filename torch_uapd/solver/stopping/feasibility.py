@@ -15,8 +15,9 @@ from ...projection.dual_newton import GOOD_ENOUGH
 from ...projection.problem import Problem
 from .stationarity import ratio
 
-_MAX_COST = 1e8  # of a factorisation that is made only for a check
-_FAR = 10  # tolerances
+_MAX_CHECK_COST = 1e8  # of a factorisation that is made only for a check, so it must be cheap
+# A projection in float64 may move x by this many tolerances, which leaves room for its rounding.
+_MAX_PROJECTION_TOLERANCES = 10
 
 
 def infeasibility(p: Problem, x: Tensor, lam: Tensor | None = None) -> float:
@@ -58,7 +59,7 @@ def hides_violation(p: Problem, x: Tensor, tol: float) -> bool:
     """
     system = p.system.widest
     eps = torch.finfo(torch.float64).eps
-    if system is p.system or not p.has_exact_rows or p.system.normal.cost > _MAX_COST:
+    if system is p.system or not p.has_exact_rows or p.system.normal.cost > _MAX_CHECK_COST:
         return False
     assert isinstance(system.A, Matrix)
     if system.A.is_disjoint or (p.system.dependencies.exist and not system.A.exact_rows.all()):
@@ -69,7 +70,8 @@ def hides_violation(p: Problem, x: Tensor, tol: float) -> bool:
     nearest = feasible_points.admissible(wide, x.double())
     if nearest is None:
         return False
-    return p.euclidean.geometry.distance(nearest.to(x), x) > _FAR * tol * p.geometry.norm(x)
+    distance = p.euclidean.geometry.distance(nearest.to(x), x)
+    return distance > _MAX_PROJECTION_TOLERANCES * tol * p.geometry.norm(x)
 
 
 def infeasibility_gain(p: Problem, x: Tensor, lam: Tensor) -> float:

@@ -16,8 +16,10 @@ from ....projection import ascent, pivoting
 from ....projection.problem import Problem
 from ....projection.projector import ProxResult
 
-_ACCURACY = 0.05  # the duality gap, relative to the predicted decrease
-_MAX_ITERATIONS, _ROUNDING = 30, 1e-15
+# The duality gap, relative to the predicted decrease. The model is not worth a more exact solve.
+_MAX_RELATIVE_GAP = 0.05
+_MAX_ITERATIONS = 30  # of Newton's method on the weights. Each costs at least one v step.
+_RELATIVE_ROUNDING = 1e-15  # of a predicted decrease: a few ε of float64, which the model is in
 # After barrier solves worth this many steps, the step is taken as it is, so that a run can end.
 _MAX_WORK = 800
 _RIDGE = 1e-14  # More tangents than dimensions make the Hessian singular.
@@ -44,7 +46,7 @@ class Mixture(NamedTuple):
 def rounding(p: Problem, x: Tensor, slope: Tensor, tau: float) -> float:
     """Return the rounding error of a predicted decrease, for tangents of this size."""
     norm = p.geometry.dual_norm(slope)
-    return _ROUNDING * norm * (p.geometry.norm(x) + tau * norm)
+    return _RELATIVE_ROUNDING * norm * (p.geometry.norm(x) + tau * norm)
 
 
 def minimise(
@@ -77,14 +79,14 @@ def minimise(
         predicted = now.predicted
         if barrier_solves * p.plan.steps_per_barrier_solve >= _MAX_WORK:
             break
-        if not (now.step.solved and now.gap > _ACCURACY * abs(predicted) + noise):
+        if not (now.step.solved and now.gap > _MAX_RELATIVE_GAP * abs(predicted) + noise):
             break
         spread = slopes - now.weights @ slopes
         hessian = p.v_step.sensitivity(now.step, tau, spread).mul_(tau)
         scale = (spread * p.geometry.raised(spread)).sum(1).mul_(tau).add_(now.heights.abs())
         hessian.diagonal().add_(scale, alpha=_RIDGE)
         slope = now.heights + predicted
-        negligible = _ACCURACY * max(predicted, 0.0) / 10
+        negligible = _MAX_RELATIVE_GAP * max(predicted, 0.0) / 10
         gram, gradient, start = (part.numpy(force=True) for part in (hessian, slope, now.weights))
         end = devices.from_host(pivoting.maximise_on_simplex(gram, gradient, start, negligible), x)
         rise = float((end - now.weights).dot(slope))
