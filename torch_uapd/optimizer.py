@@ -170,7 +170,7 @@ class UAPD(torch.optim.Optimizer):
             return self._step_with_search(groups, closure)
         finally:  # Ctrl-C may be raised after a whole step.
             run.lagrangian.link()  # A restart replaces it.
-            self._report_lr()
+            self._update_lr()
 
     def _step_without_search(self, groups: list[Group], closure: Closure | None) -> Any:
         loss = None
@@ -252,7 +252,7 @@ class UAPD(torch.optim.Optimizer):
 
         with self._run.undone_if_not_affine():
             result = solve(self._run, self.param_groups, step, closure, limits, progress)
-        self._report_lr()
+        self._update_lr()
         return result
 
     def covariance(
@@ -423,7 +423,7 @@ class UAPD(torch.optim.Optimizer):
         for group, options in zip(self.param_groups, loaded.group_options, strict=True):
             group.update(options)
         self._given[:] = loaded.given
-        self._report_lr()
+        self._update_lr()
 
     def _groups(self) -> list[Group]:
         return arguments.groups(self.param_groups)
@@ -442,7 +442,7 @@ class UAPD(torch.optim.Optimizer):
             constraint._default_params = params
         self._run.lagrangian.link()
 
-    def _report_lr(self) -> None:
+    def _update_lr(self) -> None:
         """Show 1/M as the learning rate, and warn once if it was changed."""
         lr = 1 / (self._run.progress.M or 1.0)
         if learning_rate.show(lr, self.defaults, self.param_groups) and not self._run.has_warned:

@@ -231,7 +231,7 @@ def test_a_step_too_long_for_the_model_to_be_solved_is_shortened(monkeypatch):
     problem = Problem("deviations", "free", 0).into_the_bundle(steps=3)
     monkeypatch.setattr(cutting_planes, "_MAX_ITERATIONS", 0)
     step_sizes = problem.opt._run.state.step_sizes
-    step_sizes.assume(M=(low := step_sizes.M / 100))
+    step_sizes.set_constants(M=(low := step_sizes.M / 100))
     problem.opt.solve(problem.loss, tol=0, max_steps=12)
     assert is_in_bundle(problem.opt)
     assert 30 * low < problem.opt.stats.M

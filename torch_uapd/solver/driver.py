@@ -82,7 +82,7 @@ def _estimate_metric(p: Problem, h: Oracle, s: State) -> None:
     if found.lower_point:  # One of its probes was far lower than x.
         restarts.from_lower_point(p, s, found.lower_point)
     elif _looks_piecewise_linear(p, s, found.L) and kinks.may_suspect(s):
-        s.metric.assume_kinks()
+        s.metric.set_kinks_assumed()
         jumps = s.history.changes  # of the gradient. With no curvature, they show x's units.
         assert jumps is not None
         T = metric.of_few_slopes(p, torch.cat([jumps, s.iterate.point.gradient[None]]))
@@ -112,7 +112,7 @@ def _recover(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
     # Quasi-Newton steps also end at a kink, and are slow in a flat valley that turns, or in a
     # metric that no longer fits. In that last case other steps would be no faster.
     if s.phase.is_superlinear and _is_at_unnoticed_kink(p, h, s):
-        s.metric.assume_kinks()
+        s.metric.set_kinks_assumed()
     elif outcome is Outcome.SLOW and s.phase.has_levelled_off(p, s):
         valley.follow(p, h, s)
     elif outcome is Outcome.SLOW and s.phase.is_superlinear and not s.metric.has_jump:

@@ -95,7 +95,7 @@ def afresh(
     s.schedule.allow_quasi_newton(s.k + quasi_newton_delay)
     s.checks.allow_audit(s.k)
     s.metric.forget_steps()
-    s.step_sizes.expect(0.0)
+    s.step_sizes.set_distance(0.0)
     guess_constants(p, s)
     _open_cycle(p, s)
     if s.k == 0:
@@ -221,7 +221,7 @@ def _open_cycle(p: Problem, s: State) -> None:
     was_smooth = s.phase.looks_smooth(s)
     if was_smooth and not s.schedule.pause:
         s.schedule.allow_quasi_newton(s.k)
-    step_sizes.assume(M=max(step_sizes.M, least_M(p, s)))
+    step_sizes.set_constants(M=max(step_sizes.M, least_M(p, s)))
     if p.has_dual_steps:
         step_sizes.open_with_dual_steps(s.metric.L, s.steps_since_start)
     else:

@@ -49,7 +49,7 @@ class Accelerated(Averaging, Local):
 
     def step(self, p: Problem, h: Oracle, s: State) -> Outcome:
         if s.step_sizes.j and s.step_sizes.j % MEASURE_EVERY == 0:
-            s.step_sizes.expect(
+            s.step_sizes.set_distance(
                 max(s.step_sizes.distance, p.geometry.distance(s.iterate.v, self.x_start))
             )
             self.kkt = measure(p, s)
@@ -96,7 +96,7 @@ class Accelerated(Averaging, Local):
         step_sizes = s.step_sizes
         rows = p.row_scaling
         moved = p.geometry.distance(s.x, self.x_start)
-        step_sizes.expect(_AHEAD * moved)
+        step_sizes.set_distance(_AHEAD * moved)
         if p.has_dual_steps:
             dual_moved = rows.norm((s.iterate.lam_mean - self.lam_start) / rows.W)
             if dual_moved > roundoff.typical(p.eps) * s.norms.G and moved > p.eps * s.norms.R:

@@ -85,7 +85,7 @@ class Policy:
 
     def reject(self, p: Problem, s: State, curvature: float) -> None:
         """Shorten the step, after a trial that met this curvature: inf if it was not finite."""
-        s.step_sizes.assume(M=2 * s.step_sizes.M)
+        s.step_sizes.set_constants(M=2 * s.step_sizes.M)
 
 
 def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
@@ -124,7 +124,7 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
             Av = system.apply(v)
             lam = system.ascend(now.lam, Av, sigma * p.row_scaling.W)
             if N := policy.larger_norm(p, s, v, Av):
-                s.step_sizes.assume(N=N)
+                s.step_sizes.set_constants(N=N)
                 continue
         at_x = h(now.x.lerp(v, fraction))
         was_finite = at_x.finite

@@ -42,7 +42,7 @@ class Stochastic(Phase):
         step = advance(p, h, s, policy)
         if step is None:
             return Outcome.PROJECTION_FAILED
-        s.step_sizes.report(s.step_sizes.M, step.fraction)
+        s.step_sizes.set_for_batch(s.step_sizes.M, step.fraction)
         j = s.step_sizes.j
         self.noise += (policy.batch_noise - self.noise) * min(1.0, _MEMORY / j)
         self.radius = max(self.radius, p.geometry.distance(now.v, self.x_start))

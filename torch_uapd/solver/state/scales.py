@@ -43,7 +43,7 @@ class Metric(Record):
     def note_kink(self) -> None:
         self.kinks = min(self.kinks + 1, 3 * _MIN_KINKED_TRIALS)
 
-    def assume_kinks(self) -> None:
+    def set_kinks_assumed(self) -> None:
         if not self.has_kinks:
             self.kinks = _MIN_KINKED_TRIALS
             self.are_kinks_assumed = True

@@ -64,7 +64,8 @@ class StepSizes(Record):
         if 0 < _MAX_M_OVER_CURVATURE * curvature < self.M:
             self.M = math.sqrt(self.M) * math.sqrt(_MAX_M_OVER_CURVATURE * curvature)
 
-    def assume(self, *, M: float | None = None, N: float | None = None) -> None:
+    def set_constants(self, *, M: float | None = None, N: float | None = None) -> None:
+        """Set the estimates of h's curvature and of ‖A‖² that are given."""
         self.M = self.M if M is None else M
         self.N = self.N if N is None else N
 
@@ -83,7 +84,7 @@ class StepSizes(Record):
         self.gamma = self.M
         self.delta = 0.0
 
-    def report(self, M: float, fraction: float) -> None:
+    def set_for_batch(self, M: float, fraction: float) -> None:
         """Set M and β for a mini-batch step, whose v has this weight in x."""
         self.M = self.gamma = M
         self.alpha = fraction / (1 - fraction)
@@ -120,12 +121,12 @@ class StepSizes(Record):
         self.beta = beta
         self.beta_start = beta
         self.j = 0
-        self.expect(self.distance)
+        self.set_distance(self.distance)
 
     def continue_from(self, j: int) -> None:
         self.j = j
 
-    def expect(self, distance: float) -> None:
+    def set_distance(self, distance: float) -> None:
         """Guess ‖x − x*‖. δ is in units of γ₀ times its square, as the Lyapunov function is."""
         self.distance = distance
         self.D = distance * distance / self.tau_start

@@ -77,7 +77,7 @@ class Bundle(Phase):
     def begin(cls, p: Problem, s: State) -> Bundle:
         x, value, gradient = s.iterate.point
         if s.norms.R and s.norms.G:  # At a kink the M of other steps is far too high.
-            s.step_sizes.assume(M=min(s.step_sizes.M, s.norms.G / s.norms.R / _FIRST_REACH))
+            s.step_sizes.set_constants(M=min(s.step_sizes.M, s.norms.G / s.norms.R / _FIRST_REACH))
         one = x.new_ones(1, dtype=torch.float64)
         return cls(x.double()[None], gradient.double()[None], value * one, one, 0 * one, s.k)
 
@@ -104,7 +104,7 @@ class Bundle(Phase):
         noise = cutting_planes.rounding(p, x, self.weights @ self.slopes.abs(), tau)
         if predicted <= 2 * p.eps * abs(now.value) + noise or length <= p.eps * s.norms.R:
             # A trial would change f by less than its rounding, so lengthen the step.
-            s.step_sizes.assume(M=max(s.step_sizes.M / 10, _least_M(p, s)))
+            s.step_sizes.set_constants(M=max(s.step_sizes.M / 10, _least_M(p, s)))
             s.checks.request_check()  # With no trial, nothing would reveal a new loss.
             return Outcome.STEPPED
         if s.k - self.k_progress > self._patience:
@@ -113,7 +113,7 @@ class Bundle(Phase):
         v = mixture.step.v.to(now.x)
         line = secant(now.point, h(own.prox(own.mirror(v), 0.0) if own.is_bregman else v))
         if not line.end.finite:
-            s.step_sizes.assume(M=10 * s.step_sizes.M)
+            s.step_sizes.set_constants(M=10 * s.step_sizes.M)
             return Outcome.STEPPED
         audit(p, h, s, line)
         if self.tangents.disprove_convexity(line.end, p.eps, rounding(p, s)):
@@ -125,7 +125,7 @@ class Bundle(Phase):
         self._decide(p, s, line, predicted)
         if self.streak < -_STREAK and mixture.gap > predicted + noise:
             # The step is too long for the model to be solved.
-            s.step_sizes.assume(M=10 * s.step_sizes.M)
+            s.step_sizes.set_constants(M=10 * s.step_sizes.M)
             self.streak = 0
         return Outcome.STEPPED
 
@@ -212,4 +212,4 @@ class Bundle(Phase):
                 M = min(fitted, 10 * M)
                 self.streak = 0
             self.streak = min(self.streak, 0) - 1
-        s.step_sizes.assume(M=max(M, _least_M(p, s)))
+        s.step_sizes.set_constants(M=max(M, _least_M(p, s)))

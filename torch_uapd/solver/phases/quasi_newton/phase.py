@@ -81,7 +81,8 @@ class QuasiNewton(Phase):
         return is_scheduled and not (k_probed and s.k - self.k_progress < 2 * MEASURE_EVERY)
 
     def leave(self, p: Problem, s: State, outcome: Outcome) -> None:
-        s.step_sizes.assume(M=min(s.step_sizes.M, self.M_start))  # A kink may have inflated it.
+        # A kink may have inflated M.
+        s.step_sizes.set_constants(M=min(s.step_sizes.M, self.M_start))
         if outcome is Outcome.SLOW:
             s.schedule.allow_quasi_newton(s.k + _patience(s))
         else:

@@ -155,7 +155,7 @@ def _update_model(
             floor, decay = min(floor, least_M(p, s) / 100), math.inf  # Take the longest step.
         # A step that was cut short raises M, but at most until a step would be lost to rounding.
         most = max(s.step_sizes.M, s.norms.G / (p.eps * s.norms.R)) if s.norms.R else math.inf
-        s.step_sizes.assume(M=max(min(s.step_sizes.M / decay, most), floor))
+        s.step_sizes.set_constants(M=max(min(s.step_sizes.M / decay, most), floor))
         return
     scale = line.slope_change**-0.5
     move = line.move * scale
@@ -169,7 +169,7 @@ def _update_model(
     # estimate.
     is_held_back = fell_short and not p.is_plane
     M = curvature if is_held_back else _free_norm(p, s, proposal, move, change) / length
-    s.step_sizes.assume(M=max(M, floor))
+    s.step_sizes.set_constants(M=max(M, floor))
     if -line.rise > roundoff.worst(p.eps) * abs(line.start.value):
         s.metric.note_descent(curvature, length / scale / (s.norms.R or math.inf))
     s.history.remember(move, change, bfgs.capacity(p, move))
