@@ -10,7 +10,7 @@ import numpy as np
 from ..common import roundoff
 from ..common.devices import Array
 from ..second_order.model import Model, diagonals, finite_part, largest, times
-from ..second_order.quadratic_program import Step
+from ..second_order.quadratic_program import ModelStep
 from ..second_order.scaling import Scales
 from .batch import Batch
 from .point import Point
@@ -39,7 +39,7 @@ class Merit:
         self._noise[problems] = np.inf
 
     def update(
-        self, problems: np.ndarray, model: Model, scales: Scales, step: Step, objective: Array
+        self, problems: np.ndarray, model: Model, scales: Scales, step: ModelStep, objective: Array
     ) -> None:
         """Choose weights with which the step is a direction of descent."""
         _, l1, rows = model.limits

@@ -16,7 +16,7 @@ from ..second_order import feasibility
 from ..second_order.convexity import Convex, convexified
 from ..second_order.derivatives import random_vector
 from ..second_order.model import Mask, Model, largest
-from ..second_order.quadratic_program import Step, minimise
+from ..second_order.quadratic_program import ModelStep, minimise
 from ..second_order.scaling import Scales, scales_of
 from . import verdict
 from .merit import Merit
@@ -149,7 +149,7 @@ class Newton:
 
     def _relaxed_step(
         self, problems: np.ndarray, model: Model, scales: Scales, convex: Convex
-    ) -> Step:
+    ) -> ModelStep:
         """Stop the problems whose linear rows conflict. The others step to the least violation."""
         is_linear = self.batch.is_linear
         nearest = feasibility.least_violation(model, scales.lengths, is_linear, np.inf)

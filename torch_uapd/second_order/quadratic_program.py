@@ -33,7 +33,7 @@ _UNDAMPED = {"zero_tol": 1e-16, "eps_prox": 0.0}
 _QUADRATIC_SHARE = 3e-7
 
 
-class Step(NamedTuple):
+class ModelStep(NamedTuple):
     x: Array  # the model's minimiser, with exact bounds and zeros
     multipliers: Array  # of the rows
     is_solved: Mask
@@ -58,7 +58,7 @@ class _Kinks(NamedTuple):
     rows: Ranges
 
 
-def minimise(model: Model, scales: Scales, convex: Convex, eps: float) -> Step:
+def minimise(model: Model, scales: Scales, convex: Convex, eps: float) -> ModelStep:
     """`eps` is the precision of the data."""
     x = model.x
     box, l1, rows = model.limits
@@ -115,7 +115,7 @@ def minimise(model: Model, scales: Scales, convex: Convex, eps: float) -> Step:
     if rows.penalty is not None:
         is_paid = abs(found) >= _saturation(rows.penalty)
         found = np.where(is_paid, np.copysign(rows.penalty, found), found)
-    return Step(np.where(is_solved[:, None], new, x), found, is_solved)
+    return ModelStep(np.where(is_solved[:, None], new, x), found, is_solved)
 
 
 def _saturation(penalty: Array) -> Array:

@@ -9,7 +9,7 @@ from . import restarts
 from .convergence import ConvergenceCheck, Finding
 from .state import State
 from .stopping.decision import Evidence, Verdict, decide
-from .stopping.progress import Progress
+from .stopping.progress import ProgressTracker
 from .unsolvable import UnsolvableSearch
 
 
@@ -18,7 +18,7 @@ class Monitor:
 
     def __init__(self, s: State, f: float, tol: float) -> None:
         self._tol = tol
-        self._progress = Progress(s, tol)
+        self._progress = ProgressTracker(s, tol)
         self._convergence = ConvergenceCheck(s, f, tol)
         self._unsolvable = UnsolvableSearch(s, tol)
 

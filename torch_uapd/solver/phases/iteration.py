@@ -32,8 +32,8 @@ class Trial(NamedTuple):
     delta: float
 
 
-class Step(NamedTuple):
-    """An accepted trial."""
+class AcceptedTrial(NamedTuple):
+    """The trial of a step that the line search has accepted."""
 
     origin: Tensor  # x before it
     end: Tensor  # x after it
@@ -88,7 +88,7 @@ class Policy:
         s.step_sizes.set_constants(M=2 * s.step_sizes.M)
 
 
-def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
+def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> AcceptedTrial | None:
     """Search for M, then update x, v, λ, β and γ. Return None if an exact v step fails."""
     geometry = p.geometry
     system = p.system
@@ -146,7 +146,7 @@ def advance(p: Problem, h: Oracle, s: State, policy: Policy) -> Step | None:
             s.step_sizes.accept(alpha, delta, mu)
             met = line.slope_change / distance / distance if distance else 0.0
             s.metric.note_step(met)
-            return Step(origin, end.x, line, fraction, met)
+            return AcceptedTrial(origin, end.x, line, fraction, met)
         curvature = 2 * error / distance / distance if distance else 0.0
         policy.reject(p, s, curvature if math.isfinite(curvature) else math.inf)
     last_trial = _DOES_NOT_FALL if was_finite else _NOT_FINITE
@@ -169,7 +169,7 @@ class Averaging(Phase):
         one = point.x.new_ones(1)
         return Tangents(point.x[None], self.mean_slope[None], self.mean_value * one, one)
 
-    def average(self, step: Step) -> None:
+    def average(self, step: AcceptedTrial) -> None:
         line = step.line
         tangent = line.start.value + line.start_slope
         if step.end is not line.end.x:

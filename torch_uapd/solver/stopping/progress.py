@@ -38,7 +38,7 @@ class _LastFall:
             self.k = k
 
 
-class Progress:
+class ProgressTracker:
     """Serves one call to `solve`, from the state after its first step."""
 
     def __init__(self, s: State, tol: float) -> None:

@@ -46,7 +46,7 @@ class Terms(NamedTuple):
         return (self.lb < x) & (x < self.ub) & (x != self.kink)
 
 
-class Solution(NamedTuple):
+class Minimiser(NamedTuple):
     v: Tensor
     is_optimal: bool  # If not, it is the lowest point so far.
 
@@ -56,7 +56,7 @@ def is_possible(p: Problem, x: Tensor) -> bool:
     return is_small and p.geometry.is_entrywise and not p.has_dual_steps
 
 
-def minimise(model: Quadratic, terms: Terms, x: Tensor, rows: Tensor) -> Solution:
+def minimise(model: Quadratic, terms: Terms, x: Tensor, rows: Tensor) -> Minimiser:
     """Minimise the model of the move from x, and the terms, leaving these rows as they are."""
     l1, l2, lb, ub, kink = terms
     is_free = terms.are_free(x)
@@ -90,10 +90,10 @@ def minimise(model: Quadratic, terms: Terms, x: Tensor, rows: Tensor) -> Solutio
         down = (reduced + l1.where(v > kink, -l1)) * (v > lb)
         violation, entry = (up.maximum(down).clamp_(min=0) * ~is_free * diagonal.rsqrt()).max(0)
         if not violation > 0:
-            return Solution(v, bool(violation == 0))
+            return Minimiser(v, bool(violation == 0))
         is_free[entry] = True
         side[entry] = (v[entry] - kink[entry]).sign() or (up[entry] - down[entry]).sign()
-    return Solution(v, False)
+    return Minimiser(v, False)
 
 
 def _newton_step(hessian: Tensor, slope: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
