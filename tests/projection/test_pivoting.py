@@ -78,8 +78,8 @@ def test_a_costly_direction_that_does_not_ascend_is_tried_again_with_more_dampin
     direction, slopes = DualNewton._direction, iter([-1.0])
 
     def spoilt_once(*arguments):
-        step, slope, _ = direction(*arguments)
-        return step, next(slopes, slope), MAX_FACTORS
+        found = direction(*arguments)
+        return found._replace(slope=next(slopes, found.slope), factors=MAX_FACTORS)
 
     monkeypatch.setattr(DualNewton, "_direction", spoilt_once)
     x = torch.tensor([3.0, 2, 1], dtype=torch.float64, requires_grad=True)

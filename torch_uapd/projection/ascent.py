@@ -8,7 +8,10 @@ from typing import TypeVar
 
 Found = TypeVar("Found")
 Trial = tuple[float, float]  # t, and the slope there
-_MAX_SEARCHES = 30
+
+_MAX_TRIALS = 30  # A search that needs more is following rounding errors in the slope.
+_MAX_RISING_SLOPE = 0.3  # of the slope at 0. A step with more is too short: much gain is left.
+_MAX_FALLING_SLOPE = 0.1  # of the slope at 0. A step with more is too long: it may lose its gain.
 
 
 def search(at: Callable[[float], tuple[float, Found]], first_slope: float) -> tuple[float, Found]:
@@ -19,10 +22,11 @@ def search(at: Callable[[float], tuple[float, Found]], first_slope: float) -> tu
     t = 1.0
     rising = [(0.0, first_slope)]
     falling = list[Trial]()
-    for attempt in range(_MAX_SEARCHES):
+    for attempt in range(_MAX_TRIALS):
         slope, found = at(t)
-        is_near = slope >= -0.1 * first_slope and (t == 1 or slope <= 0.3 * first_slope)
-        if is_near or attempt == _MAX_SEARCHES - 1:
+        is_short_enough = slope >= -_MAX_FALLING_SLOPE * first_slope
+        is_long_enough = t == 1 or slope <= _MAX_RISING_SLOPE * first_slope
+        if (is_short_enough and is_long_enough) or attempt == _MAX_TRIALS - 1:
             break
         (rising if slope > 0 else falling).append((t, slope))
         t = _next_trial(rising, falling, attempt)
@@ -45,6 +49,6 @@ def _next_trial(rising: list[Trial], falling: list[Trial], attempt: int) -> floa
 
 def _root(a: Trial, b: Trial) -> float:
     """Return where the line through two trials' slopes is zero."""
-    (s, slope_s) = a
-    (t, slope_t) = b
+    s, slope_s = a
+    t, slope_t = b
     return t + (s - t) * slope_t / (slope_t - slope_s) if slope_s != slope_t else math.nan

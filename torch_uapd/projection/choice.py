@@ -17,26 +17,28 @@ from .projector import Projector
 from .separable import Separable, SingleRow
 
 # Costs are counted in multiplications of a dense matrix product.
-_CHEAP = 3e9  # A factorisation up to this cost, about 0.1 s, is made from the first step.
+_CHEAP_FACTOR_COST = 3e9  # A factorisation up to this, about 0.1 s, is made from the first step.
 _STEP_OVERHEAD = 2e7  # what a step costs whatever its size, in Python and in dispatch
 # Exact steps take over once dual steps have cost as much as this many factorisations.
-_FACTORISATIONS = 50
-# The barrier method makes about this many. It counts as this range of steps: the upper limit gives
-# a large problem several such solves before it stalls.
-_BARRIER_FACTORISATIONS, _BARRIER_STEPS = 20, (5, 200)
-_MAX_BASIS_ENTRIES = 2**24
+_FACTORISATIONS_BEFORE_EXACT = 50
+_BARRIER_FACTORISATIONS = 20  # The barrier method makes about this many.
+_LEAST_BARRIER_STEPS = 5  # It counts as this many steps for its overhead, whatever its size.
+# It counts as at most this many, so that a large problem gets several such solves before it stalls.
+_MAX_BARRIER_STEPS = 200
+_MAX_BASIS_ENTRIES = 2**24  # An orthonormal basis is a dense copy of A: here 134 MB in float64.
+_COST_PER_MATRIX_ENTRY = 16  # in a matrix-vector product, which is limited by memory
 
 
 def choose_projector(system: System, geometry: Geometry) -> Projector:
     """Return the fastest solver that applies. `why_no_projection` must have found no reason."""
-    (m, n) = system.A.shape
+    m, n = system.A.shape
     A = system.A
     T = geometry.T
     assert isinstance(A, Matrix)
     if has_only_equalities(system, geometry):
         if isinstance(A, Disjoint):
             return ByRow(system, T)
-        is_small = m * n <= _MAX_BASIS_ENTRIES and 4 * m * n * min(m, n) <= _CHEAP
+        is_small = m * n <= _MAX_BASIS_ENTRIES and 4 * m * n * min(m, n) <= _CHEAP_FACTOR_COST
         has_basis = isinstance(A, Dense) and (is_small or m == 1)
         return ByBasis(system, T) if has_basis else ByFactor(system, T)
     if not Geometry(geometry.terms_on(system.spans)).is_entrywise:
@@ -87,15 +89,14 @@ def plan(system: System, geometry: Geometry, options: Options) -> Plan:
     A = system.A
     cost = system.normal.cost
     assert isinstance(A, Matrix)
-    # A matrix-vector product is limited by memory, so each entry costs several multiplications.
-    cost_in_steps = cost / (_STEP_OVERHEAD + 16 * A.product_cost)
+    cost_in_steps = cost / (_STEP_OVERHEAD + _COST_PER_MATRIX_ENTRY * A.product_cost)
     # The rows of a wide dense matrix are usually near orthogonal, which makes dual steps fast.
     is_wide = isinstance(A, Dense) and A.shape[0] < A.shape[1]
     suits_dual_steps = is_wide and not has_only_equalities(system, geometry)
-    is_cheap = cost_in_steps <= 1 or (cost <= _CHEAP and not suits_dual_steps)
-    least, most = _BARRIER_STEPS
-    barrier = min(most, least + _BARRIER_FACTORISATIONS * cost / _STEP_OVERHEAD)
-    return Plan(0 if is_cheap else _FACTORISATIONS * cost_in_steps, steps_per_barrier_solve=barrier)
+    is_cheap = cost_in_steps <= 1 or (cost <= _CHEAP_FACTOR_COST and not suits_dual_steps)
+    dual_steps = 0 if is_cheap else _FACTORISATIONS_BEFORE_EXACT * cost_in_steps
+    barrier_steps = _LEAST_BARRIER_STEPS + _BARRIER_FACTORISATIONS * cost / _STEP_OVERHEAD
+    return Plan(dual_steps, steps_per_barrier_solve=min(_MAX_BARRIER_STEPS, barrier_steps))
 
 
 def next_exact_attempt(k: int) -> int:

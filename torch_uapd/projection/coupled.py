@@ -12,15 +12,15 @@ from ..constraints.system import System
 from .dual_newton import DualNewton
 from .geometry import Geometry
 
-# The rows are taken as dense, and each iteration applies the prox's derivative to all of them.
-MAX_ROWS, MAX_ENTRIES = 512, 2**18
+MAX_ROWS = 512  # Each iteration factors a dense matrix with this many rows and columns.
+MAX_ENTRIES = 2**18  # of A. Each iteration applies the prox's derivative to all its rows, as dense.
 
 
 class Coupled(DualNewton):
     """The Jacobian is stored as J Aᵀ, with the move of v for each row's multiplier."""
 
     _max_iterations = 100  # There is no barrier method to turn to.
-    _first_damping = 1.0
+    _first_damping_level = 1.0
 
     def __init__(self, system: System, geometry: Geometry) -> None:
         super().__init__(system, geometry)

@@ -1,7 +1,33 @@
-"""The exact v step for ranges and prox terms, by Newton's method on the dual.
+"""Projects onto linear constraints, together with a prox, by Newton's method on the dual.
 
-The step is v(u) = prox(z − T Aᵀu), at the u that maximises a concave function whose gradient is
-A v(u) minus the bounds. From the last step's u, one or two iterations usually find it.
+The problem, which is the v step of the method, is
+
+    minimise τ·g(v) + ‖v − z‖²/2  subject to  lb ≤ A v ≤ ub,
+
+where g is the prox terms, and ‖d‖² = Σ dᵢ²/Tᵢ for a diagonal metric T. Each row of A has a
+multiplier in u: positive on its upper bound, negative on its lower bound, and zero between them.
+A soft row may be violated at a penalty for each unit, so its multiplier is at most τ·penalty.
+
+For given multipliers the minimiser is one prox, of a shifted z:
+
+    v(u) = prox(z − T Aᵀu, τ).
+
+The right u maximises the dual function, which is concave and piecewise smooth. Its gradient is
+
+    excess(u) = A v(u) − b(u),
+
+where b is each row's active bound: the value nearest to A v that its multiplier allows. The error
+is the norm of the excess, with each row scaled to unit norm. It is zero only at the solution.
+
+With J the derivative of the prox times T, an iteration
+
+1. solves (A J Aᵀ + damping·diag(‖row‖²)) d = excess for the direction d, keeping each multiplier
+   within its limits, so that it does not change sign or exceed its penalty;
+2. searches along d for the dual's maximum, and moves u there;
+3. lowers the damping after a long step, and raises it after a short one.
+
+From the last v step's u, one or two iterations usually suffice. There are two tolerances: the
+iterations aim at the rounding error, and accept a larger error once they stop making progress.
 """
 
 from __future__ import annotations
@@ -9,6 +35,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,64 +48,127 @@ from . import ascent, pivoting
 from .geometry import Geometry
 from .projector import Projector, ProxResult
 
-_ROUNDING = 1e-14  # the violation that ends the search, relative to ‖v‖
-_ROW_ROUNDINGS = 16  # A single row may be off by this multiple, relative to its own terms.
-GOOD_ENOUGH = 1e-10  # the violation that is accepted once progress has stopped
-# If the constraints have no interior, u grows from step to step. It is reset once it shifts z by
-# this multiple of ‖z‖, before z is lost to rounding.
-_RUNAWAY = 1e8
-_MOST_ROUNDING = 2e-5  # Above what float32 needs, damping would slow the search down.
-_PROGRESS = 0.7  # An iteration makes progress if it cuts the least violation to this fraction.
-MAX_FACTORS = 8  # for one Newton direction, or without progress
+# The error that the iterations aim at, relative to ‖v‖. Sums in float64 do little better.
+_TARGET_ERROR = 1e-14
+# The error that counts as solved once progress has stopped, as it may on ill-conditioned rows.
+ACCEPTED_ERROR = 1e-10
+# One row may miss the target by this factor, relative to its own terms, which round separately.
+_ONE_ROW_MARGIN = 16
+# The final check is looser than the accepted error by this factor, as it uses another norm.
+_FINAL_CHECK_MARGIN = 10
+# An iteration makes progress if it cuts the least error so far to this fraction.
+_PROGRESS_FRACTION = 0.7
+# One direction may take this many factorisations, since the choice of free multipliers can cycle.
+MAX_FACTORS = 8
+# If the constraints have no interior, u grows from one v step to the next. It is reset once it
+# shifts z by this multiple of ‖z‖, before z is lost to rounding.
+_MAX_SHIFT = 1e8
+# Damping hides at most this relative error in A. More than float32 needs would slow the search.
+_MAX_DAMPED_ROUNDING = 2e-5
+# A step to a multiplier's penalty can round to this fraction of it, in float64.
+_PENALTY_AFTER_ROUNDING = 1 - 1e-15
+# A step of more than this fraction of the direction shows that the damping was enough.
+_LONG_STEP = 0.5
+# The damping then falls by this factor, so that Newton's fast convergence soon returns.
+_DAMPING_DECREASE = 30
+# It rises by this factor if a nearly singular system gave a direction that does not ascend.
+_DAMPING_INCREASE = 1e4
+
+
+class _Iterate(NamedTuple):
+    u: Tensor
+    shifted: Tensor  # z − T Aᵀu
+    v: Tensor
+    values: Tensor  # A v
+    excess: Tensor
+    error: float
+    size: float  # ‖v‖
+
+    def result(self, solved: bool) -> ProxResult:
+        return ProxResult(self.v, self.u, self.shifted, solved)
+
+
+class _Direction(NamedTuple):
+    step: Tensor  # d, the full change of u
+    slope: float  # the dual's rate of increase along it
+    factors: int  # the factorisations that finding it took
+
+
+class _DampingLevel:
+    """Levenberg and Marquardt's rule. `DualNewton._damping` turns the level into the damping."""
+
+    def __init__(self, value: float) -> None:
+        self.value = value
+        self._was_set_to_least = False
+
+    @property
+    def can_be_set_to_least(self) -> bool:
+        return self.value > LEAST_DAMPING and not self._was_set_to_least
+
+    def set_to_least(self) -> None:
+        self.value = LEAST_DAMPING
+        self._was_set_to_least = True
+
+    def update_after_step(self, t: float) -> None:
+        """A step that was cut to a small fraction t needed about 1/t times the damping."""
+        value = self.value / _DAMPING_DECREASE if t > _LONG_STEP else self.value / t
+        self.value = min(1.0, max(LEAST_DAMPING, value))
+
+    def update_after_no_ascent(self, damping: float) -> None:
+        self.value = max(self.value, damping) * _DAMPING_INCREASE
 
 
 class DualNewton(Projector):
-    """Works in float64. A subclass supplies the derivative of the prox, and factors with it."""
+    """Works in float64. A subclass supplies J, and the products and factorisations with it."""
 
     _max_iterations = 40
-    _first_damping = LEAST_DAMPING
+    _first_damping_level = LEAST_DAMPING
 
     def __init__(self, system: System, geometry: Geometry) -> None:
-        self._given = system
-        self._terms = geometry.terms
-        wide = system.consistent
-        assert isinstance(wide.A, Matrix)
-        self.A = wide.A
-        self.system = wide
+        self._given_system = system  # in the parameters' dtype
+        self._given_terms = geometry.terms
+        self.system = system.consistent  # in float64, with dependent equalities made to agree
+        assert isinstance(self.system.A, Matrix)
+        self.A = self.system.A
         T = None if geometry.T is None else devices.widened(geometry.T[system.columns])
-        self.geometry = Geometry(geometry.terms_on(system.spans), T)
-        self._row_squares = 1 / wide.row_weights(geometry.T)
-        self._row_scale = self._row_squares.rsqrt()
-        self._plain_norms = wide.row_weights(None).rsqrt()
-        self._rounding = max(_ROUNDING, torch.finfo(system.lb.dtype).eps / 4)
-        self._good_enough = max(GOOD_ENOUGH, system.eps)
-        self._equality = wide.lb == wide.ub
-        # A rounded multiplier with this fraction of its row's penalty counts as the full penalty.
-        self._almost_one = 1 - 8 * torch.finfo(system.lb.dtype).eps
+        self.geometry = Geometry(geometry.terms_on(system.spans), T)  # on A's columns alone
+        self._is_equality = self.system.lb == self.system.ub
+
+        self._row_squares = 1 / self.system.row_weights(geometry.T)  # ‖row‖², in the metric
+        self._row_scale = self._row_squares.rsqrt()  # 1/‖row‖
+        self._euclidean_row_norms = self.system.row_weights(None).rsqrt()
+
+        # The result is rounded to the parameters' dtype, so a coarse one loosens the tolerances.
+        self._parameter_eps = torch.finfo(system.lb.dtype).eps
+        self._target_error = max(_TARGET_ERROR, self._parameter_eps / 4)
+        self._accepted_error = max(ACCEPTED_ERROR, system.eps)
+        # A multiplier at its penalty may come back from that dtype as this fraction of it.
+        self._penalty_after_storage = 1 - roundoff.worst(self._parameter_eps)
 
     def project(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
-        best = self._solve(devices.widened(z), devices.widened(guess), tau, near)
-        # Large multipliers leave a rounding error in v. Project once more, with no metric.
-        if best.solved and not self._meets_rows(best.v):
-            v = self._unscaled._solve(best.v, torch.zeros_like(best.lam), 0.0, best.v).v
-            best = best._replace(v=v, solved=self._meets_rows(v))
-        u = self._given.dependencies.shortest(best.lam)
-        v, u, shifted = (devices.like(part, z) for part in (best.v, u, best.z))
-        return ProxResult(v, u, shifted, best.solved, best.took_barrier)
+        found = self._solve(devices.widened(z), devices.widened(guess), tau, near)
+        if found.solved and not self._meets_rows(found.v):
+            found = self._projected_again(found)
+        u = self._given_system.dependencies.shortest(found.lam)  # Dependent rows allow many u.
+        v, u, shifted = (devices.like(part, z) for part in (found.v, u, found.z))
+        return ProxResult(v, u, shifted, found.solved, found.took_barrier)
 
     def normal_gram(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
-        rows = self._equality | (lam != 0)
+        is_on_bound = self._is_equality | (lam != 0)
         if self.system.penalty is not None:
-            rows &= lam.abs() < self._almost_one * self.system.penalty
-        return self._factor(self._jacobian(z, v, tau), rows, LEAST_DAMPING).normal_gram(moves)
+            is_on_bound &= lam.abs() < self._penalty_after_storage * self.system.penalty
+        factor = self._factor(self._jacobian(z, v, tau), is_on_bound, LEAST_DAMPING)
+        return factor.normal_gram(moves)
+
+    # What a subclass must supply
 
     @abstractmethod
     def _jacobian(self, z: Tensor, v: Tensor, tau: float) -> Tensor:
-        """Return J, the derivative of v by its gradient, in the form that the next two take."""
+        """Return J at v = prox(z, τ), in whatever form the next three methods take."""
 
     @abstractmethod
     def _move(self, jacobian: Tensor, u: Tensor) -> Tensor:
-        """Return J Aᵀu: how far back these multipliers move v, to first order."""
+        """Return J Aᵀu. To first order, adding u to the multipliers subtracts this from v."""
 
     @abstractmethod
     def _gram(self, jacobian: Tensor) -> Tensor:
@@ -86,191 +176,240 @@ class DualNewton(Projector):
 
     @abstractmethod
     def _factor(self, jacobian: Tensor, rows: Tensor, damping: float) -> Factor:
-        """Factor A J Aᵀ on the rows of this mask, plus `damping` times their squared norms."""
+        """Factor A J Aᵀ + damping·diag(‖row‖²), on the rows of this mask."""
+
+    # What a subclass may replace
 
     def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
-        system, guess = self._for_step(guess, tau, near)
-        return self._ascend(system, z, guess, tau)[1]
+        """Solve the problem in float64. `near` is a point near v, such as the last one."""
+        system = self._system_for_step(tau, near)
+        _, found = self._ascend(system, z, self._restored(system, guess), tau)
+        return found
 
     def _damping(self, level: float, error: float, z: Tensor) -> float:
-        # Rounding makes dependent equalities slightly independent. Damp those directions out, or
-        # they would act as further constraints.
-        rounding = roundoff.accumulated(self._given.eps) if self._given.dependencies.exist else 0.0
-        return max(level, min(rounding, _MOST_ROUNDING) ** 2)
+        """Return the level, or more if some equalities are dependent.
+
+        Rounding makes those slightly independent. Undamped, they would act as further constraints.
+        """
+        if not self._given_system.dependencies.exist:
+            return level
+        rounding = roundoff.accumulated(self._given_system.eps)
+        return max(level, min(rounding, _MAX_DAMPED_ROUNDING) ** 2)
 
     def _should_give_up(self, wasted_factors: int, excess: Tensor, size: float) -> bool:
-        """Whether to stop early, for a subclass that has another method to turn to."""
+        """Whether to turn to another method, after so many factorisations without progress."""
         return False
 
-    def _ascend(self, system: System, z: Tensor, u: Tensor, tau: float) -> tuple[float, ProxResult]:
-        """Run Newton's method from u. Return the least violation, and the point that has it."""
-        geometry = self.geometry
-        (z, u) = self._shifted(z, u)
-        v = geometry.prox(z, tau)
-        level = self._first_damping
-        least = math.inf
-        best = ProxResult(v, u, z, False)
-        wasted = 0
-        factors = 0
-        has_retried = False
-        for remaining in reversed(range(self._max_iterations + 1)):
-            Av = self.A.apply(v)
-            excess = Av - system.active_bound(u, Av)
-            error = float((excess * self._row_scale).norm())
-            size = geometry.norm(v)
-            if self._is_within_rounding(excess, error, v, size):
-                return error, ProxResult(v, u, z)
-            is_stuck = not error < _PROGRESS * least
-            jacobian = self._jacobian(z, v, tau)
-            wasted += factors * is_stuck
-            if error < least:
-                is_solved = error <= self._acceptable_error(z, jacobian, size)
-                least = error
-                best = ProxResult(v, u, z, is_solved)
-            is_over = not remaining or (is_stuck and best.solved)
-            # Before accepting a larger violation, see whether only the damping has kept it.
-            if is_over and remaining and level > LEAST_DAMPING and not has_retried:
-                is_over = False
-                level = LEAST_DAMPING
-                has_retried = True
-            if is_over or self._should_give_up(wasted, excess, size):
-                break
-            damping = self._damping(level, error, z)
-            direction, slope, factors = self._direction(system, jacobian, u, Av, excess, damping)
-            if not slope > 0:  # More damping soon gives an ascent, so this is no reason to give up.
-                level = max(level, damping) * 1e4
-                factors = 1
-                continue
-            t, z, v = self._search(z, v, tau, direction, slope)
-            u = self._stepped(system, u, direction * t)
-            # Levenberg and Marquardt's rule: a step cut to t needed 1/t times the damping.
-            level = min(1.0, max(LEAST_DAMPING, level / 30 if t > 0.5 else level / t))
-        return least, best
+    def _acceptable_error(self, z: Tensor, jacobian: Tensor, size: float) -> float:
+        """Return the error that counts as solved, for a diagonal J and ‖v‖ = size.
 
-    def _is_within_rounding(self, excess: Tensor, error: float, v: Tensor, size: float) -> bool:
-        """Whether the rows hold together, and each to its own terms, which may be far smaller."""
-        if not GOOD_ENOUGH * size < error <= self._rounding * size:
-            return error <= self._rounding * size
-        terms = self.A.row_squares(v.square()).sqrt_()
-        beyond = excess.abs().sub_(terms, alpha=_ROW_ROUNDINGS * self._rounding)
-        return float(beyond.mul_(self._row_scale).max()) <= GOOD_ENOUGH * size
-
-    def _direction(
-        self,
-        system: System,
-        jacobian: Tensor,
-        u: Tensor,
-        Av: Tensor,
-        excess: Tensor,
-        damping: float,
-    ) -> tuple[Tensor, float, int]:
-        """Return a Newton step for u, the dual's slope along it, and the factorisations it took.
-
-        If the step takes multipliers past their limits, the model is solved exactly for a few rows.
-        For many, those multipliers are fixed at their limits and the step is found again.
+        Where J > 0, v inherits the rounding error of the shifted z, which may be far larger than v.
         """
-        if system.is_affine:
-            direction = self._factor(jacobian, self._equality, damping).solve(excess)
-            return direction, float(direction.dot(excess)), 1
-        low, high = self._limits(system, u, excess)
-        active = low < high
-        pinned = torch.zeros_like(u)
-        remaining = excess
-        for factors in range(1, MAX_FACTORS + 1):
-            direction = self._factor(jacobian, active, damping).solve(remaining).add_(pinned)
-            goal = u + direction
-            changes = crossing = ((goal < low) | (goal > high)) & active
-            if factors > 1:  # Free the fixed multipliers that the model would now move inwards.
-                left = excess - self.A.apply(self._move(jacobian, direction))
-                changes = crossing | (left * pinned < 0)
-            if not changes.any():
-                return direction, float(direction.dot(excess)), factors
-            if pivoting.is_affordable(*self.A.shape):
-                return *self._by_pivoting(system, jacobian, u, Av, damping), factors
-            active = active ^ changes
-            pinned = torch.where(crossing, goal.clamp_(low, high) - u, pinned * ~active)
-            remaining = excess - self.A.apply(self._move(jacobian, pinned))
-        direction = (u + direction).clamp_(low, high) - u
-        return direction, float(direction.dot(excess)), MAX_FACTORS
+        inherited = _TARGET_ERROR * self.geometry.norm(z * (jacobian > 0))
+        return max(self._accepted_error * size, inherited)
 
-    def _by_pivoting(
-        self, system: System, jacobian: Tensor, u: Tensor, Av: Tensor, damping: float
-    ) -> tuple[Tensor, float]:
-        gram = self._gram(jacobian)
-        gram.diagonal().add_(self._row_squares, alpha=damping)
-        arrays = (part.numpy(force=True) for part in (gram, Av, u, self._row_scale))
-        G, values, start, scale = arrays
-        negligible = _ROUNDING * float(abs(values * scale).max())
-        step = pivoting.maximise(G, values, start, system.arrays, 1 / scale, negligible)
-        slope = pivoting.first_order_gain(values, start, step, system.arrays)
-        return devices.from_host(step, u), slope
+    # The iterations
 
-    def _limits(self, system: System, u: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the range of each multiplier within which its row's active bound is the same."""
-        side = torch.where(u != 0, u, excess).sign()
-        cap = torch.inf if system.penalty is None else system.penalty
-        low = torch.where(self._equality | (side < 0), -cap, 0.0)
-        high = torch.where(self._equality | (side > 0), cap, 0.0)
-        if system.penalty is None:
-            return low, high
-        is_violated = (u.abs() >= cap) & (excess == 0)  # a soft row that pays its penalty
-        return u.where(is_violated, low), u.where(is_violated, high)
+    def _ascend(self, system: System, z: Tensor, u: Tensor, tau: float) -> tuple[float, ProxResult]:
+        """Run Newton's method from u. Return the least error, and the point that has it."""
+        shifted, u = self._starting_point(z, u)
+        now = self._evaluate(system, u, shifted, self.geometry.prox(shifted, tau))
+        best = now.result(solved=False)
+        least_error = math.inf
+        level = _DampingLevel(self._first_damping_level)
+        last_factors = 0
+        wasted_factors = 0
+        for iteration in range(self._max_iterations + 1):
+            if self._has_reached_target(now):
+                return now.error, now.result(solved=True)
+            jacobian = self._jacobian(now.shifted, now.v, tau)
+            has_progressed = now.error < _PROGRESS_FRACTION * least_error
+            if not has_progressed:
+                wasted_factors += last_factors
+            if now.error < least_error:
+                least_error = now.error
+                acceptable = self._acceptable_error(now.shifted, jacobian, now.size)
+                best = now.result(solved=now.error <= acceptable)
 
-    def _search(
-        self, z: Tensor, v: Tensor, tau: float, direction: Tensor, slope: float
-    ) -> tuple[float, Tensor, Tensor]:
-        """Return t ≤ 1 near the dual's maximum along the direction, with z and v there."""
-        shift = self.A.adjoint(direction)
+            if iteration == self._max_iterations:
+                break
+            if best.solved and not has_progressed:
+                if not level.can_be_set_to_least:
+                    break
+                level.set_to_least()  # The damping alone may have stopped the progress.
+            if self._should_give_up(wasted_factors, now.excess, now.size):
+                break
+            now, last_factors = self._advance(system, now, jacobian, level, tau)
+        return least_error, best
 
-        def at(t: float) -> tuple[float, tuple[Tensor, Tensor]]:
-            z_t = self.geometry.descend(z, shift, t)
-            v_t = self.geometry.prox(z_t, tau)
-            return slope + float(shift.dot(v_t - v)), (z_t, v_t)
-
-        t, (z, v) = ascent.search(at, slope)
-        return t, z, v
-
-    @cached_property
-    def _dense_rows(self) -> Tensor:
-        return devices.like(self.A.entries.to_dense(), self.system.lb)
-
-    @cached_property
-    def _unscaled(self) -> DualNewton:
-        return type(self)(self._given, Geometry(self._terms, None))
-
-    def _for_step(self, guess: Tensor, tau: float, near: Tensor) -> tuple[System, Tensor]:
-        """Return the system with this step's penalties, and the guess snapped to them."""
-        system = self.system
-        eps = torch.finfo(self._given.lb.dtype).eps
-        # In float64 the search's own tolerance covers the rounding of the rows.
-        if eps > _ROUNDING:
-            system = system.relaxed(devices.widened(near), eps)
-        system = system.times(tau)
-        return system, _snapped(system, guess, self._almost_one)
-
-    def _meets_rows(self, v: Tensor) -> bool:
-        """Whether each row holds in the user's units. The metric could hide a violation."""
-        excess = self.system.violation(self.A.apply(v)).abs_()
-        return bool((excess <= 10 * self._good_enough * v.norm() * self._plain_norms).all())
-
-    def _shifted(self, z: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    def _starting_point(self, z: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """Return z − T Aᵀu and u, or z and zeros if u has grown too large."""
         shifted = self.geometry.descend(z, self.A.adjoint(u), 1.0)
-        if self.geometry.norm(shifted) > _RUNAWAY * self.geometry.norm(z) > 0:
+        if self.geometry.norm(shifted) > _MAX_SHIFT * self.geometry.norm(z) > 0:
             return z, torch.zeros_like(u)
         return shifted, u
 
-    def _acceptable_error(self, z: Tensor, jacobian: Tensor, size: float) -> float:
-        """Return the violation that counts as solved. Free entries inherit the rounding of z."""
-        return max(self._good_enough * size, _ROUNDING * self.geometry.norm(z * (jacobian > 0)))
+    def _evaluate(self, system: System, u: Tensor, shifted: Tensor, v: Tensor) -> _Iterate:
+        values = self.A.apply(v)
+        excess = values - system.active_bound(u, values)
+        error = float((excess * self._row_scale).norm())
+        return _Iterate(u, shifted, v, values, excess, error, self.geometry.norm(v))
+
+    def _has_reached_target(self, now: _Iterate) -> bool:
+        if not now.error <= self._target_error * now.size:
+            return False
+        if now.error <= ACCEPTED_ERROR * now.size:  # always so for float64 parameters
+            return True
+        # A coarser target could hide the violation of a row whose terms are far below ‖v‖.
+        terms = self.A.row_squares(now.v.square()).sqrt_()
+        beyond_rounding = now.excess.abs().sub_(terms, alpha=_ONE_ROW_MARGIN * self._target_error)
+        return float(beyond_rounding.mul_(self._row_scale).max()) <= ACCEPTED_ERROR * now.size
+
+    def _advance(
+        self, system: System, now: _Iterate, jacobian: Tensor, level: _DampingLevel, tau: float
+    ) -> tuple[_Iterate, int]:
+        """Take one iteration and update the level. Return the iterate and the factorisations."""
+        damping = self._damping(level.value, now.error, now.shifted)
+        direction = self._direction(system, now, jacobian, damping)
+        if not direction.slope > 0:
+            level.update_after_no_ascent(damping)
+            return now, 1  # More damping soon gives an ascent, so count little towards giving up.
+        t, shifted, v = self._line_search(now, direction, tau)
+        level.update_after_step(t)
+        u = self._stepped(system, now.u, direction.step * t)
+        return self._evaluate(system, u, shifted, v), direction.factors
+
+    def _line_search(
+        self, now: _Iterate, direction: _Direction, tau: float
+    ) -> tuple[float, Tensor, Tensor]:
+        """Return a t ≤ 1 near the dual's maximum on u + t·d, with the shifted z and v there."""
+        shift = self.A.adjoint(direction.step)
+
+        def slope_at(t: float) -> tuple[float, tuple[Tensor, Tensor]]:
+            shifted = self.geometry.descend(now.shifted, shift, t)
+            v = self.geometry.prox(shifted, tau)
+            return direction.slope + float(shift.dot(v - now.v)), (shifted, v)
+
+        t, (shifted, v) = ascent.search(slope_at, direction.slope)
+        return t, shifted, v
 
     @staticmethod
     def _stepped(system: System, u: Tensor, step: Tensor) -> Tensor:
-        return _snapped(system, u + step, 1 - 1e-15)
+        return _rounded_to_penalty(system, u + step, _PENALTY_AFTER_ROUNDING)
+
+    # The direction
+
+    def _direction(
+        self, system: System, now: _Iterate, jacobian: Tensor, damping: float
+    ) -> _Direction:
+        if not system.is_affine:
+            return self._direction_within_limits(system, now, jacobian, damping)
+        # All rows are hard equalities, whose multipliers have no limits.
+        step = self._factor(jacobian, self._is_equality, damping).solve(now.excess)
+        return _Direction(step, float(step.dot(now.excess)), 1)
+
+    def _direction_within_limits(
+        self, system: System, now: _Iterate, jacobian: Tensor, damping: float
+    ) -> _Direction:
+        """Solve for the free multipliers, fix those that cross a limit at it, and solve again.
+
+        That changes many at once, but can cycle. So if the first solve crosses a limit and A is
+        small, pivoting takes over, which changes one at a time.
+        """
+        low, high = self._limits(system, now.u, now.excess)
+        is_free = low < high
+        fixed_step = torch.zeros_like(now.u)  # takes the fixed multipliers to their limits
+        right_side = now.excess
+        for factors in range(1, MAX_FACTORS + 1):
+            step = self._factor(jacobian, is_free, damping).solve(right_side).add_(fixed_step)
+            goal = now.u + step
+            crosses = ((goal < low) | (goal > high)) & is_free
+            switches = crosses
+            if factors > 1:  # Free a fixed multiplier whose row would now pull it back.
+                switches = crosses | (self._excess_after(now, jacobian, step) * fixed_step < 0)
+            if not switches.any():
+                return _Direction(step, float(step.dot(now.excess)), factors)
+            if pivoting.is_affordable(*self.A.shape):
+                return self._direction_by_pivoting(system, now, jacobian, damping)
+            is_free = is_free ^ switches
+            fixed_step = torch.where(crosses, goal.clamp_(low, high) - now.u, fixed_step * ~is_free)
+            right_side = self._excess_after(now, jacobian, fixed_step)
+        step = (now.u + step).clamp_(low, high) - now.u  # It has not settled, so clip the last one.
+        return _Direction(step, float(step.dot(now.excess)), MAX_FACTORS)
+
+    def _direction_by_pivoting(
+        self, system: System, now: _Iterate, jacobian: Tensor, damping: float
+    ) -> _Direction:
+        """Maximise the dual's quadratic model exactly, on the CPU. Here signs may change."""
+        damped = self._gram(jacobian)
+        damped.diagonal().add_(self._row_squares, alpha=damping)
+        tensors = damped, now.values, now.u, self._row_scale
+        gram, values, u, row_scale = (tensor.numpy(force=True) for tensor in tensors)
+        negligible = _TARGET_ERROR * float(abs(values * row_scale).max())
+        step = pivoting.maximise(gram, values, u, system.arrays, 1 / row_scale, negligible)
+        slope = pivoting.first_order_gain(values, u, step, system.arrays)
+        return _Direction(devices.from_host(step, now.u), slope, 1)  # the solve that crossed
+
+    def _limits(self, system: System, u: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the range of each multiplier in this iteration.
+
+        An inequality's keeps its sign. If it is zero, it takes the sign of the excess. A row that
+        is within its bounds, or beyond them at its full penalty, keeps the multiplier that it has.
+        """
+        side = torch.where(u != 0, u, excess).sign()
+        cap = torch.inf if system.penalty is None else system.penalty
+        low = torch.where(self._is_equality | (side < 0), -cap, 0.0)
+        high = torch.where(self._is_equality | (side > 0), cap, 0.0)
+        if system.penalty is None:
+            return low, high
+        pays_penalty = (u.abs() >= cap) & (excess == 0)
+        return u.where(pays_penalty, low), u.where(pays_penalty, high)
+
+    def _excess_after(self, now: _Iterate, jacobian: Tensor, step: Tensor) -> Tensor:
+        """Return excess − A J Aᵀ step: the excess after this change of u, to first order."""
+        return now.excess - self.A.apply(self._move(jacobian, step))
+
+    @cached_property
+    def _dense_rows(self) -> Tensor:
+        """A as a dense matrix, for the subclasses' products."""
+        return devices.like(self.A.entries.to_dense(), self.system.lb)
+
+    # Before and after the iterations
+
+    def _system_for_step(self, tau: float, near: Tensor) -> System:
+        """Return the rows with their penalties times τ.
+
+        Below float64, rounded inequalities may conflict by more than the target error. So they
+        are also widened, by their rounding error at the point `near`.
+        """
+        system = self.system
+        if self._parameter_eps > _TARGET_ERROR:
+            system = system.relaxed(devices.widened(near), self._parameter_eps)
+        return system.times(tau)
+
+    def _restored(self, system: System, guess: Tensor) -> Tensor:
+        """Return the guess of u, with the exact penalties where storing it has rounded them."""
+        return _rounded_to_penalty(system, guess, self._penalty_after_storage)
+
+    def _meets_rows(self, v: Tensor) -> bool:
+        """Whether each hard row holds in the Euclidean norm. The metric could hide a violation."""
+        violation = self.system.violation(self.A.apply(v)).abs_()
+        tolerance = _FINAL_CHECK_MARGIN * self._accepted_error * v.norm()
+        return bool((violation <= tolerance * self._euclidean_row_norms).all())
+
+    def _projected_again(self, found: ProxResult) -> ProxResult:
+        """Remove the error that large multipliers leave in v: project v, with τ = 0 and T = 1."""
+        zeros = torch.zeros_like(found.lam)
+        v = self._without_metric._solve(found.v, zeros, 0.0, found.v).v
+        return found._replace(v=v, solved=self._meets_rows(v))
+
+    @cached_property
+    def _without_metric(self) -> DualNewton:
+        return type(self)(self._given_system, Geometry(self._given_terms, None))
 
 
-def _snapped(system: System, u: Tensor, fraction: float) -> Tensor:
-    """Give the full penalty to the multipliers that have at least this fraction of it."""
+def _rounded_to_penalty(system: System, u: Tensor, fraction: float) -> Tensor:
+    """Give exactly the penalty to the multipliers that have at least this fraction of it."""
     if system.penalty is None:
         return u
     return torch.where(u.abs() >= fraction * system.penalty, system.penalty.copysign(u), u)

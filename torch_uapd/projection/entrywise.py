@@ -16,8 +16,10 @@ from .dual_newton import MAX_FACTORS, DualNewton
 from .geometry import Geometry
 from .projector import ProxResult
 
-_MANY_ROWS = 64
-_VERTEX = 2  # A point is near a vertex if it has at most this many free entries to a row.
+# Up to this many violated rows are no reason to give up, as Newton's iterations are then cheap.
+_FEW_VIOLATED_ROWS = 64
+# A point with at most this many free entries for each row is near a vertex, where it has one.
+_FREE_PER_ROW_AT_VERTEX = 2
 
 
 class EntrywiseNewton(DualNewton):
@@ -28,7 +30,8 @@ class EntrywiseNewton(DualNewton):
         self._last_factor: tuple[Tensor, Tensor, float, Factor] | None = None
 
     def try_project(self, z: Tensor, guess: Tensor, tau: float) -> ProxResult | None:
-        system, guess = self._for_step(devices.widened(guess), tau, z)
+        system = self._system_for_step(tau, z)
+        guess = self._restored(system, devices.widened(guess))
         found = self._ascend(system, devices.widened(z), guess, tau)[1]
         if not (found.solved and self._meets_rows(found.v)):
             return None
@@ -36,13 +39,13 @@ class EntrywiseNewton(DualNewton):
         return ProxResult(v, u, shifted)
 
     def infeasibility_candidates(self, x: Tensor) -> Iterator[Tensor]:
-        for iterate in self._projection_path(x):
+        for iterate in self._projection_path(x).iterates():
             if iterate.solved or not math.isfinite(iterate.error):
                 return
             yield devices.like(iterate.u, x)
 
     def interior_points(self, x: Tensor) -> Iterator[Tensor]:
-        for iterate in self._projection_path(x):
+        for iterate in self._projection_path(x).iterates():
             v = iterate.v
             if self._meets_rows(v):
                 yield devices.like(v, x)
@@ -50,13 +53,13 @@ class EntrywiseNewton(DualNewton):
                 return
 
     def _solve(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
-        system, guess = self._for_step(guess, tau, near)
+        system = self._system_for_step(tau, near)
         near = devices.widened(near)
-        guess = self._improved_guess(z, guess, tau, near)
+        guess = self._improved_guess(z, self._restored(system, guess), tau, near)
         error, best = self._ascend(system, z, guess, tau)
         if best.solved:
             return best
-        guess = self._shifted(z, guess)[1]
+        guess = self._starting_point(z, guess)[1]
         inner = barrier.solve(self._path(system, z, tau, near, guess))
         second_error, second = self._ascend(system, z, inner.u, tau)
         if inner.solved and not second.solved:  # feasible, though not exactly at its bounds
@@ -74,15 +77,15 @@ class EntrywiseNewton(DualNewton):
             return True
         if len(excess) <= self.A.shape[1]:
             return False
-        is_violated = (excess * self._row_scale).abs_() > self._good_enough**0.5 * size
+        is_violated = (excess * self._row_scale).abs_() > self._accepted_error**0.5 * size
         hard = self.system.hard
         count = int((is_violated & (hard.lb < hard.ub)).count_nonzero())
-        return count > max(_MANY_ROWS, self.A.shape[1])
+        return count > max(_FEW_VIOLATED_ROWS, self.A.shape[1])
 
     def _path(self, system: System, z: Tensor, tau: float, near: Tensor, u: Tensor) -> barrier.Path:
         parts = pieces.split(system, self.geometry, z, tau, near)
         units = torch.cat([parts.quadratic[: len(z)], 1 / self._row_squares]).rsqrt_()
-        return barrier.Path(system, self._given.normal, parts, units, u)
+        return barrier.Path(system, self._given_system.normal, parts, units, u)
 
     def _projection_path(self, x: Tensor) -> barrier.Path:
         x = devices.widened(x)
@@ -103,7 +106,7 @@ class EntrywiseNewton(DualNewton):
             if damping == old_damping and rows.equal(old_rows) and jacobian.equal(old_jacobian):
                 return factor
         deadline.check()
-        factor = self._given.normal.factor(jacobian, self._row_squares * damping, rows)
+        factor = self._given_system.normal.factor(jacobian, self._row_squares * damping, rows)
         self._last_factor = jacobian, rows, damping, factor
         return factor
 
@@ -131,16 +134,16 @@ class OverlappingRows(EntrywiseNewton):
         geometry = self.geometry
         b = self.system.lb
         free = self._jacobian(near, near, tau)
-        if int(free.count_nonzero()) > _VERTEX * len(b):
+        if int(free.count_nonzero()) > _FREE_PER_ROW_AT_VERTEX * len(b):
             return guess
-        z, u = self._shifted(z, guess)
+        z, u = self._starting_point(z, guess)
         v = geometry.prox(z, tau)
         if not (free > self._jacobian(z, v, tau)).any():
             return guess
         l1, l2, _, _, center = geometry.coefficients(near)
         descent = geometry.lowered(z - near) - tau * (l1 * (near - center).sign() + l2 * near)
         excess = self.A.apply(near.addcmul(free, descent)) - b
-        step = self._factor(free, self._equality, LEAST_DAMPING).solve(excess)
+        step = self._factor(free, self._is_equality, LEAST_DAMPING).solve(excess)
         other = geometry.prox(geometry.descend(z, self.A.adjoint(step), 1.0), tau)
         before, after = (((self.A.apply(w) - b) * self._row_scale).norm() for w in (v, other))
         return u + step if after < before else guess

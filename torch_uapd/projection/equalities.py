@@ -15,10 +15,13 @@ from ..constraints.operators import Disjoint, Matrix
 from ..constraints.system import System
 from .projector import Projector, ProxResult
 
-_LARGE = 2**14  # From this size on, a pass over the entries costs more than the call itself.
-_DAMPING = 1e-14  # keeps dependent rows regular
-_MAX_REFINEMENTS = 10
-_MISSED = 1e-5  # A projection has failed if its violation is this fraction of the point's norm.
+_LARGE_SIZE = 2**14  # From this size on, a pass over the entries costs more than the call itself.
+_RANK_DAMPING = 1e-14  # of a row's squared norm. It keeps dependent rows regular in float64.
+_MAX_REFINEMENTS = 10  # A factor that needs more passes is too inaccurate to be worth them.
+# A violation of this fraction of the point's norm is far above rounding, so the projection failed.
+_FAILED_VIOLATION = 1e-5
+# A singular value below this fraction of the largest may be the error of a float64 decomposition.
+_LEAST_SINGULAR_VALUE = 1e-13
 
 
 class EqualityProjector(Projector):
@@ -117,7 +120,7 @@ class ByFactor(EqualityProjector):
         self._T = (
             wide.lb.new_ones(wide.A.shape[1]) if T is None else devices.widened(T[system.columns])
         )
-        self._factor = system.normal.factor(self._T, _DAMPING / self._weights)
+        self._factor = system.normal.factor(self._T, _RANK_DAMPING / self._weights)
 
     def project(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
         v, u, _, is_solved = self._refine(devices.widened(z), self._b, torch.finfo(z.dtype).eps)
@@ -171,9 +174,9 @@ class ByFactor(EqualityProjector):
             size = float(z.dot(z / self._T))
             if passes == _MAX_REFINEMENTS or not eps * eps * size < 4 * error < least:
                 break
-            (z, u) = self._pass(z, u, excess)
+            z, u = self._pass(z, u, excess)
             least = error
-        return z, u, passes, error <= _MISSED**2 * max(first, size)
+        return z, u, passes, error <= _FAILED_VIOLATION**2 * max(first, size)
 
     def _pass(self, z: Tensor, u: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
         change = self._factor.solve(excess)
@@ -195,7 +198,7 @@ def _orthonormalised(system: System, T: Tensor | None) -> _Factors:
     scale = wide.row_weights(T).sqrt()
     Q, R = torch.linalg.qr((wide.A.entries * scale[:, None] * root).T)
     V, sigma, U = torch.linalg.svd(R, full_matrices=False)
-    kept = sigma > max(1e-13, roundoff.typical(system.eps)) * sigma[0]
+    kept = sigma > max(_LEAST_SINGULAR_VALUE, roundoff.typical(system.eps)) * sigma[0]
     basis = V[:, kept].T @ Q.T
     multipliers = scale[:, None] * U[kept].T / sigma[kept]
     rows, moves = (basis, basis) if T is None else (basis / root, basis * root)
@@ -226,13 +229,13 @@ class ByBasis(EqualityProjector):
         self._system = system
         self._T = T
         self._factors: dict[torch.dtype, _Factors] = {}
-        self._scale = None if T is None else T[system.columns][:_LARGE].sqrt()
+        self._scale = None if T is None else T[system.columns][:_LARGE_SIZE].sqrt()
 
     def project(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
         excess = self.correct(z)
         # A second pass is needed only if z moved farther than its own size. A part of z gives a
         # lower bound on that size.
-        part = z[:_LARGE]
+        part = z[:_LARGE_SIZE]
         scale = self._scale
         if excess.norm().item() > (part if scale is None else part / scale).norm().item():
             self.correct(z)
@@ -284,11 +287,11 @@ class ByBasis(EqualityProjector):
 
 
 def _products(rows: Tensor, x: Tensor) -> Tensor:
-    return rows[0].dot(x)[None] if x.numel() >= _LARGE and len(rows) == 1 else rows.mv(x)
+    return rows[0].dot(x)[None] if x.numel() >= _LARGE_SIZE and len(rows) == 1 else rows.mv(x)
 
 
 def _subtract(x: Tensor, weights: Tensor, rows: Tensor) -> None:
-    if x.numel() >= _LARGE and len(rows) == 1:
+    if x.numel() >= _LARGE_SIZE and len(rows) == 1:
         x.addcmul_(rows[0], weights, value=-1)
     else:
         x.addmv_(rows.t(), weights, alpha=-1)

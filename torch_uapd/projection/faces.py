@@ -18,8 +18,11 @@ from .geometry import Geometry
 
 Factorise = Callable[[Tensor, Tensor, float], Factor]  # takes weights, rows and a damping
 
-_FREE_ROUNDS, _MAX_ROUNDS = 3, 8  # After the first rounds, fix all that are on a bound.
-_ROUNDING = 1e-10
+# After this many rounds, what the opposite move takes out of bounds is fixed too, to end sooner.
+_ONE_SIDED_ROUNDS = 3
+_MAX_ROUNDS = 8  # Each takes a factorisation, so more would cost as much as the nearest point.
+_ROW_TOLERANCE = 1e-10  # of the move. A projection's damping and rounding change a row this much.
+_NEGLIGIBLE_MOVE = 1e-5  # If only this fraction of the move is left, it is mostly that error.
 
 
 def follow(
@@ -33,7 +36,7 @@ def follow(
     free = geometry.raised(torch.ones_like(x))
     Ax = A.apply(x)
     held = system.lb == system.ub
-    noise = norms * (_ROUNDING * geometry.norm(move))
+    noise = norms * (_ROW_TOLERANCE * geometry.norm(move))
     low = (system.lb - Ax).clamp_(max=0) - noise
     high = (system.ub - Ax).clamp_(min=0) + noise
     is_pinned = (geometry.project(x + move) == x) & (geometry.project(x - move) == x) & (move != 0)
@@ -44,7 +47,7 @@ def follow(
             factor = factorise(free, held, LEAST_DAMPING)
             for _ in range(2):
                 kept = kept.addcmul(free, A.adjoint(factor.solve(A.apply(kept))), value=-1)
-        if geometry.norm(kept) <= _ROUNDING**0.5 * geometry.norm(move):
+        if geometry.norm(kept) <= _NEGLIGIBLE_MOVE * geometry.norm(move):
             return x
         target = x + kept
         change = A.apply(kept)
@@ -52,7 +55,7 @@ def follow(
         leaves = (change < low) | (change > high)
         if not (is_out.any() or (leaves & ~held).any()):
             return None if leaves.any() else target
-        if attempt + 1 >= _FREE_ROUNDS:
+        if attempt + 1 >= _ONE_SIDED_ROUNDS:
             is_out |= geometry.project(x - kept) != x - kept
             leaves |= (-change < low) | (-change > high)
         free = free * ~is_out

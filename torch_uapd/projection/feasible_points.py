@@ -37,7 +37,9 @@ def start(p: Problem, x: Tensor) -> Tensor | None:
 
 def towards(p: Problem, x: Tensor, goal: Tensor) -> Tensor | None:
     """Return an admissible point near the goal, not always the nearest. x must be admissible."""
-    p, columns, move = p.euclidean, p.system.columns, goal - x
+    p = p.euclidean
+    columns = p.system.columns
+    move = goal - x
     if p.has_exact_rows:
         part = p.v_step.projector.feasible_perturbation(x[columns], move[columns])
         if part is not None:

@@ -12,11 +12,14 @@ from torch import Tensor
 from ..prox.base import Prox
 from ..prox.entrywise import Box, NonNegative
 
+_LEAST_SQUARE = 1e-30  # A smaller sum of squares may have lost terms to underflow in float32.
+_MAX_SQUARE = 1e30  # A larger one is near overflow in float32.
+
 
 def root_of_dot(a: Tensor, b: Tensor) -> float:
     """Return √⟨a, b⟩, also where the squares leave the range of float32."""
     square = abs(a.dot(b).item())
-    if 1e-30 < square < 1e30 or not a.numel():
+    if _LEAST_SQUARE < square < _MAX_SQUARE or not a.numel():
         return square**0.5
     size_a = float(a.abs().max())
     size_b = float(b.abs().max())

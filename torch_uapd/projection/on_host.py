@@ -1,7 +1,8 @@
 """The exact v step for sparse inequalities with no prox term, such as orderings.
 
 It is a projected Newton method on the dual: guess the active rows, solve them as equalities, and
-repeat. That runs on the CPU, in NumPy, so no iteration waits for the device.
+repeat. That runs on the CPU, in NumPy, so no iteration waits for the device. It stays sparse, while
+the cost of a dense solver such as DAQP grows with the cube of the size.
 """
 
 from __future__ import annotations
@@ -21,13 +22,16 @@ from ..common.devices import Array
 from ..constraints.factors.base import LEAST_DAMPING
 from ..constraints.operators import Matrix
 from ..constraints.system import System
-from .dual_newton import GOOD_ENOUGH
+from .dual_newton import ACCEPTED_ERROR
 from .entrywise import OverlappingRows
 from .geometry import Geometry
 from .projector import ProxResult
 
-_MAX_ITERATIONS, _MAX_HALVINGS = 30, 12
-_MAX_PRODUCT_COST, _MAX_FACTOR_COST = 2**18, 2e7
+_MAX_ITERATIONS = 30  # A guess of the active rows that has not settled by then is likely to cycle.
+_MAX_HALVINGS = 12  # of a step that lowers the dual. A shorter one would change almost nothing.
+# The method gains by saving dispatches and waits, which matters only while its arithmetic is cheap.
+_MAX_PRODUCT_COST = 2**18  # the multiplications in A v
+_MAX_FACTOR_COST = 2e7  # those in a factorisation, which each iteration repeats
 _MAX_PER_COLUMN = 4  # With more entries in a column, the method often fails.
 
 
@@ -75,7 +79,7 @@ class ActiveSetOnHost(OverlappingRows):
     @np.errstate(all="ignore")
     def _iterate(self, z: Array, u: Array) -> tuple[Array, Array] | None:
         """Return v and u, from a guess of u."""
-        (lb, ub, _) = self.system.arrays
+        lb, ub, _ = self.system.arrays
         squares = self._equations.diagonal
         last = math.inf
         is_equality = lb == ub
@@ -91,10 +95,11 @@ class ActiveSetOnHost(OverlappingRows):
             values = self._rows @ now.v
             excess = values - np.where(u != 0, now.bounds, values.clip(lb, ub))
             error = math.sqrt(excess.dot(excess / squares) / (now.square or math.ulp(0)))
-            if error <= min(self._rounding, GOOD_ENOUGH) or last / 2 < error <= GOOD_ENOUGH:
+            is_stuck = error > last / 2
+            if error <= ACCEPTED_ERROR and (is_stuck or error <= self._target_error):
                 return now.v, u
-            if last / 2 < error <= self._good_enough:  # Rounded rows conflict, and need relaxing.
-                return None
+            if is_stuck and error <= self._accepted_error:
+                return None  # Rounded rows conflict, and need relaxing.
             side = np.where(u != 0, u, excess)
             step = self._equations.solve(is_equality | (side != 0), excess)
             last = error

@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 from ..common.devices import Array
 from ..constraints.bounds import Arrays
 
-_CHANGES_PER_ROW = 4
-_MAX_ROWS, _MAX_ENTRIES = 128, 2**14
-_SMALL = 64  # Up to this many free rows, a new factorisation costs less than an update.
+_CHANGES_PER_ROW = 4  # A row seldom changes more often, unless rounding makes the method cycle.
+_MAX_ROWS = 128  # Each row may take an iteration, while a barrier method takes about 20 in all.
+_MAX_ENTRIES = 2**14  # of the matrix, which is made dense to form the quadratic
+_MAX_ROWS_TO_REFACTOR = 64  # Up to this many free rows, a factorisation costs less than an update.
+_ROWS_PER_UPDATE = 4  # Beyond those, each this many pay for one more update of the old factor.
 
 
 def is_affordable(rows: int, columns: int) -> bool:
@@ -37,8 +39,10 @@ class _FreeRows:
 
         gram = self._gram
         changed = (is_free != self._was_free).nonzero()[0]
-        if 4 * len(changed) >= np.count_nonzero(self._was_free) - _SMALL:
-            self._was_free, self._index = is_free.copy(), is_free.nonzero()[0]
+        spare_rows = np.count_nonzero(self._was_free) - _MAX_ROWS_TO_REFACTOR
+        if _ROWS_PER_UPDATE * len(changed) >= spare_rows:
+            self._was_free = is_free.copy()
+            self._index = is_free.nonzero()[0]
             *self._lu, solution, is_singular = dgesv(gram[is_free][:, is_free], right[is_free])
             # For each row that changes later: its border, and that times the matrix's inverse.
             self._borders = np.empty((2, len(gram), len(solution)))
@@ -53,12 +57,15 @@ class _FreeRows:
         whole = np.zeros_like(right)
         for i in changed[~self._is_known[changed]]:
             row = gram[i, index] if is_free[i] else index == i
-            self._borders[:, i], self._is_known[i] = (row, dgetrs(*self._lu, row)[0]), True
+            self._borders[0, i] = row
+            self._borders[1, i] = dgetrs(*self._lu, row)[0]
+            self._is_known[i] = True
         border, images = self._borders[:, changed]
         corner = gram[changed[:, None], changed] * (is_new[:, None] & is_new)
         complement = corner - border @ images.T
         *_, rest, is_singular = dgesv(complement, right[changed] * is_new - border @ solution)
-        whole[index], whole[changed] = solution - rest @ images, rest
+        whole[index] = solution - rest @ images
+        whole[changed] = rest
         return whole[is_free] * np.nan if is_singular else whole[is_free]
 
 
@@ -74,10 +81,13 @@ def maximise(
     negligible fraction of its norm. If a solve fails, or after many iterations, the best step so
     far is returned.
     """
-    (lb, ub, penalty) = bounds
+    lb, ub, penalty = bounds
     system = _FreeRows(gram)
     cap = np.inf if penalty is None else penalty
-    least, zero, most = -cap - u, -u, cap - u  # the steps at which a row's active bound changes
+    # The steps at which a row's active bound changes:
+    least = -cap - u
+    zero = -u
+    most = cap - u
     is_equality = lb == ub
     values = values.copy()
     step = np.zeros_like(u)
@@ -94,21 +104,26 @@ def maximise(
                 break
             limit = np.where(move > 0, high[free], low[free])
             room = np.where(move == 0, np.inf, (limit - step[free]) / move)
-            t = min(1.0, max(0.0, room[first := room.argmin()]))
+            first = room.argmin()
+            t = min(1.0, max(0.0, room[first]))
             step[free] += t * move
             values -= t * (move @ gram.take(free, 0))
             if t < 1:
-                step[free[first]], is_free[free[first]] = limit[first], False
+                step[free[first]] = limit[first]
+                is_free[free[first]] = False
                 continue
         up = np.where(step < most, values - np.where(step < zero, lb, ub), 0.0)
         down = np.where(step > least, np.where(step > zero, ub, lb) - values, 0.0)
         violations = np.where(is_free, 0.0, np.maximum(up, down) / norms)
-        if not violations[i := violations.argmax()] > negligible:
+        i = violations.argmax()
+        if not violations[i] > negligible:
             break
         is_positive = step[i] > zero[i] or (step[i] == zero[i] and up[i] > down[i])
         if not is_equality[i]:
-            low[i], high[i] = (zero[i], most[i]) if is_positive else (least[i], zero[i])
-        goal[i], is_free[i] = ub[i] if is_positive else lb[i], True
+            low[i] = zero[i] if is_positive else least[i]
+            high[i] = most[i] if is_positive else zero[i]
+        goal[i] = ub[i] if is_positive else lb[i]
+        is_free[i] = True
     return step
 
 
@@ -123,9 +138,12 @@ def maximise_on_simplex(gram: Array, slope: Array, weights: Array, negligible: f
     """Return the best weights that are non-negative and sum to 1, from these and their slope."""
     k = len(weights)
     bordered = np.full((k + 1, k + 1), gram.trace() / k)  # The last row keeps their sum.
-    bordered[:k, :k], bordered[k, k] = gram, 0.0
+    bordered[:k, :k] = gram
+    bordered[k, k] = 0.0
     values, u, lb, ub = np.zeros((4, k + 1))
-    values[:k], u[:k], lb[:k] = slope, weights, -np.inf
+    values[:k] = slope
+    u[:k] = weights
+    lb[:k] = -np.inf
     step = maximise(bordered, values, u, Arrays(lb, ub, None), 1.0, negligible)
     found = np.maximum(weights + step[:k], 0.0)
     return found / found.sum()

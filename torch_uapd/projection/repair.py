@@ -19,8 +19,10 @@ from .choice import choose_projector, has_only_equalities
 from .geometry import Geometry, Term
 from .projector import ProxResult
 
-_SOLVED = 1e-12  # of ‖v‖: the largest violation of a float64 projection onto rows that agree
-_MARGIN = 0.9  # A bound moves by at most this fraction of the default tolerance.
+# A float64 projection onto rows that agree misses them by at most this fraction of ‖v‖.
+_PROJECTION_ERROR = 1e-12
+# A bound moves by at most this fraction of the default tolerance, so that the user's still holds.
+_MAX_BOUND_MOVE = 0.9
 
 
 class RepairableRows:
@@ -53,7 +55,7 @@ def _misses_narrowly(system: System, v: Tensor, tol: float) -> bool:
     eps = torch.finfo(system.lb.dtype).eps
     v = devices.widened(v)
     distance = (wide.violation(wide.A.apply(v)) * wide.row_weights(None).sqrt()).norm()
-    return max(eps, _SOLVED) < float(distance / v.norm()) < tol**0.5
+    return max(eps, _PROJECTION_ERROR) < float(distance / v.norm()) < tol**0.5
 
 
 def _repaired(system: System, terms: Sequence[Term], tol: float) -> System:
@@ -72,10 +74,12 @@ def _repaired(system: System, terms: Sequence[Term], tol: float) -> System:
         return system
     # A bound of zero moves only if Q keeps its row's terms from zero, so an ordering stays exact.
     row_terms = system.A.row_squares(nearest.v.square()).sqrt() * (system.row_terms(origin) > 0)
-    lb, ub = (
-        bound + side * _MARGIN * tol * bound.abs().where(bound != 0, TERMS_FRACTION * row_terms)
-        for bound, side in ((hard.lb, -1), (hard.ub, 1))
-    )
+
+    def largest_move(bound: Tensor) -> Tensor:
+        return _MAX_BOUND_MOVE * tol * bound.abs().where(bound != 0, TERMS_FRACTION * row_terms)
+
+    lb = hard.lb - largest_move(hard.lb)
+    ub = hard.ub + largest_move(hard.ub)
     within = project(replace(hard, lb=lb, ub=ub), nearest.v)
     if not within.solved:
         return system

@@ -11,7 +11,8 @@ from ..constraints.operators import largest_eigenvalue
 from ..constraints.system import System
 from .geometry import root_of_dot
 
-_POWER_STEPS = 12
+_POWER_STEPS = 12  # A rough ‖A‖² is enough, and each step costs two products with A.
+_NORM_MARGIN = 1.2  # The power method approaches ‖A‖² from below.
 
 
 class RowScaling:
@@ -41,7 +42,7 @@ class RowScaling:
         def gram(y: Tensor) -> Tensor:
             return system.A.apply(system.A.adjoint(y * root) * T) * root
 
-        return 1.2 * max(1.0, largest_eigenvalue(gram, root, _POWER_STEPS))
+        return _NORM_MARGIN * max(1.0, largest_eigenvalue(gram, root, _POWER_STEPS))
 
     def norm(self, image: Tensor) -> float:
         """Return the weighted norm of a vector with one entry for each row."""

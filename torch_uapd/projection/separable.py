@@ -13,9 +13,12 @@ from .entrywise import EntrywiseNewton
 from .geometry import Geometry, root_of_dot
 from .projector import ProxResult
 
-_MAX_ITERATIONS = 60
-_FAR = 1e6  # A multiplier that shifts z by this multiple of ‖v‖ is left to the general search.
-_GROWTH = 4  # The step grows by this factor while no entry of its row is free.
+_MAX_ITERATIONS = 60  # enough for bisection alone to find all 53 bits of a multiplier
+# A single row's multiplier that shifts z by more than this multiple of ‖v‖ leaves a large rounding
+# error in v. It is left to the general search, which checks and corrects its result.
+_MAX_SINGLE_ROW_SHIFT = 1e6
+# While no entry of a row is free, Newton's step is undefined. The step then grows by this factor.
+_STEP_GROWTH = 4
 
 
 class Separable(EntrywiseNewton):
@@ -23,7 +26,7 @@ class Separable(EntrywiseNewton):
 
     def _ascend(self, system: System, z: Tensor, u: Tensor, tau: float) -> tuple[float, ProxResult]:
         geometry = self.geometry
-        (z, u) = self._shifted(z, u)
+        z, u = self._starting_point(z, u)
         # The bracket is relative to u, so that it keeps its accuracy when u is large.
         below = torch.full_like(u, -torch.inf)
         above = torch.full_like(u, torch.inf)
@@ -35,14 +38,14 @@ class Separable(EntrywiseNewton):
             errors = (excess * self._row_scale).abs_()
             size = geometry.norm(v)
             error = float(errors.norm())
-            if error <= self._rounding * size:
+            if error <= self._target_error * size:
                 return error, ProxResult(v, u, z)
-            excess.masked_fill_(errors <= self._rounding * size / len(u) ** 0.5, 0.0)
+            excess.masked_fill_(errors <= self._target_error * size / len(u) ** 0.5, 0.0)
             below = below.masked_fill_(excess > 0, 0.0)
             above = above.masked_fill_(excess < 0, 0.0)
             jacobian = self._jacobian(z, v, tau)
             slope = self.A.row_squares(jacobian)
-            growth = growth * _GROWTH
+            growth = growth * _STEP_GROWTH
             step = excess / slope.where(slope > 0, self._row_squares / growth)
             if not system.is_affine:
                 low, high = self._limits(system, u, excess)
@@ -69,7 +72,7 @@ class SingleRow(Separable):
         self._lb = float(self.system.lb)
         self._ub = float(self.system.ub)
         self._square = float(self._row_squares)
-        self._norm = float(self._plain_norms)
+        self._norm = float(self._euclidean_row_norms)
 
     def project(self, z: Tensor, guess: Tensor, tau: float, near: Tensor) -> ProxResult:
         found = self._root(devices.widened(z), float(guess), tau)
@@ -99,15 +102,18 @@ class SingleRow(Separable):
             excess = Av - (ub if u > 0 else lb if u < 0 else min(max(Av, lb), ub))
             if not math.isfinite(excess):
                 return None
-            if abs(excess) <= self._rounding * self._norm * root_of_dot(v, v):
+            if abs(excess) <= self._target_error * self._norm * root_of_dot(v, v):
                 size = math.sqrt(self._square) * geometry.norm(v)
-                if abs(u) * self._square > _FAR * size:
+                if abs(u) * self._square > _MAX_SINGLE_ROW_SHIFT * size:
                     return None
-                if abs(excess) <= self._rounding * size:
+                if abs(excess) <= self._target_error * size:
                     return v, z.new_full((1,), u), z
-            below, above = (0.0, above) if excess > 0 else (below, 0.0)
+            if excess > 0:
+                below = 0.0
+            else:
+                above = 0.0
             slope = float(self._squares.dot(self._jacobian(z, v, tau)))
-            growth = growth * _GROWTH
+            growth = growth * _STEP_GROWTH
             step = excess / (slope or self._square / growth)
             if lb < ub and u * (u + step) < 0:
                 step = -u

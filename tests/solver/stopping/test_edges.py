@@ -231,7 +231,7 @@ def test_a_bundle_whose_steps_are_too_costly_stalls_and_advises_soft_rows(monkey
     """Here every projection counts as a costly one that took the barrier method."""
     project = DualNewton.project
     monkeypatch.setattr(DualNewton, "project", lambda *a: project(*a)._replace(took_barrier=True))
-    monkeypatch.setattr(choice, "_BARRIER_STEPS", (200, 200))
+    monkeypatch.setattr(choice, "_LEAST_BARRIER_STEPS", 200)
     load = 40 + 60 * torch.arange(96).double().div(8).sin()
     result, _ = minimise(
         0 * load,

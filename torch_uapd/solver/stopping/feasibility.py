@@ -11,7 +11,7 @@ from ...common import roundoff
 from ...common.options import TERMS_FRACTION, default_tolerance
 from ...constraints.operators import Matrix
 from ...projection import feasible_points
-from ...projection.dual_newton import GOOD_ENOUGH
+from ...projection.dual_newton import ACCEPTED_ERROR
 from ...projection.problem import Problem
 from .stationarity import ratio
 
@@ -39,7 +39,7 @@ def infeasibility(p: Problem, x: Tensor, lam: Tensor | None = None) -> float:
     vanishes = bound.abs() <= roundoff.significant(p.eps) * others
     size = bound.abs() + TERMS_FRACTION * torch.where(vanishes, terms.maximum(0.1 * others), terms)
     excess = ((Ax - bound).abs() - roundoff.typical(p.eps) * terms).clamp_(min=0)
-    projection_error = GOOD_ENOUGH * len(x) ** 0.5 if p.exact else 0.0
+    projection_error = ACCEPTED_ERROR * len(x) ** 0.5 if p.exact else 0.0
     least_size = others * (projection_error / default_tolerance(p.eps))
     largest = float(torch.where(excess == 0, 0.0, excess / size.maximum(least_size)).max())
     if lam is None:

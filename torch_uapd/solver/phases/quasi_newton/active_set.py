@@ -13,10 +13,10 @@ from torch import Tensor
 
 from ....projection.problem import Problem
 
-MAX_SIZE = 128  # free entries and rows
+MAX_SIZE = 128  # free entries and rows. Each iteration solves a dense system of that size.
 _MAX_ENTRIES = 2**14  # There is a dense vector for each row, and each free entry may need two.
-_MAX_CHANGES = 50
-_DAMPING = 1e-14  # keeps the system regular when the rows are dependent on the free entries
+_MAX_CHANGES = 50  # limits the cost. The lowest point so far is still of use to the callers.
+_RANK_DAMPING = 1e-14  # keeps the system regular when the rows are dependent on the free entries
 
 
 class Quadratic(NamedTuple):
@@ -83,7 +83,8 @@ def minimise(model: Quadratic, terms: Terms, x: Tensor, rows: Tensor) -> Minimis
         slope.addmv_(model.left.T, right.mv(step), alpha=-1)
         if t < 1:
             first = room.argmin()
-            v[free[first]], is_free[free[first]] = bound[first], False
+            v[free[first]] = bound[first]
+            is_free[free[first]] = False
             continue
         reduced = slope.addmv(rows.T, lam)
         up = (reduced + l1.where(v >= kink, -l1)).neg_() * (v < ub)
@@ -101,7 +102,7 @@ def _newton_step(hessian: Tensor, slope: Tensor, rows: Tensor) -> tuple[Tensor, 
     if not len(rows):
         return torch.linalg.solve_ex(hessian, -slope)[0], rows.new_zeros(0)
     squares = rows.square() @ hessian.diagonal().reciprocal()
-    damping = (squares * -_DAMPING).where(squares > 0, -1.0).diag()
+    damping = (squares * -_RANK_DAMPING).where(squares > 0, -1.0).diag()
     matrix = torch.cat([torch.cat([hessian, rows.T], 1), torch.cat([rows, damping], 1)])
     solution = torch.linalg.solve_ex(matrix, torch.cat([-slope, torch.zeros_like(squares)]))[0]
     return solution[: len(slope)], solution[len(slope) :]

@@ -18,18 +18,22 @@ from ....projection.projector import ProxResult
 from ...state import State
 from . import active_set
 
-# The history holds at most this many pairs of vectors, and this many numbers in each half.
-_MAX_PAIRS, _MAX_ENTRIES = 100, 2**20
-# It may always hold this many numbers for each exact row, as the rows' factor holds more.
-_PER_ROW = 5
-LEAST_PAIRS = 4
+_MAX_PAIRS = 100  # of vectors in the history. The small systems cost the cube of their number.
+_MAX_ENTRIES = 2**20  # in the history's moves, and again in its changes: 8 MB each in float64
+_ENTRIES_PER_ROW = 5  # It may always hold this many for each exact row, as their factor holds more.
+LEAST_PAIRS = 4  # A shorter history models too little curvature to be worth its cost.
 # With prox terms or ranges a step costs about 6·pairs²·(entries that move) multiplications.
 _MAX_WORK = 2**19
 _FIXED_PER_FREE = 4  # This many fixed entries cost as much as one that moves.
 # Newton's method on the model usually needs one v step, and many if B is ill-conditioned.
-_MODEL_ITERATIONS, _CUTS = 30, 6
-_PATIENCE = 4  # After this many, an active-set method supplies a better start.
-_BARRIER_COST = 12  # A v step that takes the barrier method counts as this many.
+_MAX_V_STEPS = 30
+# If it has not settled after this many, it is likely to cycle, so an active-set method restarts it.
+_V_STEPS_BEFORE_ACTIVE_SET = 4
+_V_STEPS_PER_BARRIER_SOLVE = 12  # One that takes the barrier method costs about as much.
+# It has settled once the gain and the curvature, which are equal at the minimiser, are this close.
+_SETTLED_MISMATCH = 0.1
+_STEP_CUT = 4  # divides a Newton step that made things worse, as it has crossed too many bounds
+_MAX_CUTS = 6  # A step that is still no better is at a kink, so Newton's method goes on from there.
 
 
 class Proposal(NamedTuple):
@@ -64,7 +68,7 @@ def propose(p: Problem, s: State) -> Search:
 
 def room(p: Problem, size: int) -> int:
     """Return how many pairs of this size the memory allows."""
-    entries = max(_MAX_ENTRIES, _PER_ROW * p.system.rows * p.has_exact_rows)
+    entries = max(_MAX_ENTRIES, _ENTRIES_PER_ROW * p.system.rows * p.has_exact_rows)
     return min(_MAX_PAIRS, entries // size)
 
 
@@ -128,19 +132,21 @@ def _in_general(p: Problem, s: State) -> Search:
         gain = length - float(a.dot(image))
         curvature = length - float(wanted.dot(image))
         proposals.append(Proposal(step.v.to(s.x), step.lam.to(s.x), gain, curvature, step))
-        settled = len(proposals) > 1 and abs(gain - curvature) <= 0.1 * curvature
+        settled = len(proposals) > 1 and abs(gain - curvature) <= _SETTLED_MISMATCH * curvature
         barrier_solves += step.took_barrier
-        effort = len(proposals) + (_BARRIER_COST - 1) * barrier_solves
-        if settled or (effort > _MODEL_ITERATIONS and len(proposals) > 1):
+        effort = len(proposals) + (_V_STEPS_PER_BARRIER_SOLVE - 1) * barrier_solves
+        if settled or (effort > _MAX_V_STEPS and len(proposals) > 1):
             break
         error = geometry.dual_norm((a - wanted) @ F)
-        t /= 4  # A step that made things worse has crossed too many bounds.
-        if len(proposals) == _PATIENCE and (found := _by_active_set(p, s, F, K_factor)) is not None:
+        t /= _STEP_CUT
+        is_cycling = len(proposals) == _V_STEPS_BEFORE_ACTIVE_SET
+        found = _by_active_set(p, s, F, K_factor) if is_cycling else None
+        if found is not None:
             base = found
             update = torch.zeros_like(a)
             least = math.inf
             t = 1.0
-        elif error < least or t < 4.0**-_CUTS:
+        elif error < least or t < _STEP_CUT**-_MAX_CUTS:
             jacobian = torch.add(K, p.v_step.sensitivity(step, tau, F), alpha=-tau)
             update = torch.linalg.solve_ex(jacobian, image - K @ a)[0]
             base = a
