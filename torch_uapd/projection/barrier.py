@@ -24,7 +24,7 @@ s·ν = 0. How far it gets sets the smaller μ at which the corrector aims. The 
 that is taken, shortened so that s and ν stay positive.
 
 Sizes are compared in units: a piece or a slack is divided by its slot's unit, and a multiplier or a
-gradient is multiplied by it. Rounding aside, the result then does not depend on how A is scaled.
+gradient is multiplied by it. So, rounding aside, the result does not depend on the rows' scales.
 """
 
 from __future__ import annotations

@@ -353,8 +353,8 @@ class DualNewton(Projector):
     def _limits(self, system: System, u: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
         """Return the range of each multiplier in this iteration.
 
-        An inequality's keeps its sign. If it is zero, it takes the sign of the excess. A row that
-        is within its bounds, or beyond them at its full penalty, keeps the multiplier that it has.
+        An inequality's keeps its sign. If it is zero it takes the sign of the excess, or stays zero
+        if there is none. A violated soft row that already pays its full penalty keeps paying it.
         """
         side = torch.where(u != 0, u, excess).sign()
         cap = torch.inf if system.penalty is None else system.penalty

@@ -18,8 +18,8 @@ from .projector import ProxResult
 
 # Up to this many violated rows are no reason to give up, as Newton's iterations are then cheap.
 _FEW_VIOLATED_ROWS = 64
-# A point with at most this many free entries for each row is near a vertex, where it has one.
-_FREE_PER_ROW_AT_VERTEX = 2
+# A vertex has at most one free entry for each row. A point with up to this many is near one.
+_FREE_PER_ROW_NEAR_VERTEX = 2
 
 
 class EntrywiseNewton(DualNewton):
@@ -134,7 +134,7 @@ class OverlappingRows(EntrywiseNewton):
         geometry = self.geometry
         b = self.system.lb
         free = self._jacobian(near, near, tau)
-        if int(free.count_nonzero()) > _FREE_PER_ROW_AT_VERTEX * len(b):
+        if int(free.count_nonzero()) > _FREE_PER_ROW_NEAR_VERTEX * len(b):
             return guess
         z, u = self._starting_point(z, guess)
         v = geometry.prox(z, tau)

@@ -1,8 +1,8 @@
 """The exact v step for sparse inequalities with no prox term, such as orderings.
 
 It is a projected Newton method on the dual: guess the active rows, solve them as equalities, and
-repeat. That runs on the CPU, in NumPy, so no iteration waits for the device. It stays sparse, while
-the cost of a dense solver such as DAQP grows with the cube of the size.
+repeat. That runs on the CPU, in NumPy, so no iteration waits for the device. It keeps the rows
+sparse, which DAQP cannot.
 """
 
 from __future__ import annotations

@@ -15,14 +15,14 @@ from ..constraints.bounds import Arrays
 
 _CHANGES_PER_ROW = 4  # A row seldom changes more often, unless rounding makes the method cycle.
 _MAX_ROWS = 128  # Each row may take an iteration, while a barrier method takes about 20 in all.
-_MAX_ENTRIES = 2**14  # of the matrix, which is made dense to form the quadratic
+_MAX_MATRIX_ENTRIES = 2**14  # The matrix is made dense, to form the quadratic
 _MAX_ROWS_TO_REFACTOR = 64  # Up to this many free rows, a factorisation costs less than an update.
 _ROWS_PER_UPDATE = 4  # Beyond those, each this many pay for one more update of the old factor.
 
 
 def is_affordable(rows: int, columns: int) -> bool:
     """Whether it is likely to beat a barrier method, for the multipliers of a matrix this large."""
-    return rows <= _MAX_ROWS and rows * columns <= _MAX_ENTRIES
+    return rows <= _MAX_ROWS and rows * columns <= _MAX_MATRIX_ENTRIES
 
 
 class _FreeRows:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ....projection.problem import Problem
 
 MAX_SIZE = 128  # free entries and rows. Each iteration solves a dense system of that size.
-_MAX_ENTRIES = 2**14  # There is a dense vector for each row, and each free entry may need two.
+_MAX_PARAMETERS = 2**14  # Each row takes a dense vector this long, and a free entry may take two.
 _MAX_CHANGES = 50  # limits the cost. The lowest point so far is still of use to the callers.
 _RANK_DAMPING = 1e-14  # keeps the system regular when the rows are dependent on the free entries
 
@@ -52,7 +52,7 @@ class Minimiser(NamedTuple):
 
 
 def is_possible(p: Problem, x: Tensor) -> bool:
-    is_small = p.system.rows < MAX_SIZE and len(x) <= _MAX_ENTRIES
+    is_small = p.system.rows < MAX_SIZE and len(x) <= _MAX_PARAMETERS
     return is_small and p.geometry.is_entrywise and not p.has_dual_steps
 
 

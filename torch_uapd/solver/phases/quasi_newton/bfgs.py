@@ -19,7 +19,7 @@ from ...state import State
 from . import active_set
 
 _MAX_PAIRS = 100  # of vectors in the history. The small systems cost the cube of their number.
-_MAX_ENTRIES = 2**20  # in the history's moves, and again in its changes: 8 MB each in float64
+_MAX_HISTORY_ENTRIES = 2**20  # in its moves, and again in its changes: 8 MB each in float64
 _ENTRIES_PER_ROW = 5  # It may always hold this many for each exact row, as their factor holds more.
 LEAST_PAIRS = 4  # A shorter history models too little curvature to be worth its cost.
 # With prox terms or ranges a step costs about 6·pairs²·(entries that move) multiplications.
@@ -68,7 +68,7 @@ def propose(p: Problem, s: State) -> Search:
 
 def room(p: Problem, size: int) -> int:
     """Return how many pairs of this size the memory allows."""
-    entries = max(_MAX_ENTRIES, _ENTRIES_PER_ROW * p.system.rows * p.has_exact_rows)
+    entries = max(_MAX_HISTORY_ENTRIES, _ENTRIES_PER_ROW * p.system.rows * p.has_exact_rows)
     return min(_MAX_PAIRS, entries // size)
 
 
