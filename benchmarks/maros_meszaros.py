@@ -1,10 +1,10 @@
-"""Solve a folder of Maros–Mészáros quadratic programs with UAPD's defaults, and with PIQP.
+"""Solve Maros–Mészáros quadratic programs with UAPD's defaults, and with PIQP.
 
-    python -m benchmarks.maros_meszaros FOLDER
+    python -m benchmarks.maros_meszaros FOLDER [NAME ...]
 
-The folder holds .mat files as in qpsolvers/maros_meszaros_qpbenchmark, and optima.csv with the
-columns name and optimum. The problems are from I. Maros and Cs. Mészáros, "A repository of convex
-quadratic programming problems" (1999).
+The problems are from I. Maros and Cs. Mészáros, "A repository of convex quadratic programming
+problems" (1999). maros_meszaros.csv lists those that are run, with their optima. The folder holds
+their .mat files, as in qpsolvers/maros_meszaros_qpbenchmark.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import csv
 import statistics
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import piqp
@@ -22,17 +23,59 @@ import torch
 
 from torch_uapd import UAPD, LinearConstraint, Result, prox
 
-SOLVED, FALSE_CLAIM = 1e-5, 1e-3
+SOLVED = 1e-5  # the largest error of a right answer
+FALSE_VERDICT = 1e-3  # `converged` is false at a larger error.
+NO_BOUND = 9e19  # The files write an infinite bound as about 1e20.
+
+
+class Entry(NamedTuple):
+    """A line of maros_meszaros.csv."""
+
+    name: str
+    set: str  # "smaller", whose optima are published, or "larger", whose optima are PIQP's
+    optimum: float
+
+
+class Outcome(NamedTuple):
+    result: Result
+    seconds: float
+    error: float
+    peer_seconds: float
+    peer_error: float
+
+    @property
+    def is_false(self) -> bool:
+        if self.result.converged:
+            return not self.error <= FALSE_VERDICT
+        return self.result.status in ("infeasible", "unbounded")
+
+    @property
+    def time_ratio(self) -> float:
+        return self.seconds / self.peer_seconds if self.error <= SOLVED else np.inf
+
+    def __str__(self) -> str:
+        return (
+            f"{self.result.status:>11}{self.result.steps:7}{self.result.closure_calls:7}"
+            f"{self.seconds:9.2f}{self.error:9.0e}{self.peer_seconds:9.3f}{self.peer_error:9.0e}"
+        )
+
+
+def entries() -> list[Entry]:
+    with Path(__file__).with_suffix(".csv").open(newline="", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    return [Entry(row["name"], row["set"], float(row["optimum"])) for row in rows]
 
 
 class Program:
     """Minimise ½ xᵀPx + qᵀx + r subject to l ≤ Ax ≤ u. The last n rows of A are the identity."""
 
     def __init__(self, path: Path, optimum: float) -> None:
-        data, self.optimum = scipy.io.loadmat(path), optimum
+        data = scipy.io.loadmat(path)
+        self.optimum = optimum
         self.P, self.A = (data[name].astype(np.float64).tocsr() for name in "PA")
         self.q, self.r, self.lb, self.ub = (data[k].astype(np.float64).ravel() for k in "qrlu")
-        self.lb[self.lb < -9e19], self.ub[self.ub > 9e19] = -np.inf, np.inf
+        self.lb[self.lb < -NO_BOUND] = -np.inf
+        self.ub[self.ub > NO_BOUND] = np.inf
 
     def loss_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         product = self.P @ x
@@ -68,34 +111,52 @@ def run_piqp(program: Program) -> np.ndarray:
     return solver.result.x.copy()
 
 
+def compare(program: Program, max_seconds: float) -> Outcome:
+    start = time.perf_counter()
+    result, x = run_uapd(program, max_seconds)
+    middle = time.perf_counter()
+    peer_x = run_piqp(program)
+    end = time.perf_counter()
+    return Outcome(result, middle - start, program.error(x), end - middle, program.error(peer_x))
+
+
+def summary(outcomes: list[Outcome]) -> str:
+    cells = (
+        sum(outcome.error <= SOLVED for outcome in outcomes),
+        sum(outcome.peer_error <= SOLVED for outcome in outcomes),
+        sum(outcome.is_false for outcome in outcomes),
+        f"{statistics.median(outcome.seconds for outcome in outcomes):.2g} s",
+        f"{statistics.median(outcome.time_ratio for outcome in outcomes):.3g}",
+    )
+    return " | ".join(map(str, cells))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("names", nargs="*", help="the problems to run (default: all)")
+    parser.add_argument("names", nargs="*", help="default: all listed ones that the folder has")
     parser.add_argument("--max-seconds", type=float, default=30)
     args = parser.parse_args()
     torch.set_num_threads(1)
-    with open(args.folder / "optima.csv", newline="", encoding="utf-8") as file:
-        optima = {row["name"]: float(row["optimum"]) for row in csv.DictReader(file)}
+    paths = {entry: args.folder / f"{entry.name}.mat" for entry in entries()}
+    available = {entry.name: entry for entry, path in paths.items() if path.exists()}
+    if not available:
+        parser.error(f"{args.folder} has no .mat file of a problem in maros_meszaros.csv")
+    if unknown := [name for name in args.names if name not in available]:
+        parser.error(f"not listed in maros_meszaros.csv, or not in the folder: {' '.join(unknown)}")
+    chosen = [available[name] for name in args.names or available]
 
-    names, ratios, solved, peer_solved, false_claims = args.names or list(optima), [], 0, 0, 0
-    run_uapd(Program(args.folder / f"{names[0]}.mat", 0.0), 0)  # The first use imports a lot.
+    run_uapd(Program(paths[chosen[0]], 0.0), 0)  # The first use imports a lot.
     print("problem        status  steps  calls  seconds    error     PIQP    error")
-    for name in names:
-        program, start = Program(args.folder / f"{name}.mat", optima[name]), time.perf_counter()
-        result, x = run_uapd(program, args.max_seconds)
-        middle = time.perf_counter()
-        peer_x = run_piqp(program)
-        seconds, peer_seconds = middle - start, time.perf_counter() - middle
-        error, peer_error = program.error(x), program.error(peer_x)
-        solved, peer_solved = solved + (error <= SOLVED), peer_solved + (peer_error <= SOLVED)
-        false_claims += result.converged and error > FALSE_CLAIM
-        false_claims += result.status in ("infeasible", "unbounded")
-        ratios.append(seconds / peer_seconds if error <= SOLVED else np.inf)
-        ours = f"{result.status:>11}{result.steps:7}{result.closure_calls:7}{seconds:9.2f}"
-        print(f"{name:10}{ours}{error:9.0e}{peer_seconds:9.3f}{peer_error:9.0e}", flush=True)
-    print(f"Solved {solved} of {len(names)}, and PIQP {peer_solved}; false claims: {false_claims}.")
-    print(f"Median of UAPD's time over PIQP's: {statistics.median(ratios):.3g}")
+    by_set: dict[str, list[Outcome]] = {}
+    for entry in chosen:
+        outcome = compare(Program(paths[entry], entry.optimum), args.max_seconds)
+        print(f"{entry.name:10}{outcome}", flush=True)
+        by_set.setdefault(entry.set, []).append(outcome)
+    print("| Set | UAPD solves | PIQP solves | False verdicts | UAPD's median time ", end="")
+    print("| Median of UAPD's time over PIQP's |\n" + "| --- " * 6 + "|")
+    for name, outcomes in by_set.items():
+        print(f"| {len(outcomes)} {name} problems | {summary(outcomes)} |")
 
 
 if __name__ == "__main__":
