@@ -157,7 +157,7 @@ def plain_steps() -> None:
     print("| --- " * 5 + "|")
     for name, sizes, build in (
         ("20 tensors of 500", SMALL, UAPD),
-        ("The same, with one row on all of them", SMALL, one_row),
+        ("The same, with one constraint on all of them", SMALL, one_row),
         ("24 tensors of a million, with `W.sum(0) == 0` on one", LARGE, column_sums),
         ("That tensor alone", LARGE[:1], column_sums),
     ):
@@ -189,7 +189,7 @@ def plain_steps_on(device: str) -> None:
     timer = partial(seconds_per_plain_step, device=device)
     for name, sizes, build in (
         ("20 tensors of 500", SMALL, UAPD),
-        ("The same, with one row on all of them", SMALL, one_row),
+        ("The same, with one constraint on all of them", SMALL, one_row),
         ("200 tensors, with 3.7 million entries", MANY, UAPD),
         ("The same, with L1 on all of them", MANY, l1_on_all),
         ("24 tensors of a million, with `W.sum(0) == 0` on one", LARGE, column_sums),
@@ -225,7 +225,7 @@ def costs_on_the_cpu() -> None:
     for n in (100, 10**6):
         print(f"| {n:,} parameters, against Adam | {compare([n], one_row, torch.optim.Adam)} |")
     cells = compare([10**6, 1000], last_layer_only, UAPD)
-    print(f"| 100 rows on 1,000 of a million parameters, against no rows | {cells} |")
+    print(f"| 100 constraints on 1,000 of a million parameters, against none | {cells} |")
 
 
 def main() -> None:

@@ -15,11 +15,18 @@ from typing import NamedTuple
 from .tasks import TASKS
 from .trainers import STRESSES, TRAINERS, train
 
+DIVERGED = 100  # A seed has diverged if its held-out loss is this many times the best seed's.
+
 
 class Summary(NamedTuple):
     held_out: float  # the geometric mean over the seeds
     worst: float  # the held-out loss of the worst seed
     violation: float
+    diverged: int  # the number of seeds that have diverged
+
+    def __str__(self) -> str:
+        cell = f"{self.held_out:.3g} ({self.worst:.3g})"
+        return f"{cell}, {self.diverged} diverged" if self.diverged else cell
 
 
 def best(pool: Executor, task: str, trainer: str, seeds: int, stress: str = "") -> Summary:
@@ -28,7 +35,9 @@ def best(pool: Executor, task: str, trainer: str, seeds: int, stress: str = "") 
     runs = [[pool.submit(train, task, trainer, r, s, stress) for r in rates] for s in range(seeds)]
     chosen = [min((run.result() for run in row), key=lambda o: o.held_out) for row in runs]
     held_out = [outcome.held_out for outcome in chosen]
-    return Summary(geometric_mean(held_out), max(held_out), max(o.violation for o in chosen))
+    violation = max(outcome.violation for outcome in chosen)
+    diverged = sum(not loss < DIVERGED * min(held_out) for loss in held_out)
+    return Summary(geometric_mean(held_out), max(held_out), violation, diverged)
 
 
 def main() -> None:
@@ -46,7 +55,7 @@ def main() -> None:
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for task in args.tasks:
             row = {key: best(pool, task, key[0], args.seeds, key[1]) for key in columns.values()}
-            cells = " | ".join(f"{o.held_out:.3g} ({o.worst:.3g})" for o in row.values())
+            cells = " | ".join(map(str, row.values()))
             ours = [o.violation for (trainer, _), o in row.items() if "step" in trainer]
             print(f"| {task} | {cells} | {max(ours, default=0):.0e} |", flush=True)
             table.append([o.held_out for o in row.values()])

@@ -51,7 +51,7 @@ def fastest(runs: dict[str, Run], peers: list[str], uapd: Run) -> str:
 
 def timed_rows(name: str, runs: dict[str, Run]) -> Iterator[list[str]]:
     """Yield a row for each way of giving the problem to UAPD."""
-    for solver, title in ("uapd", TITLES[name]), ("soft-rows", "The same, as soft rows"):
+    for solver, title in ("uapd", TITLES[name]), ("soft-rows", "The same, as soft constraints"):
         if uapd := runs.get(solver):
             share = f"{uapd.in_closure / uapd.seconds:.0%}"
             calls = f"{uapd.calls:,} ({share})" if uapd.calls else ""
