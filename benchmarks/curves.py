@@ -1,4 +1,4 @@
-"""Draw the M and β curves of the troubleshooting page and of the tutorial.
+"""Draw the M and β curves of the README, the tutorial and the troubleshooting page.
 
 python -m benchmarks.curves
 """
@@ -6,16 +6,20 @@ python -m benchmarks.curves
 import os
 import re
 import tempfile
+from itertools import pairwise
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
+from matplotlib.ticker import MaxNLocator
 from sklearn.datasets import load_diabetes
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torch_uapd import UAPD, Stats, prox
 
-DOCS = Path(__file__).resolve().parents[1] / "docs"
+ROOT = Path(__file__).resolve().parents[1]
+DOCS = ROOT / "docs"
+PANELS = (("uapd/M", "$M_k$", "C0"), ("uapd/beta", r"$\beta_k$", "C1"))  # tag, title and colour
 
 
 class OwnBall(prox.L2Ball):
@@ -28,7 +32,7 @@ class OwnBall(prox.L2Ball):
 RUNS = {  # the power of the loss, the batch size and the optimizer's options
     "Smooth, quasi-Newton": (2, None, {}),
     "Smooth, with restarts": (2, None, {"prox": OwnBall(1)}),
-    "A loss with kinks": (1, None, {}),
+    "Non-smooth": (1, None, {}),
     "Mini-batches": (2, 32, {}),
 }
 
@@ -61,23 +65,43 @@ def draw_healthy_runs() -> None:
     figure.savefig(DOCS / "images" / "curves.png", dpi=90)
 
 
-def draw_tutorial() -> None:
-    """Run the tutorial's code, and plot the TensorBoard log that it writes."""
-    page, start = (DOCS / "tutorial.md").read_text("utf-8"), Path.cwd()
+def logged(code: str, log_dir: str) -> EventAccumulator:
+    """Run the code in an empty folder, and return the TensorBoard log that it writes there."""
+    start = Path.cwd()
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        exec("".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)), {})
-        log = EventAccumulator("runs/tutorial").Reload()
-        os.chdir(start)
+        try:
+            exec(code, {})
+            return EventAccumulator(log_dir).Reload()
+        finally:
+            os.chdir(start)
+
+
+def draw_log(log: EventAccumulator, picture: str) -> None:
+    """Plot M and β, with a line at each restart."""
+    restarts = [b.step for a, b in pairwise(log.Scalars("uapd/restarts")) if b.value > a.value]
     figure, axes = plt.subplots(1, 2, figsize=(8, 2.8), layout="constrained")
-    for panel, tag, colour in zip(axes, ("uapd/M", "uapd/beta"), ("C0", "C1"), strict=True):
+    for panel, (tag, title, colour) in zip(axes, PANELS, strict=True):
         events = log.Scalars(tag)
         panel.semilogy([e.step for e in events], [e.value for e in events], ".-", color=colour)
-        panel.set(title=tag, xlabel="step")
+        for step in restarts:
+            line = panel.axvline(step, color="grey", linestyle=":")
+        panel.set(title=f"{title} ({tag})", xlabel="step $k$")
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         panel.grid(alpha=0.3)
-    figure.savefig(DOCS / "images" / "tutorial.png", dpi=90)
+    if restarts:
+        axes[-1].legend([line], ["restart"], loc="best")
+    figure.savefig(DOCS / "images" / picture, dpi=90)
+
+
+def main() -> None:
+    draw_healthy_runs()
+    quickstart = (ROOT / "examples" / "quickstart.py").read_text("utf-8")
+    draw_log(logged(quickstart, "runs/quickstart"), "quickstart.png")
+    page = (DOCS / "tutorial.md").read_text("utf-8")
+    tutorial = "".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
+    draw_log(logged(tutorial, "runs/tutorial"), "tutorial.png")
 
 
 if __name__ == "__main__":
-    draw_healthy_runs()
-    draw_tutorial()
+    main()
