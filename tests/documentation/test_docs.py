@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
 import torch_uapd
 from torch_uapd import (
@@ -34,6 +35,18 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     for block in code_of(page):
         exec(compile(block, page.name, "exec"), namespace)
     assert "UAPD" in namespace
+
+
+def test_the_readme_gets_what_its_comments_say():
+    training, solving, *_ = code_of(ROOT / "README.md")
+    namespace = {}
+    torch.manual_seed(0)
+    exec(training, namespace)
+    weight = namespace["model"].weight
+    assert weight.sum().item() == pytest.approx(1, abs=1e-6)
+    exec(solving, namespace)
+    assert namespace["result"].converged
+    assert weight[0].tolist() == pytest.approx([0.1, 0.2, 0.3, 0.4], abs=0.03)
 
 
 def anchors(page):
