@@ -19,15 +19,16 @@ from ..report import Stats, Status
 from ..solver import restarts
 from ..solver.line_search.secant import differs
 from ..solver.monitor import Monitor
-from ..solver.scaling.norms import MEASURE_EVERY, measure
+from ..solver.scaling.norms import measure
 from ..solver.state import State
+from ..solver.state.scales import MEASURE_EVERY
 from ..solver.stopping.decision import Evidence, Verdict, decide
 from ..solver.stopping.feasibility import is_feasible
 from . import reporting
 from .run import Run
 
 Answer = TypeVar("Answer")
-_FAR = 100  # A few dual steps do not mend a violation of this many times the tolerance.
+_DISTANT_VIOLATION = 100  # in tolerances. A few dual steps do not mend one that large.
 
 
 class Supervisor:
@@ -167,7 +168,7 @@ class Supervisor:
         # This is asked after every dual step, so one product rules out what it can.
         violation = p.row_scaling.violation(x)
         allowed = tol * p.geometry.norm(x)
-        if violation > _FAR * allowed:
+        if violation > _DISTANT_VIOLATION * allowed:
             self._k_near = k + MEASURE_EVERY
         return violation <= allowed and is_feasible(p, x, tol)
 

@@ -2,6 +2,7 @@
 
 The candidates are the iterate, a proximal step or Newton steps from it, and the iterate with its
 vanishing entries set to zero. A check that fails may suggest a restart, such as in a better metric.
+Each candidate is measured where it is. What earlier steps have recorded can only make it fail.
 """
 
 from __future__ import annotations
@@ -45,7 +46,8 @@ class ConvergenceCheck:
         self._first_objective = f
         self.vanishing = VanishingEntries(s, tol)
         self._has_rescaled = False
-        self._lower, self._returns = math.inf, 0  # f at the last lower point, and the visits to it
+        self._lower = math.inf  # f at the last lower point
+        self._returns = 0  # the visits to it
 
     def run(self, p: Problem, h: Oracle, s: State, looks_converged: bool, is_idle: bool) -> Finding:
         s = s.copy()  # The probes record what they learn, and must not change the run.

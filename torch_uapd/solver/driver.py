@@ -22,12 +22,16 @@ from ..projection.problem import Problem
 from . import changes, newton, restarts, support, transitions, valley
 from .changes import Change
 from .line_search import kinks
-from .scaling import metric, probes
-from .state import Outcome, State
+from .scaling import metric
+from .state import Outcome, Shortcut, State
 
-# The metric is first estimated at this step, and again each time the run has grown by this factor.
-_FIRST_ESTIMATE = 4
-_ESTIMATE_FACTOR = 8
+_FIRST_ESTIMATE = 4  # The metric is first estimated at this step.
+_ESTIMATE_FACTOR = 8  # It is estimated again each time the run has grown by this factor.
+_SHORTCUTS = {
+    Shortcut.SUPPORT: support.finish,
+    Shortcut.NEWTON: newton.finish,
+    Shortcut.VALLEY: valley.follow,
+}
 
 
 def step(p: Problem, h: Oracle, s: State) -> None:
@@ -59,22 +63,14 @@ def _prepare(p: Problem, h: Oracle, s: State) -> None:
         restarts.with_metric(s.view(p), s, T, L=0.0)
     if transitions.should_switch_to_bundle(s.view(p), s):
         restarts.restart(s.view(p), s)
-    # The next two may move x to the solution. Only `solve`'s stopping test ends the run.
-    # If few entries of x are non-zero, take exact steps on those alone.
-    if s.phase.is_accelerated and support.is_due(s.view(p), s):
-        support.finish(s.view(p), h, s)
-    # If quasi-Newton steps have already cost as much as the whole Hessian would, measure that.
-    if s.phase.is_superlinear and newton.is_due(s.view(p), s):
-        newton.finish(s.view(p), h, s)
+    # This may move x to the solution. Only `solve`'s stopping test ends the run.
+    if shortcut := s.phase.due_shortcut(s.view(p), s):
+        _SHORTCUTS[shortcut](s.view(p), h, s)
 
 
 def _is_metric_due(s: State) -> bool:
-    if s.phase.is_stochastic:  # It scales by the gradients' variance instead.
-        return False
-    if s.metric.k_probed is None:  # There is no estimate yet, or it has expired.
-        return s.k >= _FIRST_ESTIMATE
-    is_scheduled = s.k >= max(_FIRST_ESTIMATE, _ESTIMATE_FACTOR * s.metric.k_probed)
-    return s.phase.wants_new_metric(s, is_scheduled)
+    k_probed = s.metric.k_probed or 0  # It is None if there is no estimate, or that has expired.
+    return s.phase.is_metric_due(s, s.k >= max(_FIRST_ESTIMATE, _ESTIMATE_FACTOR * k_probed))
 
 
 def _estimate_metric(p: Problem, h: Oracle, s: State) -> None:
@@ -104,30 +100,16 @@ def _recover(p: Problem, h: Oracle, s: State, outcome: Outcome) -> None:
         _relax_projection(p, h, s)
         return
     s.phase.leave(p, s, outcome)
-    # A quasi-Newton or bundle model of h also fails if the loss has changed. Then take one
-    # accelerated step before the next model, so that this loop ends.
-    if s.phase.uses_model and (change := changes.check(p, h, s)) is not Change.NONE:
-        restarts.afresh(p, h, s, s.x, change, quasi_newton_delay=1)
-        return
-    # Quasi-Newton steps also end at a kink, and are slow in a flat valley that turns, or in a
-    # metric that no longer fits. In that last case other steps would be no faster.
-    if s.phase.is_superlinear and _is_at_unnoticed_kink(p, h, s):
-        s.metric.set_kinks_assumed()
-    elif outcome is Outcome.SLOW and s.phase.has_levelled_off(p, s):
-        valley.follow(p, h, s)
-    elif outcome is Outcome.SLOW and s.phase.is_superlinear and not s.metric.has_jump:
-        s.schedule.allow_quasi_newton(s.k)
-        s.metric.expire()
+    if outcome is not Outcome.CYCLE_OVER:
+        # A quasi-Newton or bundle model of h also fails if the loss has changed. Then take one
+        # accelerated step before the next model, so that this loop ends.
+        change = changes.check(p, h, s)
+        if change is not Change.NONE:
+            restarts.afresh(p, h, s, s.x, change, quasi_newton_delay=1)
+            return
+        if shortcut := s.phase.diagnose(p, h, s, outcome):
+            _SHORTCUTS[shortcut](p, h, s)
     restarts.restart(p, s)
-
-
-def _is_at_unnoticed_kink(p: Problem, h: Oracle, s: State) -> bool:
-    """Whether the gradient jumps beside x. The line search may have met too few kinks to say so."""
-    is_known = s.metric.has_kinks or s.metric.is_linear
-    if is_known or not (s.metric.convex and kinks.may_suspect(s)):
-        return False
-    line = probes.kinked_move(p.euclidean, h, s.iterate.point)
-    return line is not None and kinks.verify(p.euclidean, h, s, line)
 
 
 def _relax_projection(p: Problem, h: Oracle, s: State) -> None:

@@ -16,29 +16,19 @@ from ..projection import feasible_points
 from ..projection.problem import Problem
 from ..second_order.hessians import dense_hessian
 from . import restarts
-from .phases.quasi_newton import bfgs
 from .quadratic_model import QuadraticModel
 from .state import State
 
-_MAX_PARAMETERS = 2**10
+_MAX_PARAMETERS = 2**10  # With this and the next, the dense model takes seconds to minimise.
 _MAX_ROWS = 2**11
 _STEPS = 4  # The later ones remove the error of the measurement.
 
 
-def is_due(p: Problem, s: State) -> bool:
-    """Whether n parameters have taken n steps, or 2n, 4n and so on, with too few BFGS pairs."""
-    n = len(s.x)
-    pairs = s.history.moves
-    rounds, rest = divmod(s.steps_since_start, n)
-    if rest or rounds.bit_count() != 1 or pairs is None or devices.is_limited(s.x.device):
-        return False
-    is_small = n <= _MAX_PARAMETERS and p.system.rows <= _MAX_ROWS and p.geometry.is_entrywise
-    is_smooth = s.metric.convex and not s.metric.kinks
-    return is_small and is_smooth and bfgs.capacity(p, pairs[-1]) < n
-
-
 def finish(p: Problem, h: Oracle, s: State) -> None:
     """Take Newton steps for as long as they lower the objective."""
+    is_small = len(s.x) <= _MAX_PARAMETERS and p.system.rows <= _MAX_ROWS
+    if not (is_small and p.geometry.is_entrywise) or devices.is_limited(s.x.device):
+        return
     point = start = s.iterate.point
     hessian = dense_hessian(h, start, _probe_steps(p, start.x))
     if not np.isfinite(hessian).all():

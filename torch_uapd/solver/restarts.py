@@ -67,10 +67,9 @@ def with_metric(p: Problem, s: State, T: Tensor | None, L: float) -> None:
     s.norms.change_units(p.geometry.norm(s.x))
     if p.is_plane and p.system.rows:  # Its gradient changes were projected in the old metric.
         s.history.forget()
-    tangents = s.phase.tangents
+    earlier = s.phase
     _with_new_step_sizes(p, s, L)
-    if tangents is not None:  # They do not depend on the metric.
-        s.phase.adopt(tangents)
+    s.phase.inherit(earlier)
 
 
 def afresh(
@@ -85,7 +84,7 @@ def afresh(
         s.best.forget()
     _enter_at(p, h, s, x)
     p = s.view(p)
-    if change is Change.BATCHES_ENDED or s.phase.tangents is not None:
+    if change is Change.BATCHES_ENDED:
         transitions.to_unstarted(s)
     if change is Change.BATCHES_BEGAN or (p.options.stochastic and not s.has_started):
         s.metric.expire()

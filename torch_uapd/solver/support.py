@@ -12,13 +12,6 @@ from ..projection.projector import ProxResult
 from . import restarts
 from .state import State
 
-_FIRST_ATTEMPT = 32  # The next come each time the run has doubled.
-
-
-def is_due(p: Problem, s: State) -> bool:
-    steps = s.steps_since_start
-    return p.has_dual_steps and steps >= _FIRST_ATTEMPT and steps.bit_count() == 1
-
 
 def finish(p: Problem, h: Oracle, s: State) -> None:
     """Try two exact steps. The first finds x, and the second its multipliers."""

@@ -25,7 +25,7 @@ def open_cycle(p: Problem, s: State, kkt: float, was_smooth: bool) -> None:
 
 
 def should_switch_to_bundle(p: Problem, s: State) -> bool:
-    return not s.phase.is_stochastic and s.phase.tangents is None and _suits_bundle(p, s)
+    return s.phase.yields_to_bundle() and _suits_bundle(p, s)
 
 
 def to_paper(p: Problem, h: Oracle, s: State) -> None:

@@ -14,7 +14,7 @@ from ..common.oracle import Oracle
 from ..projection import feasible_points
 from ..projection.problem import Problem
 from . import restarts
-from .state import Outcome, State
+from .state import State
 
 _STEPS = 20  # after each jump
 _MAX_JUMPS = 16
@@ -36,7 +36,9 @@ def follow(p: Problem, h: Oracle, s: State) -> None:
         move = move * min(1.0, _LONGEST * best.norms.R / length)
         new = _descended(p, h, best, best.x + move)
         if new and p.objective(new.iterate.point) < p.objective(best.iterate.point):
-            best, move, failures = new, 2 * (new.x - best.x), 0
+            move = 2 * (new.x - best.x)
+            best = new
+            failures = 0
         else:
             move = move / 4
             failures = failures + 1
@@ -56,7 +58,5 @@ def _descended(p: Problem, h: Oracle, s: State, target: Tensor) -> State | None:
     s.history.forget()  # The valley has turned, and a new model finds its steep sides first.
     s.schedule.allow_quasi_newton(s.k)
     restarts.from_point(p, s, point, s.iterate.lam)
-    for _ in range(_STEPS):
-        if not s.phase.is_superlinear or s.phase.step(p, h, s) is not Outcome.STEPPED:
-            break
+    s.phase.descend_quickly(p, h, s, _STEPS)
     return s

@@ -18,7 +18,8 @@ from typing import NamedTuple
 from . import averaging
 
 _STEP_FACTOR = 2  # of the radius over the root of the sum, where the alignment is zero
-# The first radius, relative to the tensor's entries. It doubles every few steps while it is short.
+# The first radius, relative to the tensor's entries, which may be in any units. It doubles every
+# few steps while it is short.
 _FIRST_RADIUS = 1e-3
 _RADIUS_AT_ZERO = 1e-5  # the first radius of a tensor whose entries are all zero
 # A tensor uses the model's mean radius, within this factor of its own. With their own radii, the
@@ -37,6 +38,7 @@ _MOST_EXCESS = 1e8  # A negative c raises the sum to at most this multiple of a 
 _OUTLIER_FACTOR = 10
 _WARM_UP_STEPS = 100  # the steps in which the radius and the momentum build up
 # Later, the squared momentum is cut towards this multiple of what pure noise would give it.
+# Without that, v would overshoot after a spike or a change of task.
 _MOST_MOMENTUM = 1.4
 _TYPICAL_RATE = 0.1  # the newest gradient's weight in the typical one
 _MEASUREMENT_RATE = 0.25  # the newest measurement's weight in the gain and the alignment

@@ -91,7 +91,7 @@ class TensorStep:
             self.is_moving = True
             self.is_starting = size.steps == 1
             self.measuring_interval = size.measuring_interval
-            if is_decoupled:
+            if is_decoupled:  # This is AdamW's rule, at the same length of step.
                 self.shrinkage = min(1.0, decay * scale * size.step_length)
 
     def begin_writing(self, y: Tensor | None = None) -> None:

@@ -2,6 +2,8 @@
 
 A long column would fill A Aᵀ, so it borders the matrix instead: with B those columns times the
 roots of their weights, and S the others' part, the matrix is [[S, B], [Bᵀ, −I]].
+
+SciPy's SuperLU cannot reuse its analysis of the pattern for a new factorisation, and QDLDL can.
 """
 
 from __future__ import annotations

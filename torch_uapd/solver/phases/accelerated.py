@@ -12,24 +12,23 @@ from ...common.oracle import Oracle, Point
 from ...projection.problem import Problem
 from ..line_search.kinks import note_shape
 from ..line_search.secant import Secant
-from ..scaling.norms import MEASURE_EVERY, measure
-from ..state import Outcome, State
+from ..scaling.norms import measure
+from ..state import Outcome, Shortcut, State
+from ..state.scales import MEASURE_EVERY
 from .iteration import Averaging, advance
 from .local import Local
 
-# Restart once the KKT residual has fallen to the first fraction, or the cycle is the second
-# fraction of the run. PDQP and MPAX use the same constants.
-_SUFFICIENT = 0.2
-_LONGEST = 0.36
+# The two rules for a restart, with the constants that PDQP and MPAX use.
+_SUFFICIENT_FALL = 0.2  # Restart once the KKT residual has fallen to this fraction.
+_LONGEST_CYCLE = 0.36  # Restart once the cycle is this fraction of the run.
 # At a kink, x stalls if the distance to the solution is underestimated. So the estimate is this
 # multiple of the last cycle's move.
 _AHEAD = 4
+_STEPS_TO_FIND_SUPPORT = 32  # Further attempts on the support come each time the run has doubled.
 
 
 @dataclass(kw_only=True)
 class Accelerated(Averaging, Local):
-    is_accelerated = True
-
     x_start: Tensor
     lam_start: Tensor
     kkt_start: float
@@ -53,8 +52,8 @@ class Accelerated(Averaging, Local):
                 max(s.step_sizes.distance, p.geometry.distance(s.iterate.v, self.x_start))
             )
             self.kkt = measure(p, s)
-            is_long = s.step_sizes.j >= _LONGEST * s.steps_since_start
-            if is_long or self.kkt <= _SUFFICIENT * self.kkt_start:
+            is_long = s.step_sizes.j >= _LONGEST_CYCLE * s.steps_since_start
+            if is_long or self.kkt <= _SUFFICIENT_FALL * self.kkt_start:
                 self._prepare_next_cycle(p, s)
                 return Outcome.CYCLE_OVER
         self.relax(p, s)
@@ -68,6 +67,12 @@ class Accelerated(Averaging, Local):
         if self.averages_tangents:
             self.average(step)
         return Outcome.STEPPED
+
+    def due_shortcut(self, p: Problem, s: State) -> Shortcut | None:
+        """Dual steps find a sparse solution's support early, and then converge slowly."""
+        steps = s.steps_since_start
+        is_due = p.has_dual_steps and steps >= _STEPS_TO_FIND_SUPPORT and steps.bit_count() == 1
+        return Shortcut.SUPPORT if is_due else None
 
     def looks_smooth(self, s: State) -> bool:
         return s.step_sizes.j > 0 and not self.kinks

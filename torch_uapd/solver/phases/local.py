@@ -22,7 +22,11 @@ def least_M(p: Problem, s: State) -> float:
 
 
 class Local(Policy):
-    """Lets M and ‖A‖² fall as well as rise. The one-step Lyapunov inequality still holds."""
+    """Lets M and ‖A‖² fall as well as rise.
+
+    The one-step Lyapunov inequality still holds in Euclidean geometry. In another, the line search
+    measures distance by the symmetrised Bregman divergence, which is a heuristic.
+    """
 
     def relax(self, p: Problem, s: State) -> None:
         s.step_sizes.relax(least_M(p, s), p.has_dual_steps)
@@ -32,9 +36,8 @@ class Local(Policy):
         assert now.Av is not None
         image = p.row_scaling.norm(Av - now.Av)
         move = p.geometry.distance(v, now.v)
-        allowed = math.sqrt(s.step_sizes.N) * move + roundoff.worst(p.eps) * p.row_scaling.norm(
-            now.Av
-        )
+        rounding = roundoff.worst(p.eps) * p.row_scaling.norm(now.Av)
+        allowed = math.sqrt(s.step_sizes.N) * move + rounding
         if not image > allowed:
             return None
         return 1.2 * (image / move) ** 2

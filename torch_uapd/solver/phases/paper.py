@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from ...common.oracle import Oracle, finite_point
 from ...constraints.operators import spectral_norm
 from ...projection.problem import Problem
-from ..scaling.norms import MEASURE_EVERY, measure
+from ..scaling.norms import measure
 from ..state import Outcome, State
+from ..state.scales import MEASURE_EVERY
 from .iteration import Averaging, Policy, advance
 
 

@@ -10,8 +10,9 @@ from torch import Tensor
 from ...common.oracle import Oracle, Point, finite_point
 from ...projection.problem import Problem
 from ..line_search.secant import Secant
-from ..scaling.norms import MEASURE_EVERY, measure
+from ..scaling.norms import measure
 from ..state import Outcome, Phase, State
+from ..state.scales import MEASURE_EVERY
 from .iteration import Trial, advance
 from .local import Local
 
@@ -55,6 +56,12 @@ class Stochastic(Phase):
         if j % MEASURE_EVERY == 1:
             measure(s.view(p), s)
         return Outcome.STEPPED
+
+    def is_metric_due(self, s: State, is_scheduled: bool) -> bool:
+        return False  # It scales by the gradients' variance instead.
+
+    def yields_to_bundle(self) -> bool:
+        return False
 
     def restarted(self, s: State) -> Stochastic:
         return replace(self, x_start=s.x)

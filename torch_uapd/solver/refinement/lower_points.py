@@ -19,8 +19,9 @@ from ..stopping.feasibility import infeasibility_gain, is_feasible
 
 # Shrinking the parameters by these factors takes a saturated unit off its plateau.
 _SHRINKS = (0.9, 0.5, 0.1, 1e-2, 1e-4)
-_LANCZOS_STEPS, _MAX_ENTRIES = 16, 2**22  # Each step keeps two vectors.
-_DESCENTS = (REACH, -REACH, 10 * REACH, -10 * REACH)
+_LANCZOS_STEPS = 16  # Each costs a call.
+_MAX_ENTRIES = 2**22  # of its moves together, which limits the steps on a large problem
+_DESCENTS = (REACH, -REACH, 10 * REACH, -10 * REACH)  # moves along a concave direction, over ‖x‖
 
 
 def refutes(
@@ -81,7 +82,8 @@ def _concave_direction(p: Problem, h: Oracle, point: Point) -> Tensor | None:
     x = point.x
     length = max(1e-6, p.eps**0.4) * (geometry.norm(x) or 1.0)
     direction = draws(x, 1, seed=0)[0] * geometry.raised(torch.ones_like(x)).sqrt()
-    moves, changes = x.new_zeros(0, len(x)), x.new_zeros(0, len(x))  # orthonormal, and their images
+    moves = x.new_zeros(0, len(x))  # orthonormal
+    changes = x.new_zeros(0, len(x))  # of the gradient, over each
     for _ in range(min(len(x), _LANCZOS_STEPS, _MAX_ENTRIES // len(x))):
         direction = direction - (moves @ geometry.lowered(direction)) @ moves
         size = geometry.norm(direction)

@@ -9,8 +9,8 @@ from ...common import roundoff
 from ...common.oracle import Oracle, Point
 from ...projection.problem import Problem
 from ..scaling.metric import CurvatureEstimate
-from ..scaling.norms import MEASURE_EVERY
 from ..state import State
+from ..state.scales import MEASURE_EVERY
 from ..state.tangents import Tangents
 from ..stopping.decision import Residuals
 from ..stopping.feasibility import infeasibility_gain, is_feasible
@@ -102,9 +102,8 @@ def with_exact_zeros(p: Problem, h: Oracle, s: State, mean: Tangents, tol: float
 
 def _proximal_step(p: Problem, s: State, slope: Tensor, lam: Tensor) -> Tensor:
     p = p.euclidean
-    step_sizes = s.step_sizes
     # A step beyond 1/L would magnify the residual.
-    tau = 1 / max(s.metric.L, step_sizes.M if s.phase.is_superlinear else 1 / step_sizes.tau_start)
+    tau = 1 / max(s.metric.L, s.phase.inverse_step(s))
     return p.v_step.take(p.geometry.mirror(s.x), slope, lam, tau).v
 
 

@@ -8,9 +8,6 @@ from ...projection import soft
 from ...projection.problem import Problem
 from ..state import State
 
-# The residuals are measured this often: it costs about as much as a step without its closure.
-MEASURE_EVERY = 5
-
 
 def measure(p: Problem, s: State) -> float:
     """Record the scales at x, and return the KKT residual at (x, λ̄)."""

@@ -11,6 +11,8 @@ from ...common.oracle import Point
 from ...projection.problem import Problem
 from .record import Record
 
+# The norms are measured this often: it costs about as much as a step without its closure.
+MEASURE_EVERY = 5
 # A step's curvature is trusted until x has moved by this fraction of its norm.
 _TRUSTED_DISTANCE = 0.25
 _MIN_KINKED_TRIALS = 3  # h has kinks once this many trials suggest one. A single trial may err.

@@ -22,14 +22,12 @@ from ...state import Outcome, Phase, State
 from ...state.tangents import Tangents
 from . import cutting_planes
 
-# The bundle holds at most this many tangents, and this many numbers in their slopes.
 MAX_TANGENTS = 400
-MAX_ENTRIES = 2**20
-MAX_PARAMETERS = 2**12
+MAX_ENTRIES = 2**20  # in the tangents' slopes
+MAX_PARAMETERS = 2**12  # Beyond this, too few tangents fit to model h.
 _IDLE = 30  # A tangent is dropped once it has had no weight for this many steps.
-# x moves if f falls by the first fraction of the predicted decrease. With the second, M may fall.
-_SERIOUS = 0.1
-_GOOD = 0.5
+_SERIOUS = 0.1  # x moves if f falls by this fraction of the predicted decrease.
+_GOOD = 0.5  # M may fall too if f falls by this fraction.
 _STREAK = 3  # M changes after this many steps in a row of one kind.
 # Short steps give a weak bound, so M decays while the gap is this multiple of the predicted
 # decrease.
@@ -37,6 +35,7 @@ _GAP_RATIO = 100
 _DECAY = 0.97
 _FEW = 8  # The first tangents, by which a metric that is far off is replaced.
 _FIRST_REACH = 1e-2  # of ‖x‖
+_LEAST_FALL = 0.05  # Only this relative fall of f counts as progress: the steps are costly.
 _PATIENCE = 60  # steps for halving the gap, and two more for each tangent that fits
 
 
@@ -49,8 +48,6 @@ def _least_M(p: Problem, s: State) -> float:
 
 @dataclass
 class Bundle(Phase):
-    uses_model = True
-
     # For each tangent: where it touches h, and h's slope and value there.
     origins: Tensor
     slopes: Tensor
@@ -96,7 +93,8 @@ class Bundle(Phase):
         )
         if not (mixture.step.solved and math.isfinite(predicted := mixture.predicted)):
             return Outcome.FAILED
-        self.weights, length = mixture.weights, p.geometry.distance(mixture.step.v, x)
+        self.weights = mixture.weights
+        length = p.geometry.distance(mixture.step.v, x)
         now.set_multipliers(mixture.step.lam.to(now.lam))
         self._note_gap(p, s, length / tau, max(0.0, predicted - length * length / tau), length)
         s.counts.add(trials=1, barrier_solves=barrier_solves)
@@ -134,8 +132,11 @@ class Bundle(Phase):
         if outcome is Outcome.SLOW:  # Its x is usually far better than the next phase's first ones.
             s.best.set_ceiling(p.objective(s.iterate.point))
 
-    def wants_new_metric(self, s: State, is_scheduled: bool) -> bool:
-        return False  # Probes measure little at a kink.
+    def is_metric_due(self, s: State, is_scheduled: bool) -> bool:
+        return is_scheduled and s.metric.k_probed is None  # Probes measure little at a kink.
+
+    def yields_to_bundle(self) -> bool:
+        return False
 
     def better_metric(self, p: Problem, s: State) -> Tensor | None:
         """Probes cannot find the units of a piecewise linear loss, but its slopes show them."""
@@ -146,9 +147,10 @@ class Bundle(Phase):
             return None
         return metric.of_slopes(p, self.slopes)
 
-    def adopt(self, tangents: Tangents) -> None:
-        self.origins, self.slopes, self.values, self.weights = tangents
-        self.idle = torch.zeros_like(self.weights)
+    def inherit(self, earlier: Phase) -> None:
+        if (tangents := earlier.tangents) is not None:
+            self.origins, self.slopes, self.values, self.weights = tangents
+            self.idle = torch.zeros_like(self.weights)
 
     @property
     def tangents(self) -> Tangents:
@@ -157,6 +159,22 @@ class Bundle(Phase):
     def has_stalled(self, s: State) -> bool:
         """Whether more steps are unlikely to narrow the gap."""
         return s.k - self.k_progress >= self._patience // 2
+
+    def is_working_in_place(self, s: State) -> bool:
+        """It can improve its model for a long time without moving x."""
+        return not self.has_stalled(s)
+
+    def is_idle(self, s: State, has_f_settled: bool) -> bool:
+        return self.has_stalled(s)
+
+    def least_progress(self, tol: float) -> float:
+        return _LEAST_FALL
+
+    def steps_between_tests(self) -> int:
+        return 1
+
+    def is_worth_testing(self, stationarity: float, tol: float, earlier: float, s: State) -> bool:
+        return True  # The estimate needs a curvature, which it does not measure.
 
     @property
     def _capacity(self) -> int:

@@ -15,7 +15,7 @@ from ....projection.problem import Problem
 
 MAX_SIZE = 128  # free entries and rows. Each iteration solves a dense system of that size.
 _MAX_PARAMETERS = 2**14  # Each row takes a dense vector this long, and a free entry may take two.
-_MAX_CHANGES = 50  # limits the cost. The lowest point so far is still of use to the callers.
+_MAX_CHANGES = 50  # limits the cost. The lowest point so far is still of use to the caller.
 _RANK_DAMPING = 1e-14  # keeps the system regular when the rows are dependent on the free entries
 
 
@@ -46,18 +46,16 @@ class Terms(NamedTuple):
         return (self.lb < x) & (x < self.ub) & (x != self.kink)
 
 
-class Minimiser(NamedTuple):
-    v: Tensor
-    is_optimal: bool  # If not, it is the lowest point so far.
-
-
 def is_possible(p: Problem, x: Tensor) -> bool:
     is_small = p.system.rows < MAX_SIZE and len(x) <= _MAX_PARAMETERS
     return is_small and p.geometry.is_entrywise and not p.has_dual_steps
 
 
-def minimise(model: Quadratic, terms: Terms, x: Tensor, rows: Tensor) -> Minimiser:
-    """Minimise the model of the move from x, and the terms, leaving these rows as they are."""
+def minimise(model: Quadratic, terms: Terms, x: Tensor, rows: Tensor) -> Tensor:
+    """Minimise the model of the move from x, and the terms, leaving these rows as they are.
+
+    If that takes too many changes, return the lowest point so far.
+    """
     l1, l2, lb, ub, kink = terms
     is_free = terms.are_free(x)
     side = (x - kink).sign()
@@ -91,10 +89,10 @@ def minimise(model: Quadratic, terms: Terms, x: Tensor, rows: Tensor) -> Minimis
         down = (reduced + l1.where(v > kink, -l1)) * (v > lb)
         violation, entry = (up.maximum(down).clamp_(min=0) * ~is_free * diagonal.rsqrt()).max(0)
         if not violation > 0:
-            return Minimiser(v, bool(violation == 0))
+            break
         is_free[entry] = True
         side[entry] = (v[entry] - kink[entry]).sign() or (up[entry] - down[entry]).sign()
-    return Minimiser(v, False)
+    return v
 
 
 def _newton_step(hessian: Tensor, slope: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

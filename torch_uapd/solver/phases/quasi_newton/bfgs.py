@@ -176,7 +176,7 @@ def _by_active_set(
     right = torch.linalg.lu_solve(*K_factor, F)
     diagonal = p.geometry.lowered(torch.full_like(x, s.step_sizes.M))
     model = active_set.Quadratic(s.iterate.point.gradient.double(), diagonal, F, right)
-    return right.mv(active_set.minimise(model, terms, x, system.dense_rows(active, x)).v - x)
+    return right.mv(active_set.minimise(model, terms, x, system.dense_rows(active, x)) - x)
 
 
 def _compact_form(p: Problem, S: Tensor, Y: Tensor, M: float) -> tuple[Tensor, Tensor]:

@@ -8,21 +8,22 @@ from dataclasses import dataclass
 from ....common import devices, roundoff
 from ....common.oracle import Oracle
 from ....projection.problem import Problem
-from ...scaling.norms import MEASURE_EVERY
-from ...state import Outcome, Phase, State
+from ...line_search import kinks
+from ...line_search.secant import rounding
+from ...scaling import probes
+from ...state import Outcome, Phase, Shortcut, State
+from ...state.scales import MEASURE_EVERY
 from . import bfgs, search
 
-# The phase goes on while, within this many steps or a quarter of the run, it halves the residual
-# or lowers h by this fraction.
-_PATIENCE, _FALL = 40, 0.01
-# The metric is out of date once the steps meet this many times its curvature, or this many poles.
-_DRIFT, _POLES = 1e3, 2
+_PATIENCE = 40  # It ends after so many steps without progress, or a quarter of the run if more.
+_LEAST_FALL = 0.01  # Progress is a fall of h by this fraction, or a halving of the residual.
+_MOST_DRIFT = 1e3  # The metric is out of date once the steps meet this many times its curvature.
+_MOST_POLES = 2  # It is also out of date after more poles than this.
+_COLLAPSE = 10  # The residual is collapsing if it has fallen by this factor within a few steps.
 
 
 @dataclass
 class QuasiNewton(Phase):
-    uses_model = is_superlinear = True
-
     M_start: float
     kkt_start: float
     # As they were at the last progress:
@@ -61,7 +62,7 @@ class QuasiNewton(Phase):
             s.history.forget()
             return Outcome.FAILED
         value = s.iterate.value
-        if residual <= self.kkt / 2 or value < self.value - _FALL * abs(value):
+        if residual <= self.kkt / 2 or value < self.value - _LEAST_FALL * abs(value):
             self.kkt = min(self.kkt, residual)
             self.value = value
             self.k_progress = s.k
@@ -69,16 +70,32 @@ class QuasiNewton(Phase):
         s.step_sizes.contract(max(residual / (self.kkt_start or math.inf), p.eps**2))
         return Outcome.STEPPED
 
-    def has_levelled_off(self, p: Problem, s: State) -> bool:
-        change = abs(self.value - s.iterate.value)
-        return not s.metric.kinks and change <= roundoff.significant(p.eps) * abs(self.value)
+    def descend_quickly(self, p: Problem, h: Oracle, s: State, steps: int) -> None:
+        for _ in range(steps):
+            if self.step(p, h, s) is not Outcome.STEPPED:
+                return
 
-    def wants_new_metric(self, s: State, is_scheduled: bool) -> bool:
-        k_probed = s.metric.k_probed or 0
-        is_outdated = self.poles > _POLES or 0 < _DRIFT * s.metric.L < s.step_sizes.M
+    def is_metric_due(self, s: State, is_scheduled: bool) -> bool:
+        k_probed = s.metric.k_probed
+        if k_probed is None:
+            return is_scheduled
+        is_outdated = self.poles > _MOST_POLES or 0 < _MOST_DRIFT * s.metric.L < s.step_sizes.M
         if is_outdated and s.k >= 1.1 * k_probed + 4:
             return True
         return is_scheduled and not (k_probed and s.k - self.k_progress < 2 * MEASURE_EVERY)
+
+    def due_shortcut(self, p: Problem, s: State) -> Shortcut | None:
+        """The whole Hessian of n parameters costs n steps. So try it after n, 2n, 4n and so on.
+
+        It helps only if the history is too short to hold as much.
+        """
+        n = len(s.x)
+        pairs = s.history.moves
+        rounds, rest = divmod(s.steps_since_start, n)
+        if rest or rounds.bit_count() != 1 or pairs is None:
+            return None
+        is_smooth = s.metric.convex and not s.metric.kinks
+        return Shortcut.NEWTON if is_smooth and bfgs.capacity(p, pairs[-1]) < n else None
 
     def leave(self, p: Problem, s: State, outcome: Outcome) -> None:
         # A kink may have inflated M.
@@ -88,8 +105,47 @@ class QuasiNewton(Phase):
         else:
             s.schedule.pause_quasi_newton(s.k)
 
+    def diagnose(self, p: Problem, h: Oracle, s: State, outcome: Outcome) -> Shortcut | None:
+        """The steps end at a kink, and are slow in a flat valley or in an outdated metric."""
+        if _is_at_unnoticed_kink(p, h, s):
+            s.metric.set_kinks_assumed()
+        elif outcome is Outcome.SLOW and self._has_levelled_off(p, s):
+            return Shortcut.VALLEY
+        elif outcome is Outcome.SLOW and not s.metric.has_jump:  # Other steps would be no faster.
+            s.schedule.allow_quasi_newton(s.k)
+            s.metric.expire()
+        return None
+
+    def steps_between_tests(self) -> int:
+        return 1
+
+    def is_worth_testing(self, stationarity: float, tol: float, earlier: float, s: State) -> bool:
+        """An error of low curvature shows only once the others are gone, so let a collapse end."""
+        is_collapsing = _COLLAPSE * s.norms.residual < earlier
+        return stationarity <= (tol**1.5 if is_collapsing else tol)
+
+    def noise_in_rise(self, p: Problem, s: State, rise: float) -> float:
+        return rise if 0 < rise <= rounding(p, s) else 0.0  # Its line search allows no real rise.
+
+    def inverse_step(self, s: State) -> float:
+        return s.step_sizes.M
+
+    def _has_levelled_off(self, p: Problem, s: State) -> bool:
+        """Whether its steps still move x on a smooth h, although h hardly changes any more."""
+        change = abs(self.value - s.iterate.value)
+        return not s.metric.kinks and change <= roundoff.significant(p.eps) * abs(self.value)
+
     def _note_pole(self) -> None:
         self.poles += 1
+
+
+def _is_at_unnoticed_kink(p: Problem, h: Oracle, s: State) -> bool:
+    """Whether the gradient jumps beside x. The line search may have met too few kinks to say so."""
+    is_known = s.metric.has_kinks or s.metric.is_linear
+    if is_known or not (s.metric.convex and kinks.may_suspect(s)):
+        return False
+    line = probes.kinked_move(p.euclidean, h, s.iterate.point)
+    return line is not None and kinks.verify(p.euclidean, h, s, line)
 
 
 def _patience(s: State) -> int:

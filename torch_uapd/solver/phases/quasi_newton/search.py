@@ -147,12 +147,10 @@ def _update_model(
         if 0 < moving < s.norms.G:
             floor = max(min(floor, least_M(p, s) * moving / s.norms.G), 1 / p.longest_step)
         is_linear_program = p.has_exact_rows and not p.is_plane and s.metric.is_linear
-        if (
-            is_linear_program
-            and s.norms.residual > roundoff.significant(p.eps) * s.norms.G
-            and s.norms.R
-        ):
-            floor, decay = min(floor, least_M(p, s) / 100), math.inf  # Take the longest step.
+        is_unsolved = s.norms.residual > roundoff.significant(p.eps) * s.norms.G
+        if is_linear_program and is_unsolved and s.norms.R:  # Take the longest step at once.
+            floor = min(floor, least_M(p, s) / 100)
+            decay = math.inf
         # A step that was cut short raises M, but at most until a step would be lost to rounding.
         most = max(s.step_sizes.M, s.norms.G / (p.eps * s.norms.R)) if s.norms.R else math.inf
         s.step_sizes.set_constants(M=max(min(s.step_sizes.M / decay, most), floor))
