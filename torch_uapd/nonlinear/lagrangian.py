@@ -60,8 +60,8 @@ class Lagrangian:
         self.terms.params = new.terms.params
         new.terms = self.terms
         new._warn_once = self._warn_once
-        new.schedule(k=-1)
-        new.update({name: rows.without_penalties() for name, rows in new.state.rows.items()})
+        new.expire_penalties()
+        new.drop_penalties()
         new.refresh()
         return new
 
@@ -73,8 +73,15 @@ class Lagrangian:
     def update(self, rows: Mapping[str, Rows]) -> None:
         self.state = self.state._replace(rows={**self.state.rows, **rows})
 
-    def schedule(self, **fields: Any) -> None:
+    def set_updates(self, **fields: Any) -> None:
         self.state = self.state._replace(updates=self.state.updates._replace(**fields))
+
+    def expire_penalties(self) -> None:
+        """Let the next step on a fixed loss choose them again. `dual` still uses the old ones."""
+        self.set_updates(k=-1)
+
+    def drop_penalties(self) -> None:
+        self.update({name: rows.without_penalties() for name, rows in self.state.rows.items()})
 
     def start_from(self, name: str, lam: Tensor) -> None:
         rows = self.state.rows.get(name)
@@ -83,7 +90,7 @@ class Lagrangian:
         else:
             self.update({name: rows._replace(lam=rows.bounds.admissible(lam))})
 
-    def note_loss(self, loss: float) -> None:
+    def set_loss(self, loss: float) -> None:
         self.state = self.state._replace(loss=loss)
 
     def refresh(self) -> None:
@@ -189,7 +196,8 @@ class Lagrangian:
 
     def _from_a_batch(self, name: str, values: Tensor) -> Tensor:
         """The pull comes from earlier batches, so that this waits for no other rank."""
-        values, rows = checked(name, values), self.rows(name, values.shape)
+        values = checked(name, values)
+        rows = self.rows(name, values.shape)
         # A scalar is the usual case, and Python's numbers are far cheaper than tensors.
         is_scalar = not rows.shape and rows.averages is not None
         record = (

@@ -58,7 +58,8 @@ class Objective:
         if terms and not (self._pulls == {} and self.is_alone):
             pulls = gradients_of(terms, self._layout.params)
             gradient = gradient + self._ranks.average(self._layout.joined(pulls))
-        self._known[x] = _, values = loss, self._values
+        values = self._values
+        self._known[x] = loss, values
         if not all(math.isfinite(part.sum().item()) for part in values.values()):
             return math.inf, gradient
         if self._pulls is None:
@@ -86,7 +87,7 @@ class Objective:
         old = self.lagrangian.state.rows
         rows = {n: old[n]._replace(values=c) for n, c in values.items() if not old[n].averages}
         self.lagrangian.update(rows)
-        self.lagrangian.note_loss(self._known[x][0] if x in self._known else math.nan)
+        self.lagrangian.set_loss(self._known[x][0] if x in self._known else math.nan)
         return rows
 
     @contextlib.contextmanager
@@ -102,7 +103,8 @@ class Objective:
         try:
             yield
         finally:
-            self._pulls = self._watch = None
+            self._pulls = None
+            self._watch = None
 
     def _enforced(self, name: str, values: Tensor) -> Tensor:
         if name in self._values:
@@ -120,8 +122,8 @@ class Objective:
         rows = lagrangian.rows(name, values.shape)
         if name not in lagrangian.state.rows:
             lagrangian.update({name: rows})
-        plain = flat.detach()
-        self._values[name] = mean = ranks.average(plain.clone())
+        mean = ranks.average(flat.detach().clone())
+        self._values[name] = mean
         pull = (
             rows.pull(mean)
             if self._pulls is None

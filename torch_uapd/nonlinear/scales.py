@@ -67,7 +67,8 @@ def measure(objective: Objective, p: Problem, h: Oracle, start: Point, least: fl
     long = [probe(direction, REACH) for direction in directions]
     slope = float((start.gradient * unit).norm()) + abs(p.penalty(x))
     loss = slope + max(response.curvature for response in long) / math.sqrt(len(x))
-    sizes, shorter = _root_mean_square(long), probe(directions[0], REACH / 10).rows
+    sizes = _root_mean_square(long)
+    shorter = probe(directions[0], REACH / 10).rows
     changes = dict(sizes)
     # Far from the origin a probe can be much longer than a row's own features, such as the radius
     # of a ball. It then measures the row's curvature, and only a tiny move gives its slope.

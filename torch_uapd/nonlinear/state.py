@@ -108,6 +108,10 @@ class Updates(NamedTuple):
     objective: float = math.inf  # the augmented one, at the last such step
     loss_scale: float = 0.0  # how far the loss changes if x doubles
 
+    @property
+    def has_penalties(self) -> bool:
+        return self.k >= 0
+
 
 class NonlinearState(NamedTuple):
     """The whole state. A constraint has rows once the shape of its values is known."""

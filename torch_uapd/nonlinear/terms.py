@@ -67,7 +67,8 @@ class Terms:
         return used
 
     def forget(self) -> None:
-        self._used, self._offered = {}, set()
+        self._used = {}
+        self._offered = set()
 
     def drop_gradients(self) -> None:
         """Forget the terms of gradients that are being discarded. Others may yet be added."""

@@ -18,7 +18,7 @@ from ...solver import restarts
 from ...solver.state import State
 from ...solver.stopping.decision import Residuals
 from ...solver.stopping.feasibility import infeasibility
-from .. import penalties
+from .. import first_point, multipliers, penalties
 from ..objective import Objective
 from ..search_step import SearchStep
 from ..state import NonlinearState
@@ -81,7 +81,7 @@ class Proposer:
             self._runs -= 1
             self._due = 0
         if not self.is_running and self._solver_steps >= self._due:
-            self._start(setup, objective, search, s)
+            self._start(setup, objective, s)
         if self._worker is not None:
             derivatives = Derivatives(objective, setup.evaluator, setup.layout)
             found = self._worker.advance(derivatives)
@@ -105,7 +105,7 @@ class Proposer:
             and all(part.bounds is old for part, old in zip(rows, bounds, strict=True))
         )
 
-    def _start(self, setup: Setup, objective: Objective, search: SearchStep, s: State) -> None:
+    def _start(self, setup: Setup, objective: Objective, s: State) -> None:
         p = setup.problem
         is_smooth = not (p.options.stochastic or s.phase.is_stochastic or s.phase.tangents)
         is_precise = p.eps <= torch.finfo(torch.float32).eps
@@ -119,7 +119,8 @@ class Proposer:
             self._start_x = s.x
         elif not self._runs and lagrangian.state.updates.gap > self._tol**0.25:
             restarts.reset(s, self._start_x, s.iterate.lam)  # The solver has lost the constraints.
-        x = search.first_point(is_solving=True, needs_row_gradients=False).x
+        multipliers.reset(lagrangian)
+        x = first_point.find(objective, p, setup.evaluator, s, is_solving=True).x
         rows = lagrangian.state.rows
         if not any(len(part.lam) for part in rows.values()):
             return
@@ -168,11 +169,11 @@ class Proposer:
             return False
         assert end.multipliers is not None
         self._move(setup, objective, derivatives, s, end.iterate)
-        multipliers = from_host(end.multipliers, s.x)
-        s.iterate.set_multipliers(multipliers[: p.system.rows])
+        lam = from_host(end.multipliers, s.x)
+        s.iterate.set_multipliers(lam[: p.system.rows])
         rows = lagrangian.state.rows
         counts = [len(part.lam) for part in rows.values()]
-        own = multipliers[len(multipliers) - sum(counts) :]
+        own = lam[len(lam) - sum(counts) :]
         rows = {
             name: part._replace(lam=part.bounds.admissible(own[span]))
             for (name, part), span in zip(rows.items(), consecutive(counts), strict=True)
