@@ -307,3 +307,19 @@ def test_a_start_on_the_bound_finds_the_multiplier():
         ((x - TARGET - 0.2 * torch.randn(3)).square().sum() + rows.enforce(x @ x)).backward()
         opt.step()
     assert opt.dual.item() == pytest.approx(4, rel=0.1)
+
+
+def test_a_row_that_was_idle_beside_active_ones_is_soon_met_again():
+    """Its slack is hidden in the noise, so its penalty would fall for as long as that lasts."""
+    torch.manual_seed(0)
+    x = torch.full((2, 3), 0.1, requires_grad=True)
+    rows = NonlinearConstraint(ub=1)
+    opt = UAPD([x], constraints=rows)
+    for step in range(1500):
+        radii = torch.tensor([[0.84 if 100 < step < 1400 else 3], [3]])
+        points = radii * TARGET / 5 + 0.3 * torch.randn(2, 3)
+        values = x.square().sum(1) + 0.2 * torch.randn(2)
+        opt.zero_grad()
+        ((x - points).square().sum() + rows.enforce(values)).backward()
+        opt.step()
+    assert x[0].norm().item() < 1.3

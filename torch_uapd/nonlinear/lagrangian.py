@@ -19,7 +19,7 @@ from ..constraints.bounds import Bounds, none_if_all_hard
 from ..constraints.holder import data_versions
 from ..inputs.setup import Setup
 from ..report import Stats
-from . import batches, samples
+from . import batch_penalties, batches, samples
 from .state import NonlinearState, Rows
 from .terms import Terms
 
@@ -144,7 +144,7 @@ class Lagrangian:
         new = batches.observed(old, values.ravel(), norms)
         if samples.have_a_row_each(old.shape, old.averages, values):
             self._warn_once(_ROW_FOR_EACH_SAMPLE.format(name))
-        if batches.is_at_limit(new):
+        if batch_penalties.is_at_limit(new.averages):
             self._warn_once(_CANNOT_BE_MET.format(name))
         return new
 
