@@ -228,3 +228,10 @@ def test_a_small_ball_far_from_the_origin(dtype, centre, start, has_libraries, m
     assert result.converged
     error = 1e-3 if dtype is torch.float32 else 2e-5
     assert result.objective == pytest.approx(-slope.norm().item(), rel=error)
+
+
+def test_a_warm_start_whose_multiplier_is_far_too_large(either_way):
+    x, _, opt, loss = ball(1.0, b=1)
+    assert opt.solve(loss).converged
+    assert opt.solve(lambda: 1e-6 * loss(), max_steps=500).converged
+    assert x.tolist() == pytest.approx([0.6, 0, -0.8], abs=1e-5)

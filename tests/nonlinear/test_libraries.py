@@ -32,7 +32,7 @@ def only_libraries(monkeypatch):
 @pytest.fixture(params=["SLSQP", "POUNCE"])
 def either_library(request, monkeypatch):
     if request.param == "POUNCE":
-        monkeypatch.setattr(strategy, "_SMALL", 0)
+        monkeypatch.setattr(strategy, "_MOST_FOR_SLSQP", 0)
 
 
 class Balls:

@@ -9,15 +9,15 @@ minimises the augmented Lagrangian, whose gradient is ∇loss + Σ μ·∇c, wit
 Gaps are relative to how far their rows change when x moves by its own size. Those sizes are
 measured by probes, which cost calls of the closure. "The gap" is the largest over the rows.
 
-| Event                                        | Method    | Effect                                |
-| -------------------------------------------- | --------- | ------------------------------------- |
-| A new loss, or new rows                      | `start`   | Measure the sizes, and choose ρ       |
-| The solver gains little, or reaches a verdict| `update`  | λ ← μ. Raise ρ where the gap lags     |
-| The gap explodes, or the solver is unbounded | `go_back` | Return to the last update. Raise all ρ|
+| Event                                      | Method    | Effect                                  |
+| ------------------------------------------ | --------- | --------------------------------------- |
+| A new loss, or new rows                    | `start`   | Measure the sizes, and choose ρ         |
+| The solver gains little, or has a verdict  | `update`  | λ ← μ. Raise ρ where the gap lags       |
+| The gap explodes, or the loss has no bound | `go_back` | Return to the last update. Raise all ρ  |
 
-Each of these restarts the solver, which keeps its metric and history except in `go_back`. That
-counts as a failure, as does an update that has not halved the least gap so far. An update that
-has halved it clears the count. After too many failures there are no more updates.
+Each of these restarts the solver, which keeps its metric and history except in `go_back`. Going
+back counts as a failure, as does an update that has not halved the least gap so far. An update
+that has halved it clears the count. After too many failures there are no more updates.
 """
 
 from __future__ import annotations
@@ -46,12 +46,12 @@ _WANTED_DECREASE = 0.25
 _SETTLED_GAIN = 0.03
 # Checks are at least so many steps apart, because a single step may gain little by chance.
 _LEAST_CHECK_INTERVAL = 3
+# They are also this share of the steps since the last update apart, so that slow progress shows.
+_CHECK_SHARE = 0.25
 # A gap this many times both 1 and the last update's shows that the loss outweighs the penalties.
 _RUNAWAY_FACTOR = 100
 # After so many failures in a row the penalties are huge, and the rows probably conflict.
 _MOST_FAILURES = 9
-# Until an entry of x has moved by this fraction, the old sizes are good enough for choosing ρ.
-_STALE_MOVE = 0.3
 
 
 def has_failed(updates: Updates) -> bool:
@@ -120,10 +120,8 @@ class MethodOfMultipliers:
                 self.update(rows)
 
     def update(self, rows: ByName) -> None:
-        """Set λ to μ, and raise the penalties of the rows that lag."""
-        is_after_first_failure = self._updates.failures == 1  # Wrong sizes may have caused it.
-        if is_after_first_failure or self._move_since_sizes() > _STALE_MOVE:
-            rows = self.update_sizes(rows)
+        """Measure the sizes again, set λ to μ, and raise the penalties of the rows that lag."""
+        rows = self.update_sizes(rows)
         gap = penalties.largest_gap(rows)
         new = {
             name: penalties.raised(part, self._is_lagging(part, gap))._replace(lam=part.dual)
@@ -145,9 +143,10 @@ class MethodOfMultipliers:
 
     def update_sizes(self, rows: ByName) -> ByName:
         """Measure the sizes at x, unless they are from there, and convert the recorded gaps."""
-        if self._move_since_sizes() <= self._tol**1.5:
-            return rows
         updates = self._updates
+        assert updates.x_sizes is not None
+        if self._s.x.equal(updates.x_sizes):
+            return rows
         with self._objective.loss_alone():
             new = self._measure_sizes(self._h(self._s.x), rows)
         self._lagrangian.update(new)
@@ -180,7 +179,7 @@ class MethodOfMultipliers:
 
     def _set_next_check(self) -> None:
         s = self._s
-        interval = max(_LEAST_CHECK_INTERVAL, (s.k - self._updates.k) // 4)
+        interval = max(_LEAST_CHECK_INTERVAL, int(_CHECK_SHARE * (s.k - self._updates.k)))
         objective = self._p.objective(s.iterate.point)
         self._lagrangian.set_updates(objective=objective, k_check=s.k + interval)
 
@@ -201,14 +200,6 @@ class MethodOfMultipliers:
             self._lagrangian.set_updates(least_gap=gap, failures=0)
         else:
             self._lagrangian.set_updates(failures=updates.failures + 1)
-
-    def _move_since_sizes(self) -> float:
-        """Return the largest relative move of an entry of x since the sizes were measured."""
-        x = self._s.x
-        updates = self._updates
-        assert updates.x_sizes is not None
-        moves = (x - updates.x_sizes).abs() / scales.entry_scales(x, updates.least_scale)
-        return float(moves.max())
 
     def _measure_sizes(self, point: Point, rows: ByName) -> ByName:
         """Probe around a point of the loss alone. Store its scale, and return rows with theirs."""

@@ -8,23 +8,24 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from .state import Rows, RowScales
 
-# A violation of a row's own reach first pulls with the first multiple of the loss's slope, and at
-# least the second of |λ|. Both are over the root of the number of entries.
-_WEIGHT = 60
-_OF_MULTIPLIER = 10
-RAISE = 10
-_MOST_NOISE = 0.03  # in the pull, relative to the loss's gradient
-# Where updates still help, rows are met to this fraction of `tol`. None is asked to beat so many
-# roundings.
+# At first a violation of a row's whole reach pulls with this multiple of the loss's slope, over the
+# root of the number of entries. A higher one needs fewer updates, but slows the solver.
+_FIRST_WEIGHT = 60
+# It also pulls with at least this multiple of |λ|, or a λ that is far too large drives x away.
+_LEAST_PULL = 10
+# A lagging row's ρ is raised by this factor, as is usual in the method of multipliers.
+_RAISE_FACTOR = 10
+# ρ magnifies the rounding of the values, which must stay below this share of the loss's gradient.
+_MOST_NOISE = 0.03
+# While more work still helps, rows are met to this fraction of `tol`, since that costs little.
 ACCURACY = 0.01
-_ROUNDINGS = 16
-
-# A row's size grows with its distance from the origin. So it counts as at most the first multiple
-# of its bound, and of the violation that would be worth the whole objective. Those may be zero,
-# so at least the second fraction of it remains.
+# A row's size grows with its distance from the origin. So in its tolerance it counts as at most
+# this multiple of its bound, and of the violation that would be worth the whole objective.
 _MOST_SIZE = 100
+# That limit may be zero, so it leaves at least this fraction of the size.
 _LEAST_SIZE = 1e-4
 
 ByName = Mapping[str, Rows]
@@ -47,15 +48,16 @@ def with_sizes(rows: Rows, sizes: Tensor, changes: Tensor, is_origin: bool) -> R
 
 def raised(rows: Rows, where: Tensor | bool) -> Rows:
     scales = _scales(rows)
-    return rows._replace(scales=scales._replace(raised=scales.raised * (1 + (RAISE - 1) * where)))
+    factor = scales.raised * (1 + (_RAISE_FACTOR - 1) * where)
+    return rows._replace(scales=scales._replace(raised=factor))
 
 
 def with_rho(rows: Rows, loss_scale: float, entries: int, eps: float) -> Rows:
     sizes, reach, factor, _ = _scales(rows)
-    # ρ magnifies the rounding of the values, which must stay far below the loss's gradient.
-    most = _MOST_NOISE * math.sqrt(entries) / (_WEIGHT * _ROUNDINGS * eps) * (reach / sizes) ** 2
-    factor = factor.minimum(most.clamp_(min=1.0))
-    slope = (factor * _WEIGHT * loss_scale / reach).maximum(_OF_MULTIPLIER * rows.lam.abs())
+    most = _MOST_NOISE * math.sqrt(entries) / (_FIRST_WEIGHT * roundoff.worst(eps))
+    most_factor = most * (reach / sizes) ** 2
+    factor = factor.minimum(most_factor.clamp_(min=1.0))
+    slope = (factor * _FIRST_WEIGHT * loss_scale / reach).maximum(_LEAST_PULL * rows.lam.abs())
     # The scales are norms over the entries, but the penalty competes with the curvature of one.
     return rows._replace(rho=slope / (reach * math.sqrt(entries)))
 
@@ -107,7 +109,7 @@ def _allowed(rows: Rows, tol: float, eps: float, f: float) -> Tensor:
     bound = torch.where(rows.values - lb < ub - rows.values, lb, ub).abs_()
     own = (abs(f) / rows.dual.abs()).fmin(bound.masked_fill_(bound == 0, torch.inf))
     sizes = (_MOST_SIZE * own).clamp_(_LEAST_SIZE * scales.sizes, scales.sizes)
-    allowed = tol * sizes + _ROUNDINGS * eps * (scales.sizes + rows.values.abs())
+    allowed = tol * sizes + roundoff.worst(eps) * (scales.sizes + rows.values.abs())
     # The sizes grow with x, but going far away must not buy feasibility.
     return allowed.minimum(tol**0.5 * scales.first_reach)
 

@@ -12,15 +12,19 @@ from collections.abc import Sequence
 from ..common.devices import Array
 from .state import Averages
 
-_STEPS = 20  # The check is made once, before the multipliers have brought all rows to their bound.
-_LEAST_ROWS = 16  # Fewer rows often look alike by chance.
-_MOST_SPREAD = 2.5  # the variance between the rows' means, over what noise alone would give
-_MOST_CORRELATION = 0.5  # between the rows' values in successive steps
+# The check is made once, before the multipliers have brought all rows to their bound.
+_CHECK_STEP = 20
+# Fewer rows often look alike by chance.
+_LEAST_ROWS = 16
+# Rows are alike if the variance between their means is below this multiple of what noise gives.
+_MOST_SPREAD = 2.5
+# Rows that differ lastingly have a higher correlation than this between successive steps.
+_MOST_CORRELATION = 0.5
 
 
 def have_a_row_each(shape: Sequence[int], old: Averages | None, values: Array) -> bool:
     """Whether this is the step of the check, and the values' first dimension looks like a batch."""
-    if old is None or old.steps != _STEPS or not shape or shape[0] < _LEAST_ROWS:
+    if old is None or old.steps != _CHECK_STEP or not shape or shape[0] < _LEAST_ROWS:
         return False
 
     def centred(vector: Array) -> Array:
@@ -31,5 +35,5 @@ def have_a_row_each(shape: Sequence[int], old: Averages | None, values: Array) -
     last = centred(old.last)
     new = centred(values)
     noise = old.squared_change.sum() / 2
-    are_alike = _STEPS * (means @ means) < _MOST_SPREAD * noise
+    are_alike = _CHECK_STEP * (means @ means) < _MOST_SPREAD * noise
     return bool(are_alike and new @ last < _MOST_CORRELATION * math.sqrt(new @ new * (last @ last)))

@@ -9,17 +9,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..common import roundoff
 from ..common.oracle import Oracle, Point
 from ..common.randomness import draws
 from ..projection.problem import Problem
 from ..solver.scaling.probes import REACH, typical
 from .objective import Objective
 
-LEAST_SCALE = 1e-4  # of the first x, for the entries of one that tends to zero
+# An entry of x counts as at least this fraction of the typical one, as it may be small by chance.
+SMALL_ENTRY = 0.1
+# It also counts as at least this fraction of the typical first one, as all of x may tend to zero.
+LEAST_SCALE = 1e-4
+# A short probe moves each entry by this fraction, over which a smooth function is nearly linear.
+SHORT_REACH = 1e-3
+# One random probe may miss a row's gradient by chance, but so many rarely do.
 _PROBES = 3
-_CURVED = 0.3  # A shorter probe shows less than this fraction of the slope if curvature dominates.
-_TINY_POWER = 0.7  # The shortest probe is ε to this power: about 100 roundings in float32.
-_SMALL_ENTRY = 0.1  # An entry of x counts as at least this fraction of the typical one.
+# Curvature dominates a probe if a shorter one shows less than this fraction of its slope.
+_CURVED_SLOPE = 0.3
 
 
 class Scales(NamedTuple):
@@ -38,7 +44,7 @@ class _Response(NamedTuple):
 
 
 def entry_scales(x: Tensor, least: float) -> Tensor:
-    return x.abs().clamp_(min=max(_SMALL_ENTRY * typical(x.abs()), least) or 1.0)
+    return x.abs().clamp_(min=max(SMALL_ENTRY * typical(x.abs()), least) or 1.0)
 
 
 def first_scales(x: Tensor) -> Tensor:
@@ -68,15 +74,15 @@ def measure(objective: Objective, p: Problem, h: Oracle, start: Point, least: fl
     slope = float((start.gradient * unit).norm()) + abs(p.penalty(x))
     loss = slope + max(response.curvature for response in long) / math.sqrt(len(x))
     sizes = _root_mean_square(long)
-    shorter = probe(directions[0], REACH / 10).rows
+    shorter = probe(directions[0], SHORT_REACH).rows
     changes = dict(sizes)
     # Far from the origin a probe can be much longer than a row's own features, such as the radius
     # of a ball. It then measures the row's curvature, and only a tiny move gives its slope.
-    if any((shorter[name] < _CURVED * long[0].rows[name]).any() for name in values):
-        reach = p.eps**_TINY_POWER
+    if any((shorter[name] < _CURVED_SLOPE * long[0].rows[name]).any() for name in values):
+        reach = roundoff.repeatable(p.eps)  # A shorter move could be lost in rounding.
         for name, tiny in _root_mean_square([probe(d, reach) for d in directions]).items():
-            sizes[name] = tiny.where((tiny > 0) & (tiny < _CURVED * sizes[name]), sizes[name])
-            has_slope = _CURVED * sizes[name] > changes[name] * (reach / REACH)
+            sizes[name] = tiny.where((tiny > 0) & (tiny < _CURVED_SLOPE * sizes[name]), sizes[name])
+            has_slope = _CURVED_SLOPE * sizes[name] > changes[name] * (reach / REACH)
             changes[name] = sizes[name].where(has_slope, changes[name])
     return Scales(loss or abs(start.value) or 1.0, sizes, changes)
 

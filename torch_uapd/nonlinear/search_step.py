@@ -3,12 +3,12 @@
 The solver knows nothing of these constraints, whose scalar components are called rows. `Objective`
 adds a term for the rows to the user's loss. This file decides what happens to that term:
 
-| State                              | `take`                            | `review`                |
-| ---------------------------------- | --------------------------------- | ----------------------- |
-| The loss is on mini-batches        | Step, then update the controller  | Accept only infeasible  |
-| Fixed loss, no penalties yet       | Choose the penalties, then step   | Accept only infeasible  |
-| Fixed loss, with penalties         | Update λ if that is due, and step | Test the rows as well   |
-| The same, and the updates failed   | Only step                         | End the run as stalled  |
+| State                            | `take`                            | `review`                  |
+| -------------------------------- | --------------------------------- | ------------------------- |
+| The loss is on mini-batches      | Step, then update the controller  | Accept only `infeasible`  |
+| Fixed loss, no penalties yet     | Choose the penalties, then step   | Accept only `infeasible`  |
+| Fixed loss, with penalties       | Update λ if that is due, and step | Accept if the rows hold   |
+| The same, but λ's updates failed | Only step                         | The same, or else stalled |
 
 The controller is in `batches.py`. The penalties and the updates of the multipliers λ are in
 `multipliers.py`. `infeasible` is always accepted, as it is a proof about the linear constraints.
@@ -74,7 +74,8 @@ class SearchStep:
         """Return the verdict on the whole problem, or None if the run is to go on.
 
         `inner` is the solver's verdict on the augmented Lagrangian, if it has one. `converged` and
-        `stalled` stand only if the rows hold, and `unbounded` never does.
+        `stalled` stand only if the rows hold, and `unbounded` never does. After a refused verdict,
+        λ is updated. After `unbounded`, x returns to the last update, with higher penalties.
         """
         if inner is None and not is_review_due(self._lagrangian.state.updates):
             return None

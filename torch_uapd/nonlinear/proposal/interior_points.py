@@ -53,7 +53,6 @@ def _call_pounce(
         "max_iter": MOST_ITERATIONS,
         "tol": accuracy,
         "acceptable_tol": (accuracy * tol) ** 0.5,
-        "acceptable_iter": 4,
         "mu_strategy": "monotone" if is_near else "adaptive",
         "nlp_scaling_method": "none",
         "bound_relax_factor": 0.0,  # The loss may be undefined outside the box.

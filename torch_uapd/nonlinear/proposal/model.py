@@ -12,14 +12,15 @@ from ...common import roundoff
 from ...common.devices import Array
 from ...second_order.derivatives import random_vector
 from ...second_order.sparsity import Pattern, find_pattern
-from ..scales import LEAST_SCALE
+from ..scales import LEAST_SCALE, SHORT_REACH, SMALL_ENTRY
 from .derivatives import Derivatives
 from .program import Linearised, Program
 from .worker import Worker
 
-MOST_ENTRIES = 2**22  # of a Jacobian or a Hessian
-REACH = 1e-3  # of a probe, relative to each entry
-_AGREEMENT = 0.1  # A derivative is right if differences match it to this fraction.
+# A Jacobian or a Hessian with more entries would take too long to form and to factorise.
+MOST_ENTRIES = 2**22
+# A derivative is right if differences match it to this fraction, which allows for their own error.
+_AGREEMENT = 0.1
 
 
 class Unusable(Exception):
@@ -66,7 +67,7 @@ class Model:
             weights = np.append(np.zeros(program.first_nonlinear), self._probes[-1])
             error = program.transposed_times(at.entries, weights)[: program.n] - found.products[-1]
             terms = program.transposed_times(abs(at.entries), abs(weights))[: program.n]
-            if (abs(error) > self.eps**0.25 * (terms + terms.mean())).any():
+            if (abs(error) > roundoff.gross(self.eps) * (terms + terms.mean())).any():
                 raise PatternChanged
         return at
 
@@ -80,7 +81,7 @@ class Model:
     def units(self, at: Linearised, is_first: bool = False) -> tuple[Array, Array]:
         """Return the size of each variable, and how far each row changes over those.
 
-        No entry counts as less than a tenth of the typical one. At first, zeros count as typical.
+        Small entries count as a fraction of the typical one. At first, zeros count as typical.
         """
         program = self.program
         units = np.zeros(program.shape[1])
@@ -95,12 +96,12 @@ class Model:
         typical = _typical(size, self._least)
         if is_first:
             size = np.where(size > self._least, size, typical or 1.0)
-        return np.maximum(size, max(typical / 10, self._least))
+        return np.maximum(size, max(SMALL_ENTRY * typical, self._least))
 
     def nearby(self, z: Array, units: Array) -> Array:
         """Return a random point near z or x. An entry that a bound holds goes the other way."""
         box = self.program.box.select(slice(len(z)))
-        move = REACH * units * random_vector(len(z))
+        move = SHORT_REACH * units * random_vector(len(z))
         return box.nearest(np.where(box.nearest(z + move) == z + move, z + move, z - move))
 
     def curvature(self, at: Linearised, units: Array, multipliers: Array) -> Array:
@@ -129,7 +130,7 @@ class Model:
         errors = abs(np.append(end.values, end.objective) - values - slopes)
         if (errors > allowed + self.rounding * abs(values)).any():
             raise Unusable
-        return abs(change + program.transposed_times(of_entries, multipliers)) / REACH
+        return abs(change + program.transposed_times(of_entries, multipliers)) / SHORT_REACH
 
     def report(self, at: Linearised) -> None:
         """End a step of `solve` at this point."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...common import roundoff
 from ...common.devices import Array
 from ...second_order.model import Ranges, positive_or
 from .model import Model
@@ -20,8 +21,7 @@ from .scaled import Found
 
 # All of an entry's own terms vanish at an interior minimum. So its gradient's change over the
 # variables' sizes counts among them by this fraction, and the median entry's terms by its root.
-_SHARE = 0.01
-_ROUNDINGS = 1000  # of that change, which the tolerance allows in any case
+_TERM_SHARE = 0.01
 
 
 class Tested(NamedTuple):
@@ -29,6 +29,14 @@ class Tested(NamedTuple):
     multipliers: Array
     violation: float  # the largest, relative to its row's size
     stationarity: float  # the largest relative residual
+
+
+def is_near(residual: float, tol: float) -> bool:
+    """Whether a relative residual has a quarter of the digits that `tol` asks for.
+
+    Such a point is worth refining, and a point with fewer is no better than a fresh start.
+    """
+    return residual <= tol**0.25
 
 
 def tested(model: Model, found: Found, tol: float) -> Tested:
@@ -48,19 +56,19 @@ def tested(model: Model, found: Found, tol: float) -> Tested:
     force = -at.gradient - program.transposed_times(at.entries, multipliers)
     room = np.where(force > 0, program.box.ub - at.z, at.z - program.box.lb)
     residuals = abs(force) * np.minimum(units, room)
-    least_share = max(_SHARE, min(_ROUNDINGS * model.eps / tol, 1.0))
-    share = np.where(
-        abs(at.z) < _SHARE * units, 1.0, least_share
-    )  # A zero's unit is small already.
+    # The tolerance must allow for the rounding of the gradient's change.
+    least_share = max(_TERM_SHARE, min(roundoff.accumulated(model.eps) / tol, 1.0))
+    is_zero = abs(at.z) < _TERM_SHARE * units  # Its unit is small already.
+    share = np.where(is_zero, 1.0, least_share)
     own = (abs(at.gradient) + share * model.curvature(at, units, multipliers)) * units
     # Huge multipliers of dependent rows cancel each other, and must not hide a residual.
     pulls = program.transposed_times(abs(at.entries), abs(multipliers)) * units
     terms = own + np.minimum(pulls, own.max() / tol**0.5)
-    terms += _SHARE**0.5 * np.quantile(terms, 0.5, method="lower")
+    terms += _TERM_SHARE**0.5 * np.quantile(terms, 0.5, method="lower")
 
     nearest = program.bounds.nearest(at.values)
     gains = abs(multipliers * (program.bounds.active_bound(multipliers, nearest) - nearest))
-    relative = np.append(residuals / terms, gains / (_SHARE * terms.max()))
+    relative = np.append(residuals / terms, gains / (_TERM_SHARE * terms.max()))
     stationarity = relative[np.append(residuals, gains) != 0].max(initial=0.0)
     violation = (abs(at.values - nearest) / sizes).max()
     # An interior-point method leaves every inequality a tiny multiplier.

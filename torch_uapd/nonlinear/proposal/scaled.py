@@ -11,7 +11,10 @@ from ...second_order.model import finite_part, positive_or
 from .model import MOST_ENTRIES, Model
 from .program import Linearised
 
-MOST_ITERATIONS = 200  # of one run of a library
+# A run of a library that needs more iterations has probably stalled, or has the wrong units.
+MOST_ITERATIONS = 200
+# BFGS's first step is at most so many units long, even if the Lagrangian has no curvature.
+_LONGEST_FIRST_STEP = 10
 
 
 class Found(NamedTuple):
@@ -65,7 +68,7 @@ class Scaled:
         multipliers = np.linalg.norm(slopes) / self.sizes * is_for_bfgs
         curvatures = self.model.curvature(start, self.units, multipliers) * self.units
         if is_for_bfgs:
-            return float(max(curvatures.mean(), slopes.max() / 10)) or 1.0
+            return float(max(curvatures.mean(), slopes.max() / _LONGEST_FIRST_STEP)) or 1.0
         return float(max(curvatures.max(), slopes.max())) or 1.0
 
     def _drop_dependent_equalities(self, start: Linearised) -> None:
@@ -74,6 +77,7 @@ class Scaled:
 
         program = self.model.program
         equalities = np.flatnonzero(self.lb == self.ub)
+        # The QR factorisation is dense, so it can afford fewer entries than a sparse Jacobian.
         if len(equalities) < 2 or len(equalities) * program.shape[1] > MOST_ENTRIES / 16:
             return
         rows = program.matrix(start.entries * self.factors)[equalities].toarray()

@@ -13,7 +13,7 @@ from ..penalties import ACCURACY
 from .scaled import MOST_ITERATIONS, Found, Scaled
 
 _ITERATIONS_PER_STEP = 5  # The bookkeeping of a step takes as long as an iteration.
-_MOST_CALLS = 25  # in a step. More than that show a line search that keeps failing.
+_MOST_CALLS_PER_STEP = 25  # More than that show a line search that keeps failing.
 
 
 def by_slsqp(scaled: Scaled, tol: float) -> Found:
@@ -52,7 +52,7 @@ def by_slsqp(scaled: Scaled, tol: float) -> Found:
         nonlocal last, iterations, first_call
         if np.array_equal(y, last):
             return scaled.gradient(y)
-        is_failing = model.calls - first_call > _MOST_CALLS
+        is_failing = model.calls - first_call > _MOST_CALLS_PER_STEP
         iterations += 1
         if iterations % _ITERATIONS_PER_STEP == 0:
             model.report(scaled.at(y))

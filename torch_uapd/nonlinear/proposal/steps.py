@@ -25,11 +25,14 @@ from ..state import NonlinearState
 from . import strategy
 from .derivatives import Derivatives
 from .model import Iterate, Model
+from .optimality import is_near
 from .program import Program, can_be_written
 from .strategy import Outcome
 from .worker import Worker
 
-_MOST_PARAMETERS = 2**15  # Finding the pattern of a Hessian takes 2√n products of n entries.
+# With more, finding the pattern of a Hessian is too slow: it takes 2√n products of n entries.
+_MOST_PARAMETERS = 2**15
+# The libraries get so many runs in one `solve`, as the solver may lead them to a better start.
 _MOST_RUNS = 3
 
 
@@ -117,7 +120,7 @@ class Proposer:
         self._before = _Before(s.x, s.iterate.lam_mean, lagrangian.state, s.k)
         if self._start_x is None:
             self._start_x = s.x
-        elif not self._runs and lagrangian.state.updates.gap > self._tol**0.25:
+        elif not self._runs and not is_near(lagrangian.state.updates.gap, self._tol):
             restarts.reset(s, self._start_x, s.iterate.lam)  # The solver has lost the constraints.
         multipliers.reset(lagrangian)
         x = first_point.find(objective, p, setup.evaluator, s, is_solving=True).x

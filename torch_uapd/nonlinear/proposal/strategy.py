@@ -12,18 +12,21 @@ from typing import NamedTuple
 
 from ...common.devices import Array
 from ..penalties import ACCURACY
+from ..scales import SHORT_REACH
 from .interior_points import by_interior_points
-from .model import REACH, Iterate, Model, PatternChanged, Unusable
-from .optimality import Tested, tested
+from .model import Iterate, Model, PatternChanged, Unusable
+from .optimality import Tested, is_near, tested
 from .program import Linearised
 from .scaled import Scaled
 from .slsqp import by_slsqp
 
-_SMALL = 100  # variables or rows, up to which SLSQP goes first
-_CALL_ENTRIES = 2e5  # A call of the closure takes as long as arithmetic on so many entries.
+# Up to so many variables and rows, SLSQP's dense algebra is cheap, and it goes first.
+_MOST_FOR_SLSQP = 100
+# A call of the closure takes as long as arithmetic on so many entries.
+_CALL_ENTRIES = 2e5
 # POUNCE takes about so many iterations. It goes first if each costs no more calls than that. For
 # each further call, the solver first gets that many steps.
-_ITERATIONS = 30
+_USUAL_ITERATIONS = 30
 
 
 class Outcome(NamedTuple):
@@ -44,16 +47,15 @@ def propose(model: Model, x: Array, tol: float, waited: int) -> Outcome:
 
 
 def _propose(model: Model, x: Array, tol: float, waited: int) -> Outcome:
-    is_small = max(model.program.shape) <= _SMALL
-    generic = model.nearby(
-        x, model.entry_units(x, is_first=True)
-    )  # Nothing is zero by chance here.
+    is_small = max(model.program.shape) <= _MOST_FOR_SLSQP
+    # Nothing is zero by chance at a random point.
+    generic = model.nearby(x, model.entry_units(x, is_first=True))
     if is_small:
         model.use_dense_jacobian()
     else:
         model.find_jacobian(generic)
         model.find_hessian(generic)
-        wait = _ITERATIONS * (_cost(model) - _ITERATIONS) - waited
+        wait = _USUAL_ITERATIONS * (_cost(model) - _USUAL_ITERATIONS) - waited
         if wait > 0:
             return Outcome(wait=wait)
     start = _first_point(model, x, generic)
@@ -77,7 +79,7 @@ def _first_point(model: Model, x: Array, generic: Array) -> Linearised:
     """
     at = model.start(x)
     is_regular = at.is_finite and model.units(at)[1][model.program.first_nonlinear :].all()
-    x = x + REACH * (generic - x) if is_regular else generic
+    x = x + SHORT_REACH * (generic - x) if is_regular else generic
     at = model.start(x)
     if not at.is_finite:
         raise Unusable
@@ -122,11 +124,11 @@ def _try_interior_points(model: Model, start: Linearised, results: _Results, tol
     """Run it from the best point so far, and once more if that has helped."""
     for _ in range(2):
         best = results.best
-        is_near = best is not None and best.stationarity <= tol**0.25
+        is_warm = best is not None and is_near(best.stationarity, tol)
         x = (start if best is None else best.at).z[: model.program.n]
         try:
             scaled = Scaled(model, model.start(x), is_first=best is None)
-            results.add(tested(model, by_interior_points(scaled, tol, is_near), tol))
+            results.add(tested(model, by_interior_points(scaled, tol, is_warm), tol))
         except PatternChanged:
             model.use_dense_jacobian()
             continue
