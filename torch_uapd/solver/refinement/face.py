@@ -1,6 +1,8 @@
-"""The moves from a point that keep to the equalities, and to the bounds and kinks that hold it."""
+"""The moves from a point that keep to the rows, the bounds and the kinks that hold it."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,13 +13,20 @@ from ..scaling.probes import REACH
 _RANK = 1e-10  # A smaller fraction of the largest singular value marks a dependent row.
 
 
+class _SlackRows(NamedTuple):
+    """Hard rows that are far from their bounds. A move must keep least ≤ normals @ move ≤ most."""
+
+    normals: Tensor
+    least: Tensor
+    most: Tensor
+
+
 class Face:
     """x, with each entry put on a bound or kink that it nearly touches, and its feasible moves."""
 
     def __init__(self, p: Problem, x: Tensor, tol: float) -> None:
         l1, _, self._lb, self._ub, center = p.geometry.coefficients(x)
         kink = center.where(l1 > 0, -torch.inf)
-        self._rows = p.system.dense_rows(range(p.system.rows), x)
         self.unit = p.geometry.raised(torch.ones_like(x)).sqrt()
         size = self.unit * p.geometry.norm(x)
         for bound in kink.clamp(self._lb, self._ub), self._lb, self._ub:
@@ -27,6 +36,7 @@ class Face:
         self.is_free = (room > 0) & (x != kink)
         # The inner entries can go either way, as far as a probe does.
         self.is_inner = self.is_free & (room > REACH * size)
+        self._rows, self._slack_rows = _held_and_slack_rows(p, x, REACH * size)
         self.size = int(self.is_free.count_nonzero()) + len(self._rows)
         self._inner_rows = (self._rows * self.unit)[:, self.is_inner]
 
@@ -58,5 +68,25 @@ class Face:
         return (forth if forth >= back else -back) * move
 
     def _room(self, move: Tensor) -> float:
-        bound = torch.where(move > 0, self._ub, self._lb)
-        return min(1.0, float(((bound - self.x) / move).masked_fill_(move == 0, 1.0).min()))
+        normals, least, most = self._slack_rows
+        changes = torch.cat([move, normals @ move])
+        least = torch.cat([self._lb - self.x, least])
+        most = torch.cat([self._ub - self.x, most])
+        fractions = torch.where(changes > 0, most, least) / changes
+        return min(1.0, float(fractions.masked_fill_(changes == 0, 1.0).min()))
+
+
+def _held_and_slack_rows(p: Problem, x: Tensor, reach: Tensor) -> tuple[Tensor, _SlackRows]:
+    """A row counts as held if moving each entry by its reach could bring it to a bound."""
+    system = p.system
+    normals = system.dense_rows(range(system.rows), x)
+    if system.is_affine:
+        return normals, _SlackRows(normals[:0], x[:0], x[:0])
+    system = system.matching(x)
+    values = system.apply(x)
+    scale = system.row_weights(None).sqrt()  # 1/‖row‖
+    least = (system.lb - values) * scale
+    most = (system.ub - values) * scale
+    is_held = least.abs().minimum(most.abs()) <= (normals * reach).norm(dim=1)
+    is_slack = ~is_held & system.costs.isinf()  # A soft row's bounds do not limit a probe.
+    return normals[is_held], _SlackRows(normals[is_slack], least[is_slack], most[is_slack])

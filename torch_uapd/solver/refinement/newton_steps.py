@@ -65,7 +65,10 @@ def finish(p: Problem, h: Oracle, point: Point, tol: float, least_curvature: flo
 
 
 def finds_a_soft_direction(p: Problem, h: Oracle, point: Point, tol: float, calls: int) -> bool:
-    """Look for a curvature that is too small for the dtype, if about so many calls will do."""
+    """Look for a curvature that is too small for the dtype, if about so many calls will do.
+
+    In float32 such a direction can escape every step, as in a cubic in calendar years.
+    """
     is_float64 = (
         p.eps < torch.finfo(torch.float32).eps
     )  # Few models are too ill-conditioned for it.
@@ -80,8 +83,7 @@ def finds_a_soft_direction(p: Problem, h: Oracle, point: Point, tol: float, call
 def _is_possible(p: Problem, x: Tensor) -> bool:
     is_precise = p.eps < REACH * REACH and not devices.is_limited(x.device)
     is_small = p.system.rows < _MAX_SIZE and len(x) <= _MAX_ENTRIES
-    has_simple_limits = p.system.is_affine and p.geometry.is_entrywise and not p.has_dual_steps
-    return is_precise and is_small and has_simple_limits
+    return is_precise and is_small and p.geometry.is_entrywise and not p.has_dual_steps
 
 
 class _FaceHessian:

@@ -157,13 +157,12 @@ class SmoothTest:
         """Add up the scale's terms, but only until x passes or clearly cannot."""
         s = self._s
         L = self._estimate.L
-        least = self._s.metric.least_curvature
         tol = self._tol
         size = typical_size(self._p, s.x, self._estimate.response > 0) or found.R
         size = max(size, tol**0.5 * found.R)  # Most entries may be converging to zero.
         gradient = cancelling_fraction(self._steps, s) * found.cancelling
-        if found.relative(gradient) > tol >= found.relative(gradient + min(10 * L, least) * size):
-            gradient += min(self._curvature_ahead(found, size), least) * size
+        if found.relative(gradient) > tol >= found.relative(gradient + 10 * L * size):
+            gradient += self._curvature_ahead(found, size) * size
         strict = ResidualScale(size, gradient)
         # Forgive rounding only once the run is idle, as more steps could still find an error below
         # it. In a metric that does not fit, the rounding of one entry would excuse all the others.
