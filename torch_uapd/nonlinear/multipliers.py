@@ -172,7 +172,7 @@ class MethodOfMultipliers:
         """Whether the solver has gained little since the last check. The first one says no."""
         s = self._s
         # On a non-smooth loss the solver may collect tangents for many steps without moving x.
-        if s.phase.tangents is not None and not s.phase.has_stalled(s):
+        if s.phase.is_working_in_place(s):
             return False
         decrease = self._updates.objective - self._p.objective(s.iterate.point)
         return decrease <= _SETTLED_GAIN * penalties.gain(rows)

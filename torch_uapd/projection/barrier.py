@@ -9,7 +9,8 @@ The projection comes as a quadratic program in variables w, called pieces:
     minimise Σ quadratic·w²/2 − linear·w  subject to  A v − y = 0  and  lb ≤ w ≤ ub.
 
 v is the projected point, and y holds the rows' values. Each entry of (v, y), called a slot, is a
-sum of pieces. Most slots have one. An L1 term or a soft row has one for each side of a kink.
+sum of pieces. Most slots have one, and an L1 term has one for each side of its kink. A soft row has
+one within its bounds, and one beyond each bound, which costs the row's penalty for each unit.
 E w stands for A v − y below, and u for its multipliers.
 
 Each finite bound has a sign (+1 if lower, −1 if upper), a slack s > 0 and a multiplier ν > 0. The
@@ -23,8 +24,9 @@ An iteration factors one matrix, and solves with it twice. The predictor is Newt
 s·ν = 0. How far it gets sets the smaller μ at which the corrector aims. The corrector is the step
 that is taken, shortened so that s and ν stay positive.
 
-Sizes are compared in units: a piece or a slack is divided by its slot's unit, and a multiplier or a
-gradient is multiplied by it. So, rounding aside, the result does not depend on the rows' scales.
+A slot's unit is how far it changes in a move of length 1 in the projection's metric: for a row,
+the row's norm. Sizes are compared in units: a piece or a slack is divided by its slot's unit, and
+a multiplier or a gradient is multiplied by it. So the result does not depend on the rows' scales.
 """
 
 from __future__ import annotations
@@ -314,7 +316,8 @@ def _next_point(newton: _NewtonSystem, now: Iterate) -> _Variables:
     t = _step_length(point, predictor)
     predicted_mu = point.moved(predictor, t).mean_product()
     wanted_mu = now.mu * min(1.0, predicted_mu / (now.mu or 1.0)) ** 3
-    # The last term makes up for the product ds·dν, which the linearisation leaves out.
+    # The last term makes up for the product ds·dν, which the linearisation leaves out. It is
+    # scaled by t, since a predictor that is blocked early overstates it.
     corrector = newton.solve(
         (to_zero + wanted_mu).addcmul_(predictor.slack, predictor.nu, value=-t)
     )

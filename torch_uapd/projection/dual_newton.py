@@ -1,6 +1,6 @@
 """Projects onto linear constraints, together with a prox, by Newton's method on the dual.
 
-The problem, which is the v step of the method, is
+The problem is the optimizer's proximal step (its v step), from a point z and with a step size τ:
 
     minimise τ·g(v) + ‖v − z‖²/2  subject to  lb ≤ A v ≤ ub,
 
@@ -141,7 +141,7 @@ class DualNewton(Projector):
         # The result is rounded to the parameters' dtype, so a coarse one loosens the tolerances.
         self._parameter_eps = torch.finfo(system.lb.dtype).eps
         self._target_error = max(_TARGET_ERROR, self._parameter_eps / 4)
-        self._accepted_error = max(ACCEPTED_ERROR, system.eps)
+        self._accepted_error = max(ACCEPTED_ERROR, system.eps)  # That is the precision of A.
         # A multiplier at its penalty may come back from that dtype as this fraction of it.
         self._penalty_after_storage = 1 - roundoff.worst(self._parameter_eps)
 
@@ -154,6 +154,7 @@ class DualNewton(Projector):
         return ProxResult(v, u, shifted, found.solved, found.took_barrier)
 
     def normal_gram(self, moves: Tensor, z: Tensor, v: Tensor, lam: Tensor, tau: float) -> Tensor:
+        """Return the Gram matrix of the moves' parts normal to the active rows. `lam` is u/τ."""
         is_on_bound = self._is_equality | (lam != 0)
         if self.system.penalty is not None:
             is_on_bound &= lam.abs() < self._penalty_after_storage * self.system.penalty
@@ -197,7 +198,7 @@ class DualNewton(Projector):
         return max(level, min(rounding, _MAX_DAMPED_ROUNDING) ** 2)
 
     def _should_give_up(self, wasted_factors: int, excess: Tensor, size: float) -> bool:
-        """Whether to turn to another method, after so many factorisations without progress."""
+        """Whether to turn to the barrier method, after so many factorisations without progress."""
         return False
 
     def _acceptable_error(self, z: Tensor, jacobian: Tensor, size: float) -> float:

@@ -64,7 +64,7 @@ Answer = TypeVar("Answer")
 # data that changes, so the two are compared once in this many steps.
 _FUNCTION_CHECK_INTERVAL = 100
 # The first comparison comes after this many steps. It reads from the device, so it falls in an
-# odd-numbered step, in which the trainer reads no distances.
+# odd-numbered step, in which the trainer makes no reads of its own.
 _STEPS_BEFORE_FUNCTION_CHECK = 24
 # After this step, also an odd one, a warning says if the trainer's projections miss the rows.
 _CONFLICT_CHECK_STEP = 27
@@ -94,7 +94,7 @@ class Run:
         self.k_abandoned: int | None = None  # the last step that `solve` had no time for
         self.warn_once = WarnOnce()
         self._states = States()
-        self._v_in_states: Tensor | None = None  # the solver's v that `_states` shows
+        self._v_in_states: Tensor | None = None  # the solver's momentum point v, as last shown
         self.lagrangian = Lagrangian(setup)
         self.begin(setup, torch.zeros_like(setup.assembly.system.lb))
 
@@ -106,7 +106,7 @@ class Run:
             return engine
         done = engine.progress
         lam = engine.multipliers.mean.clone()
-        # The trainer's M describes the noise, and not h's curvature.
+        # M is an inverse step size. The trainer's reflects noise, so 0 asks for a new estimate.
         fresh = State.at(self.setup.layout.read(), lam, 0.0 if done.k else done.M)
         return replace(fresh, counts=Counts(k=done.k, calls=done.calls, restarts=done.restarts))
 
@@ -318,7 +318,8 @@ class Run:
         """Let `work` change a copy of the state, which replaces it only if all goes well.
 
         The work may call the closure. If `is_aside`, as for a stopping test, those calls leave no
-        trace in the random state or the model's buffers. After an exception they never do.
+        trace in the random state or the model's buffers. An exception restores both too, except
+        that a batch which the closure has skipped keeps its random draws, or it would come again.
         """
         layout = self.setup.layout
         h = self.setup.evaluator

@@ -1,8 +1,10 @@
 """One training step of a block: some tensors that constraints tie together, or that have a prox.
 
-The step moves the parameters y as the plain one does (see `averaging`), but keeps y in the prox
-terms' sets and on the constraints' rows. `propose` does all that can fail and changes nothing. It
-returns the writes, so the trainer can drop the whole step if any block fails.
+Gradient steps move a point v, x is its running mean, and the parameters hold a point y between the
+two (see `averaging`). The metric T is a step factor for each entry, from its recent gradients. A
+block's step also keeps y in the prox terms' sets and on the constraints' rows. `propose` does all
+that can fail and changes nothing. It returns the writes, so the trainer can drop the whole step if
+any block fails.
 
 A block's steps are either exact, which means that each projects onto the rows, or dual, which
 leaves the rows to the multipliers λ. They are exact from the step `exact_from` on, or later if the
@@ -137,6 +139,7 @@ class BlockStep:
         metric = BlockMetric(block, steps, gradients)
         plane = block.problem.variant(metric.T, exact=True).plane
         unscaled = block.problem.unscaled.plane
+        # This factors the rows. Its argument gives only the dtype and the device.
         if not (plane.is_accurate(metric.T) and unscaled.is_accurate(metric.T)):
             return None
         needs_projection = not self._was_feasible or any(s.is_starting for s in steps)
@@ -173,7 +176,7 @@ class BlockStep:
         if new is None:
             return None
         if any(s.measuring_interval for s in steps):
-            step.measure(new)
+            step.measure(new)  # the distances travelled, from which the step sizes follow
 
         def write() -> None:
             self._begin_writing(block.split(start), gradients, metric)
@@ -207,7 +210,10 @@ class BlockStep:
         metric.write(self._exact_from, self._is_exact)
 
     def _write_multipliers(self, lam: Tensor, lam_of_step: Tensor, count: int) -> None:
-        """Store `lam` for the next step, and add the λ that this step used to the mean."""
+        """Store `lam` for the next step, and add the λ that this step used to the mean.
+
+        They differ only in a dual step, which uses a prediction of λ and then corrects it.
+        """
         own_rows = self.block.problem.system.rows
         if not own_rows:
             return

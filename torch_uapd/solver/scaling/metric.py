@@ -15,7 +15,8 @@ far, and `fitting` turns the gradient's response into a new T. The rounds end wh
 changes by more than the probes' noise. The Hessian is then equilibrated.
 
 `typical` is the median of the positive entries. `even_out` gives one value to the entries that a
-prox term couples, since those must share a step size.
+prox term couples, since those must share a step size. `raised` and `lowered` multiply by the
+present T and by its inverse. `far` gives h at a point near x/20, which shows where h is linear.
 """
 
 from __future__ import annotations
@@ -195,11 +196,12 @@ def _better_metric(
     near_solution: bool,
 ) -> Tensor | None:
     """Return the metric that the response suggests, or None if p's is as good."""
+    # Such an entry has far to go if the others have converged, so its step may grow freely.
     has_gradient = s.iterate.point.gradient.abs() > SIGNAL * response.change
     T = fitting.from_response(p, s, response, untried, has_gradient & near_solution, far)
     if T is None:
         return None
-    is_in_range = fitting.range_factor(p, response.L) == 1
+    is_in_range = fitting.range_factor(p, response.L) == 1  # Otherwise steps of 1/L may overflow.
     return None if is_in_range and _is_alike(T, p.geometry.T) else T
 
 

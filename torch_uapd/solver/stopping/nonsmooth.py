@@ -2,7 +2,8 @@
 
 A weighted mean of h's tangents from nearby points takes the gradient's place. For a convex h it
 lies below h, so `stationarity.subgradient` turns it into a residual r of the Lagrangian and a
-slack. With the tangents' slopes gᵢ and weights wᵢ, and the objective f:
+slack, which is the mean tangent's distance below h plus the complementarity gap. With the
+tangents' slopes gᵢ and weights wᵢ, and the objective f, which is h plus the prox terms:
 
     jumpⱼ = Σᵢ wᵢ|gᵢⱼ − mean slopeⱼ|       how sharp the kink is in entry j
     gap   = Σⱼ |rⱼ||xⱼ| + slack            how far f may fall if each entry moves by its own size
@@ -63,8 +64,9 @@ def measure(
     point = s.iterate.point
     mean = _mean_tangent(tangents, point)
     on_tangent = point._replace(gradient=mean.slope)
-    is_long = not p.geometry.is_entrywise  # Only such terms can be curved sets.
-    found = subgradient(p, on_tangent, s.iterate.lam_mean, 0.0, is_long, mean.error)
+    # A prox term that couples entries may be a curved set, where a longer step leaves a smaller r.
+    is_long = not p.geometry.is_entrywise
+    found = subgradient(p, on_tangent, s.iterate.lam_mean, L=0.0, is_long=is_long, error=mean.error)
     if found is None:
         return None
     violation = infeasibility(p, point.x, found.lam)
@@ -117,7 +119,7 @@ def is_convex_nearby(p: Problem, h: Oracle, s: State, tangents: Tangents, tol: f
 def _mean_tangent(tangents: Tangents, point: Point) -> _MeanTangent:
     weights = tangents.weights
     mean = weights @ tangents.slopes
-    # A single tangent is already a mean. The gradient at x is one of the slopes around it.
+    # A single tangent is a mean whose parts were not kept. The gradient at x stands in for them.
     slopes = tangents.slopes if len(weights) > 1 else point.gradient[None]
     jump = weights @ (slopes - mean).abs()
     error = float(weights @ tangents.errors(point).abs())
@@ -132,7 +134,7 @@ def _gap(
     size = point.x.abs()
     of_residual = float(r @ size)
     total = of_residual + found.slack
-    # The second term is the smooth test's scale for a linear h.
+    # The second term is a share of the slopes that cancel in r. It serves where h has no kink.
     scale = float(mean.jump @ size) + cancelling_fraction(p, s) * found.cancelling * found.R
     scale_rounding = roundoff.typical(p.eps) * scale
     if total > tol * scale:  # A kink at xⱼ = 0 has added nothing to the scale, so probe for more.

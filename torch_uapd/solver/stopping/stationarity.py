@@ -82,7 +82,7 @@ class Subgradient(NamedTuple):
 def subgradient(
     p: Problem, point: Point, lam: Tensor, L: float, is_long: bool = False, error: float = 0.0
 ) -> Subgradient | None:
-    """Find r and the slack, in Euclidean geometry. Return None if they cannot be trusted.
+    """Find r and the slack, with no mirror map. Return None if they cannot be trusted.
 
     `lam` is a first guess of λ, and L is h's curvature, or 0 if that is unknown. `is_long` asks for
     a longer τ, which moves error from r to the slack. That helps beside a curved set or a rounded
@@ -157,7 +157,8 @@ def ratio(error: float, size: float) -> float:
 def _cancelling_terms(p: Problem, point: Point, penalty: float) -> float:
     """Return ‖x‖ times the size of the terms that cancel in r. `penalty` is g(x).
 
-    The factor 2 counts the opposite terms that balance these at a solution.
+    These are h's gradient and the slopes of g and of the soft rows, weighted by |x|. The factor 2
+    stands for the forces of the constraints, which balance them at a solution.
     """
     of_loss = float(point.gradient.abs() @ point.x.abs())
     return 2 * (of_loss + abs(penalty) + soft.variable_cost(p.system, point.x))
@@ -170,7 +171,7 @@ def _step_length(
 
     With R = ‖x‖ and a gradient of norm G, τ = R/G moves x by its own size, and its rounding adds
     about ε·G to r. τ is longer if that is large beside the terms that cancel, as it is when a tiny
-    entry has a large gradient.
+    entry has a large gradient. A floor on the slope keeps τ finite if nothing cancels.
     """
     slope = min(G, max(cancelling * _MAX_STEP_ROUNDING / p.eps, roundoff.significant(p.eps) * G))
     reach = (R or 1.0) * (p.eps**_LONG_STEP_POWER if is_long else 1.0)
