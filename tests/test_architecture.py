@@ -16,6 +16,7 @@ import torch_uapd
 from torch_uapd.checkpoint import schema
 from torch_uapd.nonlinear.proposal import steps
 from torch_uapd.solver.monitor import Monitor
+from torch_uapd.solver.state import Phase
 
 PACKAGE = Path(torch_uapd.__file__).parent
 TREES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
@@ -80,6 +81,11 @@ def test_no_code_tests_the_type_of_a_phase():
     tested = {word for _, call in calls("isinstance") for word in ast.unparse(call.args[1]).split()}
     assert "Tensor" in tested
     assert not names & tested
+
+
+def test_a_phase_decides_by_methods_and_not_by_flags():
+    """A flag would be a test of the type by another name. These two describe the run."""
+    assert set(Phase.__annotations__) == {"has_started", "is_stochastic"}
 
 
 def test_only_the_decision_makes_verdicts():

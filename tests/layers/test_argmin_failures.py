@@ -74,8 +74,7 @@ def test_an_ill_conditioned_fit_in_float32_is_right_or_has_not_converged(first):
     X = (years[:, None] ** torch.arange(3)).float()
     y = ((years - years.mean()) ** 2 / 100).float()
     found = argmin(lambda w: (X @ w - y).square().sum(), X.new_zeros(3), check=False, max_steps=300)
-    assert found.converged or first > 100
-    assert not found.converged or found.x[2] == pytest.approx(0.01, rel=1e-3)
+    assert found.x[2] == pytest.approx(0.01, rel=1e-3) if found.converged else first > 100
 
 
 def test_an_unbounded_problem_is_named_and_leaves_a_shared_gradient_finite():

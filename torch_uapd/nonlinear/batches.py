@@ -16,7 +16,7 @@ Three things adapt in each step of a warm-up, and then only every few steps, whi
   a row is held at or is nearest to is its target. Its distance is the RMS of c − target.
 - a is the correlation of successive c − target. It is near 1 if the values drift, which need no
   filter, and small if they are noise around the target.
-- ρ, and a limit on |λ|, come from `batch_penalties.py`.
+- ρ comes from `batch_penalties.py`, which also cuts λ back if a row cannot be met.
 
 This takes dozens of operations on short vectors in every step, so it runs in NumPy, whose calls are
 several times cheaper than PyTorch's. A single row is held in scalars, which are cheaper still.
@@ -35,7 +35,7 @@ from . import batch_penalties
 from .batch_penalties import ADAPT_EVERY, WARM_UP
 from .state import Averages, Rows, scalar_if_single
 
-# The running means span so many steps. So does λ at first, which is a mean of λ + ρ·violation.
+# The running means span so many steps. At first λ takes as long to move by ρ·violation.
 _MEMORY = 50
 # The rate of λ falls as this power of the step count, so that a long run averages more noise out.
 _RATE_POWER = 0.25
@@ -43,7 +43,8 @@ _RATE_POWER = 0.25
 _OUTLIER_DISTANCES = 10
 # The filter gives the newest value at least this weight, so that it still follows a change.
 _LEAST_CORRELATION = 0.1
-# The margin is so many standard errors of the values' mean, because x jitters around its aim.
+# The margin is so many standard errors of the whole run's mean, so it shrinks like 1/√k. It keeps
+# the row feasible while x jitters around its aim.
 _MARGIN_ERRORS = 9
 _ZERO: Any = np.float64(0)
 

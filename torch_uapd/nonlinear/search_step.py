@@ -10,8 +10,9 @@ adds a term for the rows to the user's loss. This file decides what happens to t
 | Fixed loss, with penalties       | Update λ if that is due, and step | Accept if the rows hold   |
 | The same, but λ's updates failed | Only step                         | The same, or else stalled |
 
-The controller is in `batches.py`. The penalties and the updates of the multipliers λ are in
-`multipliers.py`. `infeasible` is always accepted, as it is a proof about the linear constraints.
+The controller, in `batches.py`, moves the multipliers λ a little after each noisy value. On a fixed
+loss, `multipliers.py` chooses the penalties and updates λ. Its updates have failed once many in a
+row have not halved the violation. `infeasible` is a proof about the linear constraints.
 """
 
 from __future__ import annotations
@@ -57,7 +58,7 @@ class SearchStep:
         self._method = MethodOfMultipliers(objective, p, h, s, tol)
 
     def take(self, is_solving: bool) -> None:
-        """Take one step. `is_solving` says that `solve` asks for it, and not `step(closure)`."""
+        """Take one step. If `is_solving`, the closure must evaluate every constraint."""
         s = self._s
         if self._p.options.stochastic or s.phase.is_stochastic:
             self._step_on_a_batch()
@@ -116,7 +117,8 @@ class SearchStep:
     def _remove_term_from_stored_loss(self, values: Values) -> None:
         """Make the solver's stored h(x) the loss alone, as the next step's term is zero at x.
 
-        That step then finds the same h(x) if the batch is the same, and so notices a fixed loss.
+        On mini-batches the term counts from the rows' values at the start of the step. The next
+        step then finds the same h(x) if the batch is the same, and so notices a fixed loss.
         """
         rows = self._lagrangian.state.rows
         point = self._s.iterate.point

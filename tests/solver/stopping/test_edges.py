@@ -15,7 +15,7 @@ from torch_uapd.solver.stopping.stationarity import subgradient
 
 
 @pairwise(
-    weight=[1, 1e3, 1e6, 1e9, 1e12], start=[0, 1 / 6, 1], dtype=[torch.float32, torch.float64]
+    weight=[1e-3, 1, 1e3, 1e6, 1e9, 1e12], start=[0, 1 / 6, 1], dtype=[torch.float32, torch.float64]
 )
 def test_a_steeper_exact_penalty_does_not_loosen_the_test(start, weight, dtype):
     variances = torch.linspace(1e-5, 1e-3, 6, dtype=dtype)
@@ -25,12 +25,12 @@ def test_a_steeper_exact_penalty_does_not_loosen_the_test(start, weight, dtype):
         lambda w: variances @ w.square() + weight * (w.sum() - 1).abs(),
         max_steps=200,
     )
-    assert not result.converged or result.objective < 1.02 * least
+    assert result.objective < 1.02 * least if result.converged else weight >= 1
 
 
 @pytest.mark.parametrize("start", [1.0, -3.0])
 @pytest.mark.parametrize(
-    ("penalties", "weight"), [(1, 1e3), (1, 1e6), (2, 1e5), (4, 3e2), (3, 1e5), (6, 1e6)]
+    ("penalties", "weight"), [(2, 1e-3), (1, 1e3), (1, 1e6), (2, 1e5), (4, 3e2), (3, 1e5), (6, 1e6)]
 )
 def test_the_rounding_of_steep_penalties_does_not_pass_for_an_exact_fit(penalties, weight, start):
     rng = np.random.default_rng(0)
@@ -41,9 +41,9 @@ def test_the_rounding_of_steep_penalties_does_not_pass_for_an_exact_fit(penaltie
     result, w = minimise(
         torch.full((8,), start),
         lambda w: variances @ w.square() + weight * (A @ w - b).abs().sum(),
-        max_steps=60,
+        max_steps=60 if weight > 1 else 1000,
     )
-    assert not result.converged or variances @ w.square() < 1.02 * least
+    assert variances @ w.square() < 1.02 * least if result.converged else weight > 1
 
 
 @pytest.mark.parametrize("seed", range(3))

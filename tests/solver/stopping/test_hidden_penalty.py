@@ -23,7 +23,7 @@ def lasso(samples, features, noise, seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_it_is_not_ignored_where_it_chooses_among_exact_fits(seed, features):
     result, error = lasso(features // 2, features, 0.0, seed)
-    assert not result.converged or error < 1e-2
+    assert error < 1e-2 if result.converged else "The penalty is smaller" in result.message
 
 
 @pytest.mark.parametrize("features", [60, 300])

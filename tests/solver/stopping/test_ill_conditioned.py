@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy.optimize import nnls
 
-from torch_uapd import UAPD, prox
+from torch_uapd import UAPD, LinearConstraint, prox
 from torch_uapd.solver.phases.quasi_newton import active_set
 
 T = np.linspace(0, 1, 300)
@@ -48,8 +48,7 @@ def test_the_active_set_method_matches_cvxpy(seed):
         torch.tensor(x),
         torch.tensor(rows),
     )
-    assert found.is_optimal
-    assert found.v.numpy() == pytest.approx(v.value, abs=1e-3)
+    assert found.numpy() == pytest.approx(v.value, abs=1e-3)
 
 
 @pytest.mark.parametrize("degree", [7, 8])
@@ -93,7 +92,7 @@ def test_an_entry_that_the_active_set_method_need_not_move_blocks_nothing():
     one, none = torch.ones(2).double(), torch.zeros(0, 2).double()
     model = active_set.Quadratic(torch.tensor([0.0, -1.0]).double(), one, none, none)
     terms = active_set.Terms(0 * one, 0 * one, 0 * one, 5 * one, -torch.inf * one)
-    assert active_set.minimise(model, terms, one, none).v.tolist() == [1, 2]
+    assert active_set.minimise(model, terms, one, none).tolist() == [1, 2]
 
 
 def test_steps_within_rounding_of_the_answer_stay_cheap():
@@ -113,21 +112,31 @@ def test_a_polynomial_in_calendar_years_converges_only_if_it_fits(seed, degree):
     y = centred @ rng.normal(size=degree + 1) + 0.03 * rng.normal(size=300)
     w, result = fit(X, y)
     least = np.linalg.lstsq(centred, y)[1][0]
-    assert result.converged or degree > 2
-    assert not result.converged or np.square(X @ w - y).sum() < 1.1 * least
+    assert np.square(X @ w - y).sum() < 1.1 * least if result.converged else degree > 2
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_one_soft_direction_that_no_step_has_met_is_found_in_float32(seed):
-    rng = np.random.default_rng(seed)
-    X = rng.normal(size=(300, 8))
-    twins = 2e-5 * rng.normal(size=300)
-    X[:, 0] = X[:, 1] + twins
-    X = X.astype(np.float32).astype(float)
-    y = X.sum(1) + 20 * twins + 1e-3 * rng.normal(size=300)
-    best = np.linalg.lstsq(X, y)[0]
-    w, result = fit(X, y)
-    assert not result.converged or np.linalg.norm(w - best) < 0.05 * np.linalg.norm(best)
+@pytest.mark.parametrize("inequality", [None, "slack", "active"])
+def test_one_soft_direction_that_no_step_has_met_is_found_in_float32(inequality):
+    def error(seed):
+        """Return None if there is no verdict."""
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(300, 8))
+        twins = (5e-5 if inequality == "active" else 2e-5) * rng.normal(size=300)
+        X[:, 0] = X[:, 1] + twins
+        X = X.astype(np.float32).astype(float)
+        y = X.sum(1) + 20 * twins + 1e-3 * rng.normal(size=300)
+        best = np.linalg.lstsq(X, y)[0]
+        cap = {None: None, "slack": 100.0, "active": 1.999}[inequality]
+        if inequality == "active":  # The last entry is then the cap less the one before.
+            reduced = np.column_stack([X[:, :6], X[:, 6] - X[:, 7]])
+            best = np.linalg.lstsq(reduced, y - cap * X[:, 7])[0]
+            best = np.append(best, cap - best[-1])
+        w, result = fit(X, y, constraints=cap and LinearConstraint([0] * 6 + [1, 1], ub=cap))
+        return np.linalg.norm(w - best) / np.linalg.norm(best) if result.converged else None
+
+    errors = [found for found in map(error, range(6)) if found is not None]
+    assert len(errors) >= 3
+    assert max(errors) < 0.05
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

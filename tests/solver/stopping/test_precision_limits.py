@@ -35,14 +35,15 @@ def test_a_soft_direction_is_not_hidden_by_the_stiff_ones(constant):
     assert (x - 1).abs().max() <= 1e-4
 
 
-def test_a_penalty_that_rounding_drowns_is_not_called_converged():
+def test_a_penalty_beside_a_large_constant_still_has_its_effect():
     rng = np.random.default_rng(0)
     X = torch.tensor(rng.standard_normal((10, 40)), dtype=torch.float32)
     y = X[:, 0] * 2
     result, x = minimise(
         torch.ones(40), lambda x: 1e4 * (X @ x - y).square().sum() + 1e6, 200, prox=prox.L1(1.0)
     )
-    assert not result.converged or x.abs().sum() <= 2.01
+    assert result.converged
+    assert x.abs().sum() <= 2.01
 
 
 def stacked_fits(seed, fits, features, offset):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from ...common.devices import Array, from_host, on_host
 from ...common.layout import Layout
 from ...common.oracle import Point
 from ...evaluation.closure import Evaluator
-from ...second_order.derivatives import batched, joined_vjp, pass_entries, vjp
+from ...second_order.derivatives import joined_images, joined_products, joined_vjp, pass_entries
 from ..objective import Objective
 
 
@@ -105,19 +104,11 @@ class Derivatives:
         return dict(zip(self._counts, np.split(array, ends, axis=-1), strict=True))
 
     def _images(self, values: Tensor, moves: Array) -> Array:
-        """Jᵀu is linear in u, so its gradient in u along a move is J times that move."""
-        weights = torch.zeros_like(values, requires_grad=True)
-        with torch.enable_grad():
-            pull = joined_vjp(values, self._layout, weights, create_graph=True)
-        product = partial(vjp, pull, weights)
-        images = batched(product, from_host(moves, pull), lambda: pass_entries(pull))
+        images = joined_images(values, self._layout, from_host(moves, self._like))
         return on_host(images).reshape(len(moves), -1)
 
     def _products(self, outputs: Tensor, probes: Array) -> Array:
-        layout = self._layout
         if not (outputs.requires_grad and len(probes)):
-            return np.zeros((len(probes), sum(shape.numel() for shape in layout.shapes)))
-
-        product = partial(joined_vjp, outputs, layout)
-        found = batched(product, from_host(probes, outputs), lambda: pass_entries(outputs))
-        return on_host(found).reshape(len(probes), -1)
+            return np.zeros((len(probes), sum(shape.numel() for shape in self._layout.shapes)))
+        products = joined_products(outputs, self._layout, from_host(probes, outputs))
+        return on_host(products).reshape(len(probes), -1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...common import roundoff
 from ...common.devices import Array
-from ...second_order.derivatives import random_vector
+from ...second_order.derivatives import AGREEMENT, random_vector
 from ...second_order.sparsity import Pattern, find_pattern
 from ..scales import LEAST_SCALE, SHORT_REACH, SMALL_ENTRY
 from .derivatives import Derivatives
@@ -19,8 +19,6 @@ from .worker import Worker
 
 # A Jacobian or a Hessian with more entries would take too long to form and to factorise.
 MOST_ENTRIES = 2**22
-# A derivative is right if differences match it to this fraction, which allows for their own error.
-_AGREEMENT = 0.1
 
 
 class Unusable(Exception):
@@ -124,8 +122,8 @@ class Model:
             ((at.gradient + change / 2) * move).sum(),
         )
         allowed = np.append(
-            program.times(_AGREEMENT * abs(at.entries) + abs(of_entries), abs(move)),
-            ((_AGREEMENT * abs(at.gradient) + abs(change)) * abs(move)).sum(),
+            program.times(AGREEMENT * abs(at.entries) + abs(of_entries), abs(move)),
+            ((AGREEMENT * abs(at.gradient) + abs(change)) * abs(move)).sum(),
         )
         errors = abs(np.append(end.values, end.objective) - values - slopes)
         if (errors > allowed + self.rounding * abs(values)).any():
@@ -181,7 +179,7 @@ class Model:
         exact, entries = self._worker.ask(lambda d: d.hessian_products(x, multipliers, probe))
         expected = self._differences(x, multipliers, probe)
         error = np.linalg.norm((exact - expected) * units)
-        self._has_exact_hessian = bool(error <= _AGREEMENT * np.linalg.norm(expected * units))
+        self._has_exact_hessian = bool(error <= AGREEMENT * np.linalg.norm(expected * units))
         if self._has_exact_hessian:
             self.pass_entries = entries
 

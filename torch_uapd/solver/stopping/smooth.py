@@ -78,6 +78,7 @@ class SmoothTest:
         passes = stationarity <= self._tol and not should_wait
         passes = passes and self._is_each_entry_near(point, found, scale.size)
         doubt = self._doubt(point, found, scale, is_pending) if passes else None
+        # `is_each_entry_stationary` carries conditions 2 and 3, and a doubt before the run is idle.
         return Residuals(
             point,
             found.lam,
@@ -100,7 +101,7 @@ class SmoothTest:
     # Condition 2
 
     def _is_penalty_pending(self, point: Point, found: Subgradient) -> bool:
-        """Whether g may yet move x: the fall that r allows is not negligible beside g(x)."""
+        """Whether g may yet move x: the fall ‖r‖·R + slack is not negligible beside g(x)."""
         penalty = abs(self._p.geometry.value(point.x))
         if not 0 < _NEGLIGIBLE * penalty < found.gap(found.R):
             return False
