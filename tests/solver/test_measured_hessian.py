@@ -42,3 +42,19 @@ def test_an_ill_conditioned_quadratic_agrees_with_cvxpy(has_terms, kind):
     assert x.tolist() == pytest.approx(z.value, abs=1e-3)
     if kind == "returns its graph":  # Differences would take N more.
         assert result.closure_calls < 2 * N
+
+
+def test_tiny_entries_in_a_row_do_not_spoil_the_steps_under_an_l1_term():
+    t = np.arange(250)
+    blur = np.exp(-((t[:, None] - t) ** 2) / 18)
+    blur = np.where(blur < 1e-9, 0, blur) / blur.sum(1, keepdims=True)
+    y = blur @ np.sin(t / 17).clip(0) ** 2 + 1e-4 * np.random.default_rng(0).normal(size=len(t))
+    A, b, z = blur[[25, 120]], y[[25, 120]], cp.Variable(len(t))
+    cost = cp.sum_squares(blur @ z - y) + 1e-7 * cp.sum_squares(z) + 4e-5 * cp.norm1(z)
+    least = cp.Problem(cp.Minimize(1e4 * cost), [A @ z == b]).solve("CLARABEL") / 1e4
+    X, y = torch.tensor(blur), torch.tensor(y)
+    x = torch.zeros_like(y, requires_grad=True)
+    opt = UAPD([x], A, b, prox=prox.L1(4e-5))
+    result = opt.solve(lambda: (X @ x - y).square().sum() + 1e-7 * x @ x, max_steps=len(t) + 40)
+    assert result.converged
+    assert result.objective == pytest.approx(least, rel=1e-6)

@@ -62,7 +62,9 @@ class QuadraticModel:
             jacobian[None],
             Limits(self._box.select(entries[None]), l1, rows.select(np.newaxis)),
         )
-        scales = scales_of(model, np.ones(len(values), bool), np.full((1, 1), _EPS))
+        # The start is near the solution, so it shows the entries' sizes better than the rows do.
+        rows_for_sizes = np.zeros(len(values), bool)
+        scales = scales_of(model, rows_for_sizes, damping=np.full((1, 1), _EPS))
         convex = convexified(model, scales, np.zeros((1, len(values))), _EPS)
         step = quadratic_program.minimise(model, scales, convex, self._eps)
         if not step.is_solved[0]:

@@ -2,8 +2,9 @@
 
     scale = μ·size + c·(the size of the terms that cancel in r)
 
-μ is the loss h's curvature along the next step, so ‖r‖/μ estimates the distance to the solution,
-and `size` is about ‖x‖. The second term serves where h has no curvature: see `stationarity`.
+μ is the loss h's curvature along the next step, so ‖r‖/μ estimates the distance to the solution.
+It is at most the least that recent steps have met, since the error may lie along one of those.
+`size` is about ‖x‖. The second term serves where h has no curvature: see `stationarity`.
 
 Once the steps have stopped gaining, the error of the computed gradient is also forgiven:
 
@@ -72,9 +73,10 @@ class ScaleFinder:
         size = typical_size(self._p, s.x, self._estimate.response > 0) or found.R
         size = max(size, tol**0.5 * found.R)  # Most entries may be converging to zero.
         scale = cancelling_fraction(self._p_of_steps, s) * found.cancelling
-        largest = scale + _MOST_CURVATURE * self._estimate.L * size
+        least = s.metric.least_curvature
+        largest = scale + min(_MOST_CURVATURE * self._estimate.L, least) * size
         if found.relative(scale) > tol >= found.relative(largest):
-            scale += self._curvature_ahead(found, size) * size
+            scale += min(self._curvature_ahead(found, size), least) * size
         strict = ResidualScale(size, scale)
         # Before the run is idle, more steps could still find an error below the noise. In a metric
         # that does not fit, the rounding of one entry would excuse all the others.
@@ -90,7 +92,7 @@ class ScaleFinder:
         """
         direction = self._next_direction(found)
         long = self._curvature_along(direction * (max(REACH, self._tol**0.5) * size))
-        cautious = min(long, self._s.metric.least_curvature)  # the least that recent steps have met
+        cautious = min(long, self._s.metric.least_curvature)
         if not long or found.relative(cautious * size) <= self._tol**_CLEAR_PASS:
             return long
         short = self._curvature_along(direction * (short_reach(self._p) * size))
