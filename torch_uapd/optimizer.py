@@ -29,7 +29,7 @@ from .inputs.setup import Setup, nothing_can_move
 from .prox.base import Prox
 from .report import Result, Stats
 from .run.run import Run
-from .run.solve import Limits, solve
+from .run.solve import SolveLimits, solve
 
 _CALLER = 5  # the user's frame, seen from `step` through PyTorch's wrappers
 
@@ -242,7 +242,7 @@ class UAPD(torch.optim.Optimizer):
             FloatingPointError: The loss or its gradient is not finite at the start.
             RuntimeError: The gradient does not belong to the loss.
         """
-        limits = Limits.checked(tol, max_steps, max_seconds, callback)
+        limits = SolveLimits.checked(tol, max_steps, max_seconds, callback)
         if not (closure is None or callable(closure)):
             raise TypeError(_not_callable(closure))
 

@@ -23,6 +23,11 @@ def repeatable(eps: float) -> float:
     return eps**0.75
 
 
+def after_cancellation(eps: float) -> float:
+    """A bound on the error of a result whose own terms, which are unknown, may have cancelled."""
+    return eps ** (2 / 3)
+
+
 def significant(eps: float) -> float:
     """A larger difference has changed half of the digits, so rounding has not caused it."""
     return eps**0.5

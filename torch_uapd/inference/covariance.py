@@ -22,17 +22,17 @@ from ..common.precision import full_precision
 from ..constraints.bounds import Bounds
 from ..run.run import Run
 from ..second_order.derivatives import AGREEMENT, random_vector
-from .measurement import Derivatives, to_host
+from .measurement import FitDerivatives, to_host
 from .result import Covariance
 from .sensitivity import Fit, Sensitivity, sensitivity
 
 _MOST_PARAMETERS = 5000  # Several matrices have the square of this many entries.
-_MOST_ROWS = 20_000
+_MOST_ROWS = 20_000  # Their Jacobian is dense.
 _NEAR = 0.1  # standard errors, within which the parameters must be a solution
 _MARGIN = 10  # tolerances, within which a solution may lie beside a kink or off a row
 _JUMP = 4  # A gradient has jumped if its change and the Hessian's prediction differ by this factor.
 _LEAST_CURVATURE = 300  # in units of ε, for standard errors that are right to 1%.
-_NAMED = 8
+_NAMED = 8  # the most parameters that a message lists
 
 
 def covariance(run: Run, closure: Callable[[], Any], kind: str, names: Sequence[str]) -> Covariance:
@@ -110,7 +110,7 @@ class _Estimator:
         ratio = float(self._run.stats.loss / losses.sum())
         return ratio if 0 < ratio < math.inf else 1.0
 
-    def _losses(self) -> Derivatives:
+    def _losses(self) -> FitDerivatives:
         losses = self._closure()
         if not (isinstance(losses, Tensor) and losses.requires_grad):
             raise ValueError(
@@ -122,7 +122,7 @@ class _Estimator:
                 "The sandwich needs one loss for each observation, but the closure returns one "
                 "number. Leave out its .mean() or .sum(), or pass reduction='none'."
             )
-        return Derivatives(losses.flatten(), self._layout)
+        return FitDerivatives(losses.flatten(), self._layout)
 
     def _fit(self, gradient: Tensor, hessian: Tensor) -> Fit:
         """Add the weight decay and the rows to these derivatives of the loss."""
@@ -132,7 +132,9 @@ class _Estimator:
         p = run.setup.problem
         ridge = run.setup.evaluator.ridge(x)
         own = self._layout.read()
-        functions = [Derivatives(c.flatten(), self._layout) for _, c in run.lagrangian.functions()]
+        functions = [
+            FitDerivatives(c.flatten(), self._layout) for _, c in run.lagrangian.functions()
+        ]
         columns = (p.system.apply(unit) for unit in torch.ones_like(own).diag())
         A = torch.stack(list(columns), 1) if system.rows else own.new_zeros(0, len(x))
         rows = [run.lagrangian.state.rows[name] for name in run.lagrangian.bindings]
@@ -171,7 +173,7 @@ class _Estimator:
         return float(distances.nan_to_num(torch.inf, torch.inf).max())
 
     def _refuse_kinks(
-        self, found: Sensitivity, losses: Derivatives, gradient: Tensor, hessian: Tensor
+        self, found: Sensitivity, losses: FitDerivatives, gradient: Tensor, hessian: Tensor
     ) -> None:
         """Raise if the gradient jumps beside the parameters, in the entries that are free."""
         x = self._x

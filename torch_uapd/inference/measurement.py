@@ -16,7 +16,7 @@ from ..second_order.derivatives import (
 )
 
 
-class Derivatives:
+class FitDerivatives:
     """Of a vector of values, such as the observations' losses, in the parameters."""
 
     def __init__(self, values: Tensor, layout: Layout) -> None:

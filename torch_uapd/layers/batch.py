@@ -27,8 +27,8 @@ from ..prox.entrywise import Entrywise, Parts, merge
 from ..prox.simplex import Simplex
 from ..second_order.model import Limits, Mask, Ranges, times
 from . import rows
-from .calls import HALVES, Function
-from .rows import CPU, Rows, reshaped, to_host
+from .calls import HALVES, UserFunction
+from .rows import CPU, BatchRows, reshaped, to_host
 
 _MOST_ENTRIES = 1000  # of a problem, and soft rows, for dense steps: their cost is cubic
 _MOST_MATRIX_ENTRIES = 2**22  # of a problem's rows, for dense steps
@@ -54,7 +54,7 @@ class Batch:
         dtype = torch.float32 if start.dtype in HALVES else start.dtype
         self.start = start.detach().to(dtype, copy=True, memory_format=torch.contiguous_format)
         self.eps = torch.finfo(dtype).eps
-        self.loss = Function(loss)
+        self.loss = UserFunction(loss)
         first = self.loss(self.start.clone())
         self.shape = _batch_shape(first, start)
         self.count = self.shape.numel()
@@ -165,7 +165,7 @@ class Batch:
         )
         return is_small and (self.term is None or data.is_polyhedral(self.term))
 
-    def _polyhedral_parts(self) -> tuple[Parts, list[Rows]]:
+    def _polyhedral_parts(self) -> tuple[Parts, list[BatchRows]]:
         """Write the term as entrywise coefficients and rows, if dense steps are to take it."""
         summands = self.term._summands if self.term and self.is_dense else ()
         like = self.start.new_empty(0, dtype=self.result_dtype)  # A bound holds in that dtype.

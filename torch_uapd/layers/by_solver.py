@@ -18,10 +18,10 @@ from ..optimizer import UAPD
 from ..prox import data
 from ..report import Status
 from .batch import Batch
-from .rows import Rows
+from .rows import BatchRows
 
 
-class Outcome(NamedTuple):
+class SolverOutcome(NamedTuple):
     status: Status
     message: str
     x: Array
@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
     multipliers: Array
 
 
-def solve(batch: Batch, first: Array, problem: int, tol: float, max_steps: int) -> Outcome:
+def solve(batch: Batch, first: Array, problem: int, tol: float, max_steps: int) -> SolverOutcome:
     """Start from this problem's row of `first`. The other rows stay as they are."""
     index = batch.index_of(problem)
     points = batch.to_user(torch.from_numpy(first))
@@ -43,7 +43,7 @@ def solve(batch: Batch, first: Array, problem: int, tol: float, max_steps: int) 
 
         return call
 
-    def constraint(rows: Rows, span: slice) -> Constraint:
+    def constraint(rows: BatchRows, span: slice) -> Constraint:
         bounds = batch.limits.rows
         options = {"lb": bounds.lb[problem, span], "ub": bounds.ub[problem, span]}
         if rows.bounds.penalty is not None:
@@ -69,8 +69,8 @@ def solve(batch: Batch, first: Array, problem: int, tol: float, max_steps: int) 
         opt = UAPD([param], constraints=constraints, prox=term, process_group=False)
         result = opt.solve(closure, tol=tol, max_steps=max_steps, progress=False)
     except FloatingPointError as error:
-        return Outcome(Status.stalled, str(error), first[problem], np.nan, multipliers)
+        return SolverOutcome(Status.stalled, str(error), first[problem], np.nan, multipliers)
     for name, dual in opt.duals.items():
         multipliers[batch.spans[name]] = on_host(dual)
     x = on_host(param)
-    return Outcome(result.status, result.message, x, result.objective, multipliers)
+    return SolverOutcome(result.status, result.message, x, result.objective, multipliers)

@@ -44,7 +44,7 @@ def refuse_transforms(*gradients: Tensor) -> None:
         )
 
 
-class Function:
+class UserFunction:
     """A function of the user's, which may close over tensors that its argument cannot meet.
 
     Autograd refuses tensors from inference mode, and products refuse those that autocast has left

@@ -9,7 +9,7 @@ from ..common import roundoff
 from ..common.devices import Array
 from ..second_order.derivatives import random_vector
 from ..second_order.model import Mask, largest
-from .point import Point
+from .point import BatchPoint
 
 _GOLDEN_RATIO = 0.6180339887  # Its multiples split the problems in halves with no period.
 # A gradient has jumped if its change and the Hessian's prediction differ by this factor.
@@ -18,7 +18,7 @@ _MIN_JUMP_ROUNDINGS = 1000  # A change of fewer roundings of the gradient's term
 _KINK_DISTANCE_FACTOR = 10  # A kink counts if it is within this multiple of the error of x.
 
 
-def refuse_coupling(point: Point, has_hessian: bool) -> None:
+def refuse_coupling(point: BatchPoint, has_hessian: bool) -> None:
     """Raise ValueError if one half of the problems has a derivative in the other half's entries."""
     batch = point.batch
     if batch.count < 2:
@@ -44,7 +44,7 @@ def refuse_coupling(point: Point, has_hessian: bool) -> None:
         )
 
 
-def refuse_curved_rows(point: Point) -> None:
+def refuse_curved_rows(point: BatchPoint) -> None:
     """Raise ValueError if the function of a LinearConstraint is not affine around the point."""
     batch = point.batch
     for name, rows in batch.constraints.items():
@@ -64,7 +64,7 @@ def refuse_curved_rows(point: Point) -> None:
             )
 
 
-def refuse_detached_loss(point: Point) -> None:
+def refuse_detached_loss(point: BatchPoint) -> None:
     """Raise ValueError if the loss changes, although its gradient is zero everywhere."""
     if point.gradient.any():
         return
@@ -76,10 +76,10 @@ def refuse_detached_loss(point: Point) -> None:
         )
 
 
-def refuse_random_loss(point: Point) -> None:
+def refuse_random_loss(point: BatchPoint) -> None:
     """Raise ValueError if a second call of the loss differs by more than its rounding."""
     first = _nearby(point)  # Dropout changes nothing at zero.
-    again = Point(point.batch, first.x, first.multipliers)
+    again = BatchPoint(point.batch, first.x, first.multipliers)
     size = abs(first.loss) + first.effect(first.gradient)
     if (abs(again.loss - first.loss) > roundoff.repeatable(point.batch.eps) * size).any():
         raise ValueError(
@@ -88,7 +88,7 @@ def refuse_random_loss(point: Point) -> None:
         )
 
 
-def has_kink(point: Point, errors: Array) -> Mask:
+def has_kink(point: BatchPoint, errors: Array) -> Mask:
     """Whether each gradient jumps in the free entries, as near as x is to the solution.
 
     `errors` are those relative distances. Beside a kink of a norm, the Hessian is far too large.
@@ -106,9 +106,9 @@ def has_kink(point: Point, errors: Array) -> Mask:
     return point.effect(change - distance * product) > allowed
 
 
-def _nearby(point: Point) -> Point:
+def _nearby(point: BatchPoint) -> BatchPoint:
     """Return a random point in the box, half of each entry's size away."""
     box = point.batch.limits.box
     x = point.x + point.direction / 2
     x = box.nearest(np.where(box.nearest(x) == x, x, point.x - point.direction / 2))
-    return Point(point.batch, x, point.multipliers)
+    return BatchPoint(point.batch, x, point.multipliers)

@@ -17,10 +17,10 @@ from .batch import TrackedLimits
 from .implicit import Derivative
 from .modeller import Modeller
 from .newton import Newton
-from .point import Point
+from .point import BatchPoint
 
 
-def derivative(newton: Newton, first: Point, is_strict: bool) -> Derivative:
+def derivative(newton: Newton, first: BatchPoint, is_strict: bool) -> Derivative:
     batch = newton.batch
     limits = batch.tracked_limits
     is_solved = newton.is_converged
@@ -28,7 +28,7 @@ def derivative(newton: Newton, first: Point, is_strict: bool) -> Derivative:
     multipliers = torch.from_numpy(np.where(is_solved[:, None], point.multipliers, 0.0))
     multipliers = implicit.tracked_multipliers(limits.rows, multipliers)
     if multipliers.requires_grad or not is_solved.all():  # A failed one may have diverged.
-        point = Point(batch, np.where(is_solved[:, None], point.x, first.x), multipliers)
+        point = BatchPoint(batch, np.where(is_solved[:, None], point.x, first.x), multipliers)
     x = point.leaf.detach()
 
     products = batch.tracked_products(point.leaf)
@@ -68,7 +68,7 @@ def _entrywise_terms(limits: TrackedLimits, x: Tensor, force: Tensor) -> Tensor 
 
 
 def _adjoint(
-    point: Point, modeller: Modeller, units: Array, pull: Array
+    point: BatchPoint, modeller: Modeller, units: Array, pull: Array
 ) -> tuple[list[Array], Mask]:
     """Return the gradients of the slope, the gaps, the box's two bounds and any center."""
     batch = point.batch

@@ -31,7 +31,7 @@ from ..second_order.model import Mask, largest
 from . import checks, implicit
 from .batch import Batch
 from .implicit import Derivative
-from .point import Point
+from .point import BatchPoint
 from .prox_derivative import nearby_prox
 
 _NORM_PROBES = 4  # random products that estimate the norms of a matrix's rows, roughly
@@ -44,7 +44,7 @@ _ITERATIONS_PER_UNKNOWN = 20  # in each run. One would do, but for rounding.
 class _System(NamedTuple):
     """The graphs that give the products."""
 
-    point: Point
+    point: BatchPoint
     duals: Tensor  # a leaf that the slope depends on
     slope: Tensor
     gaps: Tensor
@@ -69,7 +69,7 @@ def derivative(
     multipliers = torch.from_numpy(found)
     duals = multipliers.clone().requires_grad_()
     tracked = duals + (implicit.tracked_multipliers(rows, multipliers) - multipliers)
-    point = Point(batch, x, tracked)
+    point = BatchPoint(batch, x, tracked)
     products = batch.tracked_products(point.leaf)
     gaps = implicit.row_gaps(rows, torch.cat([products, point.tracked_functions], 1), multipliers)
     own = tracked[:, : batch.first_function_row]
@@ -104,7 +104,7 @@ def derivative(
     return Derivative(batch, problems, lagrangian, residuals, adjoint, faults, is_strict)
 
 
-def _step_size(point: Point, slope: Array) -> Tensor:
+def _step_size(point: BatchPoint, slope: Array) -> Tensor:
     """Return a τ with which the slope and the Hessian move x by about its own size."""
     forces = abs(slope) + abs(point.hessian_times(point.direction))
     return torch.from_numpy(largest(abs(point.direction)) / largest(forces)).nan_to_num(1.0, 1.0)
@@ -206,7 +206,7 @@ def _minres(
     found = torch.zeros_like(right_side)
     residual = right_side
     for _ in range(_MINRES_RUNS):
-        if residual.norm() <= eps ** (2 / 3) * size:
+        if residual.norm() <= roundoff.after_cancellation(eps) * size:
             break
         scaled = scale * residual
         length = scaled.norm()

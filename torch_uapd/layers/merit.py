@@ -13,7 +13,7 @@ from ..second_order.model import Model, diagonals, finite_part, largest, times
 from ..second_order.quadratic_program import ModelStep
 from ..second_order.scaling import Scales
 from .batch import Batch
-from .point import Point
+from .point import BatchPoint
 
 _ARMIJO = 0.05  # the fraction of the linearised merit's decrease that a step must achieve
 _MOST_WEIGHT = 1e30  # of a violation. A row with no slope would get an infinite one.
@@ -27,7 +27,7 @@ class Merit:
         self._decrease = np.zeros(batch.count)
         self._noise = np.zeros(batch.count)
 
-    def at(self, point: Point) -> Array:
+    def at(self, point: BatchPoint) -> Array:
         violations = self._batch.limits.rows.violation(point.values)
         return point.objective + (self._weights * abs(violations)).sum(1)
 

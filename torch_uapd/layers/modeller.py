@@ -21,20 +21,20 @@ from ..second_order.model import (
     times,
     transposed_times,
 )
-from .point import Point
+from .point import BatchPoint
 
 _GROUP_ENTRIES = 2**25  # of the derivatives that are held at one time
 _CHUNK_ENTRIES = 2**21  # of the models that are worked on at one time, each with several copies
 
 
 class Modeller:
-    def __init__(self, first: Point) -> None:
+    def __init__(self, first: BatchPoint) -> None:
         self.is_exact = True  # until autograd fails to give a Hessian
         self._first = first
         self._known: Array | None = None  # all the Hessians, or one if they take too much memory
 
     def models(
-        self, point: Point, mask: Mask, last: Point | None = None
+        self, point: BatchPoint, mask: Mask, last: BatchPoint | None = None
     ) -> Iterator[tuple[np.ndarray, Model]]:
         """Yield these problems in chunks, with their models.
 
@@ -48,7 +48,7 @@ class Modeller:
             for chunk in _split(np.arange(len(group)), _CHUNK_ENTRIES // entries):
                 yield group[chunk], model.select(np.bincount(chunk, minlength=len(group)) > 0)
 
-    def _model(self, point: Point, problems: np.ndarray, last: Point | None) -> Model:
+    def _model(self, point: BatchPoint, problems: np.ndarray, last: BatchPoint | None) -> Model:
         batch = point.batch
         chosen = slice(None) if len(problems) == batch.count else problems
         gradient = point.gradient[chosen]
@@ -63,11 +63,11 @@ class Modeller:
         limits = batch.limits.select(chosen)
         return Model(point.x[chosen], gradient, hessian, point.values[chosen], jacobian, limits)
 
-    def _jacobians(self, point: Point, outputs: Tensor, problems: np.ndarray) -> Array:
+    def _jacobians(self, point: BatchPoint, outputs: Tensor, problems: np.ndarray) -> Array:
         index = torch.from_numpy(problems)
         return derivatives.jacobians(outputs, point.leaf, index, self._first.pass_entries).numpy()
 
-    def _hessians(self, point: Point, problems: np.ndarray, last: Point | None) -> Array:
+    def _hessians(self, point: BatchPoint, problems: np.ndarray, last: BatchPoint | None) -> Array:
         if self._known is None and self.is_exact:
             try:
                 self.is_exact = not point.omits_second_derivative()
@@ -83,7 +83,7 @@ class Modeller:
             return np.repeat(known, len(problems), 0) if len(known) < len(problems) else known
         return self._by_autograd(point, problems)
 
-    def _by_autograd(self, point: Point, problems: np.ndarray) -> Array:
+    def _by_autograd(self, point: BatchPoint, problems: np.ndarray) -> Array:
         found = self._jacobians(point, point.tracked_gradient, problems)
         if not np.isfinite(
             found.sum()
@@ -103,7 +103,9 @@ def _split(problems: np.ndarray, size: int) -> Iterator[np.ndarray]:
     return (problems[first : first + size] for first in range(0, len(problems), size))
 
 
-def _is_unchanged(point: Point, problems: np.ndarray, hessians: Array, last: Point | None) -> bool:
+def _is_unchanged(
+    point: BatchPoint, problems: np.ndarray, hessians: Array, last: BatchPoint | None
+) -> bool:
     """Compare one product with the change of the gradient since `last`, or else with autograd's."""
     roots = np.sqrt(abs(diagonals(hessians)))
     if last is None:
@@ -122,7 +124,7 @@ def _is_unchanged(point: Point, problems: np.ndarray, hessians: Array, last: Poi
     return bool((errors <= roundoff.worst(point.batch.eps) * terms).all())
 
 
-def _by_differences(point: Point, problems: np.ndarray) -> Array:
+def _by_differences(point: BatchPoint, problems: np.ndarray) -> Array:
     batch = point.batch
     x = point.x
     moves = roundoff.forward_step(batch.eps) * np.maximum(

@@ -21,7 +21,7 @@ from ..second_order.scaling import Scales, scales_of
 from . import verdict
 from .merit import Merit
 from .modeller import Modeller
-from .point import Point
+from .point import BatchPoint
 
 MOST_STEPS = 200  # Newton's method needs far fewer where it works, so the solver then takes over.
 # The damping at first, if all rows are linear. Otherwise the first step is of x's own size.
@@ -45,7 +45,7 @@ _ESCAPE_LENGTH = 0.01  # relative to x: local, but far enough for a gradient to 
 class Newton:
     """After `run`, `point` has each problem's last x and multipliers."""
 
-    def __init__(self, first: Point, tol: float) -> None:
+    def __init__(self, first: BatchPoint, tol: float) -> None:
         self.point = first
         self.batch = batch = first.batch
         self.modeller = Modeller(first)
@@ -174,7 +174,7 @@ class Newton:
         lengths = np.ones(batch.count)
         trial = target
         for left in range(_MAX_TRIALS, -1, -1):
-            point = Point(batch, batch.rounded(trial), multipliers)
+            point = BatchPoint(batch, batch.rounded(trial), multipliers)
             is_lower = self._merit.at(point) <= limit - self._merit.least_decrease(lengths)
             is_too_long = self.is_running & ~(is_lower & point.is_finite) & (lengths > 0)
             if not is_too_long.any():

@@ -16,7 +16,7 @@ from ..second_order.model import Mask, largest, positive_or
 from .batch import Batch
 
 
-class Point:
+class BatchPoint:
     """The gradient is that of the loss plus the multipliers times the functions' rows.
 
     Attributes:
@@ -87,7 +87,7 @@ class Point:
         return self.pull_back(self.tracked_gradient, vectors)
 
     def gradient_at(self, x: Array) -> Array:
-        return Point(self.batch, x, self.multipliers).gradient
+        return BatchPoint(self.batch, x, self.multipliers).gradient
 
     def gradient_change(self, move: Array) -> Array:
         """Return half the change of the gradient from x − move to x + move."""

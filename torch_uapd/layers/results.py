@@ -17,7 +17,7 @@ from . import by_solver, checks, dense_derivative, matrix_free_derivative, start
 from .batch import Batch
 from .implicit import Derivative
 from .newton import MOST_STEPS, Newton
-from .point import Point
+from .point import BatchPoint
 from .rows import reshaped
 
 _NAMED_PROBLEMS = 5  # A message names this many that have failed, so that it stays short.
@@ -124,7 +124,7 @@ class Results:
         self._failures |= dict.fromkeys(np.flatnonzero(problems).tolist(), (status, message))
         self._is_for_solver = self._is_for_solver & ~problems
 
-    def _take_newton_steps(self, max_steps: int) -> Point:
+    def _take_newton_steps(self, max_steps: int) -> BatchPoint:
         self._newton = newton = Newton(self._first, self._tol)
         newton.run(min(max_steps, MOST_STEPS))
         checks.refuse_coupling(newton.point, newton.modeller.is_exact)
@@ -150,4 +150,6 @@ class Results:
             if outcome.status is not Status.converged:
                 self._failures[problem] = outcome.status, outcome.message
         if batch.count > 1:
-            checks.refuse_coupling(Point(batch, self._x.copy(), self._multipliers), has_hessian)
+            checks.refuse_coupling(
+                BatchPoint(batch, self._x.copy(), self._multipliers), has_hessian
+            )

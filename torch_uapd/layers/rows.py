@@ -16,7 +16,7 @@ from ..constraints.constraint import Constraint
 from ..constraints.linear import LinearConstraint
 from ..prox.arguments import FLOAT64
 from ..prox.simplex import Simplex
-from .calls import Function
+from .calls import UserFunction
 
 CPU = torch.device("cpu")
 
@@ -32,12 +32,12 @@ def reshaped(tensor: Tensor, *shape: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Rows:
+class BatchRows:
     """lb ≤ matrix x ≤ ub, or lb ≤ function(x) ≤ ub. The bounds have a row for each problem."""
 
     bounds: Bounds
     matrix: Tensor | None = None  # (m, n), or one for each problem
-    function: Function | None = None
+    function: UserFunction | None = None
     is_linear: bool = True
     has_graph: bool = False  # whether the matrix or the function's own tensors need a gradient
 
@@ -57,7 +57,7 @@ class Rows:
         return (A @ x.T).T if A.is_sparse else x @ A.T
 
 
-def read(name: str, constraint: Constraint, start: Tensor, batch_shape: torch.Size) -> Rows:
+def read(name: str, constraint: Constraint, start: Tensor, batch_shape: torch.Size) -> BatchRows:
     """Raise ValueError if the constraint does not fit a batch of this shape."""
     constraint._check_values()
     if any(data.is_complex() for data in constraint._data()):
@@ -70,10 +70,10 @@ def read(name: str, constraint: Constraint, start: Tensor, batch_shape: torch.Si
     if constraint.A is not None:
         A = _matrix(name, constraint._with_graph("A"), start.shape, batch_shape)
         bounds = _bounds(name, constraint, batch_shape, A.shape[-2:-1])
-        return Rows(bounds, matrix=A, has_graph=A.requires_grad)
+        return BatchRows(bounds, matrix=A, has_graph=A.requires_grad)
     if constraint._function is None:
         raise ValueError(f"Constraint {name!r} has no fun. argmin needs one, to call it itself.")
-    function = Function(lambda x: constraint._call([x]))
+    function = UserFunction(lambda x: constraint._call([x]))
     values = function(start)
     if values.shape[: len(batch_shape)] != batch_shape or values.is_complex():
         raise ValueError(
@@ -81,7 +81,7 @@ def read(name: str, constraint: Constraint, start: Tensor, batch_shape: torch.Si
             f"must be real and begin with the batch shape, {tuple(batch_shape)}: reduce over the "
             "last dimensions, as in x.sum(-1)."
         )
-    return Rows(
+    return BatchRows(
         _bounds(name, constraint, batch_shape, values.shape[len(batch_shape) :]),
         function=function,
         is_linear=isinstance(constraint, LinearConstraint),
@@ -89,7 +89,7 @@ def read(name: str, constraint: Constraint, start: Tensor, batch_shape: torch.Si
     )
 
 
-def of_simplex(simplex: Simplex, start: Tensor, batch_shape: torch.Size) -> Rows:
+def of_simplex(simplex: Simplex, start: Tensor, batch_shape: torch.Size) -> BatchRows:
     """Return the rows that sum each slice of a problem. `dim` counts from the end."""
     shape = list(start.shape[len(batch_shape) :]) or [1]
     slices = shape.copy()
@@ -99,7 +99,7 @@ def of_simplex(simplex: Simplex, start: Tensor, batch_shape: torch.Size) -> Rows
     matrix = index[:, None] == index.view(slices).expand(shape).flatten()
     radii = simplex._radii(start.view(*batch_shape, *shape)).expand(*batch_shape, *slices)
     radii = to_host(radii).reshape(batch_shape.numel(), count)
-    return Rows(Bounds(radii, radii, None), matrix=matrix.double())
+    return BatchRows(Bounds(radii, radii, None), matrix=matrix.double())
 
 
 def _matrix(name: str, A: Tensor, shape: torch.Size, batch_shape: torch.Size) -> Tensor:

@@ -10,21 +10,21 @@ from ..common.devices import Array
 from ..second_order.derivatives import random_vector
 from ..second_order.model import Ranges
 from .batch import Batch
-from .point import Point
+from .point import BatchPoint
 
 # An entry first leaves a pole by this fraction of its size or of its box, to stay near the start.
 _FIRST_INWARD_SHARE = 0.01
 
 
-def first_point(batch: Batch) -> Point:
+def first_point(batch: Batch) -> BatchPoint:
     """Return the first candidate that is finite."""
     box, _, rows = batch.limits
     start = box.nearest(batch.from_user(batch.start, batch.entries).numpy())
-    point = Point(batch, start, np.zeros(rows.lb.shape))
+    point = BatchPoint(batch, start, np.zeros(rows.lb.shape))
     candidates = _candidates(box, start)
     while not point.is_finite.all() and (candidate := next(candidates, None)) is not None:
         x = np.where(point.is_finite[:, None], point.x, batch.rounded(candidate))
-        point = Point(batch, x, point.multipliers)
+        point = BatchPoint(batch, x, point.multipliers)
     return point
 
 

@@ -49,7 +49,7 @@ _MARGIN_ERRORS = 9
 _ZERO: Any = np.float64(0)
 
 
-class Norms(NamedTuple):
+class LazyNorms(NamedTuple):
     """Each returns a norm over all the parameters, which costs a pass over them."""
 
     of_gradient: Callable[[], float]
@@ -57,7 +57,7 @@ class Norms(NamedTuple):
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # Bounds may be infinite, and distances zero.
-def observed(rows: Rows, values: Array, norms: Norms) -> Rows:
+def observed(rows: Rows, values: Array, norms: LazyNorms) -> Rows:
     """Return one constraint's rows after one more step's values."""
     bounds = rows.bounds.arrays
     values = scalar_if_single(values)
@@ -74,7 +74,7 @@ def observed(rows: Rows, values: Array, norms: Norms) -> Rows:
     return Rows(rows.shape, rows.bounds, rows.lam, averages=new)
 
 
-def _first_averages(bounds: Arrays, lam: Array, values: Array, norms: Norms) -> Averages:
+def _first_averages(bounds: Arrays, lam: Array, values: Array, norms: LazyNorms) -> Averages:
     """Start from the first values. ρ is still zero, so the pull is the given λ."""
     zero = np.zeros_like(values)
     blank = Averages(
@@ -151,7 +151,7 @@ def _ascended(bounds: Arrays, now: Averages, values: Array, length: Array) -> Ar
     return total if bounds.penalty is None else total.clip(-bounds.penalty, bounds.penalty)
 
 
-def _adapted(bounds: Arrays, old: Averages, norms: Norms) -> Averages:
+def _adapted(bounds: Arrays, old: Averages, norms: LazyNorms) -> Averages:
     """Update what changes only every few steps."""
     now = _with_targets(bounds, old)
     now = _with_correlation(now)
@@ -190,7 +190,7 @@ def _with_correlation(now: Averages) -> Averages:
     return now._replace(correlation=np.fmax(correlation, _LEAST_CORRELATION))
 
 
-def _with_norms(now: Averages, norms: Norms) -> Averages:
+def _with_norms(now: Averages, norms: LazyNorms) -> Averages:
     """Measure the scales for ρ. After the warm-up only ‖x‖ is measured, at powers of two."""
     if now.steps <= WARM_UP or now.steps.bit_count() == 1:
         now = now._replace(x_norm=max(now.x_norm, norms.of_x()))

@@ -138,7 +138,7 @@ class Lagrangian:
             )
         return rows
 
-    def observed(self, name: str, values: Array, norms: batches.Norms) -> Rows:
+    def observed(self, name: str, values: Array, norms: batches.LazyNorms) -> Rows:
         """Return a constraint's rows after one more step's values on mini-batches."""
         old = self.rows(name, values.shape)
         new = batches.observed(old, values.ravel(), norms)

@@ -16,7 +16,7 @@ from ..common.devices import Array, from_host, on_host
 from ..common.layout import Layout
 from ..evaluation.backward import gradients_set_aside, leaves
 from ..evaluation.ranks import Ranks
-from .batches import Norms
+from .batches import LazyNorms
 from .lagrangian import Lagrangian
 from .state import Rows
 from .terms import gradients_of
@@ -53,7 +53,7 @@ def next_rows(lagrangian: Lagrangian, layout: Layout, ranks: Ranks) -> dict[str,
     }
     if ranks.size > 1:
         means = _over_ranks(lagrangian, means, ranks)
-    norms = Norms(  # All the constraints share one pass over the parameters.
+    norms = LazyNorms(  # All the constraints share one pass over the parameters.
         of_gradient=cache(lambda: _norm(p.grad for p in layout.params if p.grad is not None)),
         of_x=cache(lambda: _norm(layout.params)),
     )

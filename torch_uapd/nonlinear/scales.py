@@ -28,7 +28,7 @@ _PROBES = 3
 _CURVED_SLOPE = 0.3
 
 
-class Scales(NamedTuple):
+class MeasuredScales(NamedTuple):
     """How far things change if each entry of x moves by its own size."""
 
     loss: float
@@ -52,7 +52,9 @@ def first_scales(x: Tensor) -> Tensor:
     return entry_scales(x.where(x != 0, typical(x.abs())), 0.0)
 
 
-def measure(objective: Objective, p: Problem, h: Oracle, start: Point, least: float) -> Scales:
+def measure(
+    objective: Objective, p: Problem, h: Oracle, start: Point, least: float
+) -> MeasuredScales:
     """Probe around a point, whose gradient is that of the loss alone."""
     x = start.x
     values = objective.values_at(h, start.x)
@@ -84,7 +86,7 @@ def measure(objective: Objective, p: Problem, h: Oracle, start: Point, least: fl
             sizes[name] = tiny.where((tiny > 0) & (tiny < _CURVED_SLOPE * sizes[name]), sizes[name])
             has_slope = _CURVED_SLOPE * sizes[name] > changes[name] * (reach / REACH)
             changes[name] = sizes[name].where(has_slope, changes[name])
-    return Scales(loss or abs(start.value) or 1.0, sizes, changes)
+    return MeasuredScales(loss or abs(start.value) or 1.0, sizes, changes)
 
 
 def _root_mean_square(responses: list[_Response]) -> dict[str, Tensor]:

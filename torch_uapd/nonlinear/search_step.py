@@ -128,7 +128,7 @@ class SearchStep:
     def _update_controller(self, values: Values) -> None:
         lagrangian = self._lagrangian
         point = self._s.iterate.point
-        norms = batches.Norms(
+        norms = batches.LazyNorms(
             of_gradient=cache(lambda: float(point.gradient.norm())),
             of_x=cache(lambda: float(point.x.norm())),
         )

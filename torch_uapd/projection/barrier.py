@@ -147,7 +147,7 @@ class _Scales(NamedTuple):
     dual: float  # of the gradients and multipliers
 
 
-class Iterate:
+class PathIterate:
     """A point with its residuals, and the projection and multipliers that it stands for."""
 
     def __init__(self, program: _Program, point: _Variables, scales: _Scales) -> None:
@@ -224,7 +224,7 @@ class _NewtonSystem:
     Summed by slot, D makes E D Eᵀ = A diag(D of v) Aᵀ + diag(D of y).
     """
 
-    def __init__(self, program: _Program, normal: Normal, now: Iterate) -> None:
+    def __init__(self, program: _Program, normal: Normal, now: PathIterate) -> None:
         self._program = program
         self._now = now
         curvature = program.sum_by_piece(now.point.nu / now.point.slack)
@@ -265,20 +265,20 @@ class Path:
         self._normal = normal
         self._start, self._first_scales = _starting_point(self._program, u)
 
-    def iterates(self, nu_factor: float = 1.0) -> Iterator[Iterate]:
+    def iterates(self, nu_factor: float = 1.0) -> Iterator[PathIterate]:
         """Yield the start, with its ν times this factor, and then each iterate. Tests nothing."""
         start = self._start._replace(nu=self._start.nu * nu_factor)
-        now = Iterate(self._program, start, self._first_scales)
+        now = PathIterate(self._program, start, self._first_scales)
         yield now
         for _ in range(_MAX_ITERATIONS - 1):
             deadline.check()
             point = _next_point(_NewtonSystem(self._program, self._normal, now), now)
             scales = self._first_scales._replace(primal=now.scales.primal)
-            now = Iterate(self._program, point, scales)
+            now = PathIterate(self._program, point, scales)
             yield now
 
 
-def solve(path: Path) -> Iterate:
+def solve(path: Path) -> PathIterate:
     """Return the best iterate of one or two attempts. It says whether it is `solved`.
 
     Ill-conditioned rows, such as second differences, need multipliers far above the violation.
@@ -292,9 +292,9 @@ def solve(path: Path) -> Iterate:
     return second if second.error < best.error else best
 
 
-def _best_and_last(iterates: Iterator[Iterate]) -> tuple[Iterate, Iterate]:
+def _best_and_last(iterates: Iterator[PathIterate]) -> tuple[PathIterate, PathIterate]:
     """Iterate until a stall, or until two in a row meet the target with the same active bounds."""
-    best: Iterate | None = None
+    best: PathIterate | None = None
     active: Tensor | None = None
     for now in iterates:
         if best is None or now.error < max(best.error, _NEGLIGIBLE_ERROR):
@@ -308,7 +308,7 @@ def _best_and_last(iterates: Iterator[Iterate]) -> tuple[Iterate, Iterate]:
     return best, now
 
 
-def _next_point(newton: _NewtonSystem, now: Iterate) -> _Variables:
+def _next_point(newton: _NewtonSystem, now: PathIterate) -> _Variables:
     """Take Mehrotra's step."""
     point = now.point
     to_zero = -point.slack * point.nu

@@ -25,7 +25,7 @@ from .supervisor import Supervisor
 
 _PROGRESS_DELAY = 2.0  # seconds before a run counts as long
 _SHOWN = ("objective", "feasibility", "stationarity")
-_NAMED_ROWS = 5
+_NAMED_ROWS = 5  # the most that a message lists
 _GRACE = 0.2  # seconds beyond the limit, after which a step that is still factoring is abandoned
 
 _MESSAGES = {
@@ -56,14 +56,14 @@ _FLOAT64 = " Parameters in float64 may get further."
 
 
 @dataclass(frozen=True)
-class Limits:
+class SolveLimits:
     tol: float | None
     max_steps: int
     max_seconds: float
     callback: Callable[[Stats], Any] | None
 
     @classmethod
-    def checked(cls, tol: Any, max_steps: Any, max_seconds: Any, callback: Any) -> Limits:
+    def checked(cls, tol: Any, max_steps: Any, max_seconds: Any, callback: Any) -> SolveLimits:
         if not isinstance(max_steps, numbers.Integral) or max_steps < 0:
             raise ValueError(f"max_steps must be an integer, at least 0, but it is {max_steps!r}.")
         if callback is not None and not callable(callback):
@@ -78,7 +78,7 @@ def solve(
     param_groups: Sequence[Mapping[str, Any]],
     step: Callable[[], None],
     closure: Closure | None,
-    limits: Limits,
+    limits: SolveLimits,
     progress: bool | None,
 ) -> Result:
     """Call `step` until there is a reason to stop."""

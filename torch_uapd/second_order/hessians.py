@@ -24,7 +24,7 @@ _ASYMMETRY = 0.25  # the most that is accepted, in a basis in which the Hessian 
 
 
 @runtime_checkable
-class Tracked(Protocol):
+class TrackedOracle(Protocol):
     """An oracle that can give its loss with autograd's graph."""
 
     layout: Layout
@@ -57,7 +57,7 @@ def dense_hessian(h: Oracle, start: Point, steps: Tensor) -> Array:
 
 def _by_autograd(h: Oracle, x: Tensor) -> Array | None:
     """Return None if the closure calls backward itself, or has no second derivative."""
-    if not (isinstance(h, Tracked) and h.is_loss_alone):
+    if not (isinstance(h, TrackedOracle) and h.is_loss_alone):
         return None
     with torch.enable_grad():
         loss = h.tracked_loss(x)

@@ -24,7 +24,7 @@ _SOFT = 8
 _NOISE = 1e-14  # the rounding error of a scaled step or multiplier
 _TOLERANCE = 1e-13  # the violation that DAQP accepts at first
 _LOOSE_TOLERANCE = 1e-10  # the least that it accepts when it has found no feasible point
-_DUAL_TOLERANCE = 1e-16
+_DUAL_TOLERANCE = 1e-16  # A soft row's scaled penalty may be below DAQP's default.
 # By default DAQP takes a pivot below 1e-11 for zero and damps the Hessian, but does not say so. Its
 # short step would then pass for convergence. With these it solves the model as it is, or fails.
 _UNDAMPED = {"zero_tol": 1e-16, "eps_prox": 0.0}

@@ -19,8 +19,8 @@ from . import restarts
 from .quadratic_model import QuadraticModel
 from .state import State
 
-_MAX_PARAMETERS = 2**10  # With this and the next, the dense model takes seconds to minimise.
-_MAX_ROWS = 2**11
+_MAX_PARAMETERS = 2**10  # A dense model of this size takes seconds to minimise.
+_MAX_ROWS = 2**11  # They are dense in the model too.
 _STEPS = 4  # The later ones remove the error of the measurement.
 
 

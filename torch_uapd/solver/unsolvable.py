@@ -37,6 +37,8 @@ _SEARCH_STEPS = 100  # Each may take this many steps of its own, or a quarter of
 _RAY_LENGTH_FACTOR = 1e10
 # It is followed at least this far, as an x that is still tiny says nothing of the problem's scale.
 _MIN_RAY_LENGTH = 1e20
+# A ray leaves out the moves below ε to this power of the whole: 0.25% in float32, 1e-6 in float64.
+_SMALL_MOVE_POWER = 0.375
 _SEARCH_ERROR = 1e-10  # relative to the norm of the vector that a search returns
 
 
@@ -182,7 +184,7 @@ def _ray(p: Problem, s: State, earlier: Iterate, steps: int) -> Tensor | None:
     if geometry.is_bregman or not length > 0.01 * s.norms.R:
         return None
     # Drop the small moves of entries that are converging, which the ray would magnify.
-    move = _without_small_entries(geometry, move, p.eps**0.375)
+    move = _without_small_entries(geometry, move, p.eps**_SMALL_MOVE_POWER)
     distance = max(_RAY_LENGTH_FACTOR * s.norms.R_max, _MIN_RAY_LENGTH)
 
     def is_promising(end: Tensor) -> bool:

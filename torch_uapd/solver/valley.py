@@ -17,7 +17,7 @@ from . import restarts
 from .state import State
 
 _STEPS = 20  # after each jump
-_MAX_JUMPS = 16
+_MAX_JUMPS = 16  # Each may double, so few are needed.
 _MAX_FAILURES = 2  # in a row
 _LONGEST = 0.25  # A jump is at most this fraction of ‖x‖.
 

@@ -17,14 +17,14 @@ def in_order(steps: Iterable[TensorStep]) -> Iterator[list[TensorStep]]:
     """Yield the steps in lists of bounded size. A tensor beyond the bound has a list to itself."""
     batch: list[TensorStep] = []
     room = 0
-    for s in steps:
-        if batch and s.entries > room:
+    for step in steps:
+        if batch and step.entries > room:
             yield batch
             batch = []
         if not batch:
-            room = _CPU_ENTRIES if s.param.is_cpu else _DEVICE_ENTRIES
-        batch.append(s)
-        room -= s.entries
+            room = _CPU_ENTRIES if step.param.is_cpu else _DEVICE_ENTRIES
+        batch.append(step)
+        room -= step.entries
     if batch:
         yield batch
 
@@ -32,7 +32,7 @@ def in_order(steps: Iterable[TensorStep]) -> Iterator[list[TensorStep]]:
 def by_count(steps: Iterable[TensorStep]) -> Iterator[list[TensorStep]]:
     """Yield such lists that have one dtype and one step count, and so the same averaging."""
     alike: dict[tuple[int, torch.dtype], list[TensorStep]] = defaultdict(list)
-    for s in steps:
-        alike[s.size.steps, s.dtype].append(s)
+    for step in steps:
+        alike[step.size.steps, step.dtype].append(step)
     for members in alike.values():
         yield from in_order(members)

@@ -38,17 +38,17 @@ class BlockMetric:
     ) -> None:
         self._block = block
         self._steps = steps
-        records = [projection_record(s.state) for s in steps]
+        records = [projection_record(step.state) for step in steps]
         self._is_new = is_euclidean or not block.problem.system.rows or _is_due(steps, records)
         if self._is_new:
-            least = min(s.tau for s in steps if s.is_moving)
+            least = min(step.tau for step in steps if step.is_moving)
             records = [
                 record._replace(
-                    tau=s.tau if s.is_moving and not is_euclidean else least,
-                    metric_until=s.size.steps
-                    + min(_MAX_METRIC_STEPS, int(_METRIC_LIFE_FRACTION * s.size.steps) + 1),
+                    tau=step.tau if step.is_moving and not is_euclidean else least,
+                    metric_until=step.size.steps
+                    + min(_MAX_METRIC_STEPS, int(_METRIC_LIFE_FRACTION * step.size.steps) + 1),
                 )
-                for s, record in zip(steps, records, strict=True)
+                for step, record in zip(steps, records, strict=True)
             ]
         self._records = records
         least = min(record.tau for record in records)
@@ -64,7 +64,7 @@ class BlockMetric:
         elif self._is_new:
             self.own = next_metrics(steps, gradients)
         else:
-            self.own = [s.buffer("metric") for s in steps]
+            self.own = [step.buffer("metric") for step in steps]
         for i, term in enumerate(block.terms):
             if term is not None and not term._is_entrywise:  # Such a term takes one step size.
                 self.own[i] = torch.ones_like(gradients[i])
@@ -74,20 +74,22 @@ class BlockMetric:
         if not self._block.problem.system.rows:
             return
         self._block.last_metric = self.scales, self.own, self.T
-        for s, T, record in zip(self._steps, self.own, self._records, strict=True):
+        for step, T, record in zip(self._steps, self.own, self._records, strict=True):
             if self._is_new:
-                s.replace("metric", T)
+                step.replace("metric", T)
             if self._is_new or record[2:] != (exact_from, is_feasible):
-                s.state["projection"] = ProjectionRecord(*record[:2], exact_from, is_feasible)
+                step.state["projection"] = ProjectionRecord(*record[:2], exact_from, is_feasible)
 
 
 def _growths(steps: Sequence[TensorStep], records: Sequence[ProjectionRecord]) -> list[float]:
     """Return the factor by which each moving tensor's step size has grown since the metric."""
-    return [s.tau / record.tau for s, record in zip(steps, records, strict=True) if s.is_moving]
+    return [
+        step.tau / record.tau for step, record in zip(steps, records, strict=True) if step.is_moving
+    ]
 
 
 def _is_due(steps: Sequence[TensorStep], records: Sequence[ProjectionRecord]) -> bool:
-    if any(s.size.steps >= r.metric_until for s, r in zip(steps, records, strict=True)):
+    if any(step.size.steps >= r.metric_until for step, r in zip(steps, records, strict=True)):
         return True
     if len(steps) == 1:
         return False

@@ -62,7 +62,7 @@ class BlockStep:
         self.steps = steps
         self._multipliers = multipliers
         self._k = k
-        records = [projection_record(s.state) for s in steps]
+        records = [projection_record(step.state) for step in steps]
         self._exact_from = max(record.exact_from for record in records)
         self._was_feasible = all(record.was_feasible for record in records)
         self._is_exact = k >= max(self._exact_from, block.problem.plan.steps_before_exact)
@@ -106,11 +106,11 @@ class BlockStep:
 
     def propose(self) -> Write:
         """Work out the step, and return the function that writes it."""
-        if not any(s.is_moving for s in self.steps):
+        if not any(step.is_moving for step in self.steps):
             return partial(self._write_idle, self.y)
         gradients = gradients_of(self.steps)
         # The tensors share one count, and so the same averaging weights, which keeps y feasible.
-        count = max(s.size.steps for s in self.steps)
+        count = max(step.size.steps for step in self.steps)
         if self._is_exact and self.block.problem.unscaled.is_plane:
             write = self._propose_on_plane(gradients, count)
         else:
@@ -142,7 +142,7 @@ class BlockStep:
         # This factors the rows. Its argument gives only the dtype and the device.
         if not (plane.is_accurate(metric.T) and unscaled.is_accurate(metric.T)):
             return None
-        needs_projection = not self._was_feasible or any(s.is_starting for s in steps)
+        needs_projection = not self._was_feasible or any(step.is_starting for step in steps)
         start = self.y if needs_projection else None
 
         def write() -> None:
@@ -175,7 +175,7 @@ class BlockStep:
         new = step.propose(gradients, self._multipliers.last[block.rows])
         if new is None:
             return None
-        if any(s.measuring_interval for s in steps):
+        if any(tensor_step.measuring_interval for tensor_step in steps):
             step.measure(new)  # the distances travelled, from which the step sizes follow
 
         def write() -> None:
@@ -195,17 +195,17 @@ class BlockStep:
             rounding = roundoff.accumulated(self.block.problem.eps)
             y = feasible.where((feasible - y).abs().max() > rounding * y.abs().max(), y)
         end_writing(self.steps, self.block.split(y))
-        for s in self.steps:
-            record = s.state.get("projection")
+        for step in self.steps:
+            record = step.state.get("projection")
             if record:
-                s.state["projection"] = record._replace(exact_from=self._exact_from)
+                step.state["projection"] = record._replace(exact_from=self._exact_from)
 
     def _begin_writing(
         self, starts: list[Tensor], gradients: list[Tensor], metric: BlockMetric
     ) -> None:
         """Store the step sizes, the gradients' mean squares, the metric and the kind of step."""
-        for s, start in zip(self.steps, starts, strict=True):
-            s.begin_writing(start)
+        for step, start in zip(self.steps, starts, strict=True):
+            step.begin_writing(start)
         dense.update_squares(self.steps, gradients)
         metric.write(self._exact_from, self._is_exact)
 

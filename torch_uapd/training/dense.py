@@ -33,9 +33,9 @@ def metrics_of(squares: Tensors, means: Sequence[float]) -> Tensors:
 
 def next_metrics(steps: Sequence[TensorStep], gradients: Tensors) -> Tensors:
     """Return the metrics that `update_squares` will lead to."""
-    weights = [s.squares_update.added / s.squares_update.kept for s in steps]
-    means = [s.size.squares_mean / s.squares_update.kept for s in steps]
-    squares = [s.buffer("squares") for s in steps]
+    weights = [step.squares_update.added / step.squares_update.kept for step in steps]
+    means = [step.size.squares_mean / step.squares_update.kept for step in steps]
+    squares = [step.buffer("squares") for step in steps]
     return metrics_of(list(torch._foreach_addcmul(squares, gradients, gradients, weights)), means)
 
 
@@ -43,13 +43,13 @@ def take_free_steps(batch: Sequence[TensorStep]) -> None:
     """Take the steps of tensors with no prox term and no constraint, after `begin_writing`."""
     ys = positions(batch)
     gradients = gradients_of(batch)
-    for s in batch:
-        s.used_tau = s.tau
+    for step in batch:
+        step.used_tau = step.tau
     # This gives `metrics_of`, with its division by the mean left to the factors.
-    floors: Sequence[Any] = [_SQUARES_FLOOR * s.size.squares_mean for s in batch]
+    floors: Sequence[Any] = [_SQUARES_FLOOR * step.size.squares_mean for step in batch]
     if ys[0].is_cpu:  # Tensors are faster than numbers there. Elsewhere they need a blocking copy.
         floors = ys[0].new_tensor(floors).unbind()
-    factors = [math.sqrt(s.size.squares_mean) for s in batch]
+    factors = [math.sqrt(step.size.squares_mean) for step in batch]
     columns = gradients, _rescaled_squares(batch), ys, *_buffers(batch)
     for gradient, squares, *rest in _slices(columns):
         _add_squares(batch, squares, gradient)
@@ -78,11 +78,11 @@ def move_to_mean(
     which is cheaper than projecting the gradients because it needs no temporary tensor.
     """
     of_momentum, of_move = averaging.weights(count)
-    momenta = [s.buffer("momentum") for s in steps]
-    decays = decays_of(steps, ys) if any(s.shrinkage for s in steps) else None
+    momenta = [step.buffer("momentum") for step in steps]
+    decays = decays_of(steps, ys) if any(step.shrinkage for step in steps) else None
     torch._foreach_add_(ys, momenta, alpha=(of_momentum - of_move) / (1 - of_move))
     torch._foreach_add_(momenta, momenta, alpha=-of_momentum)
-    taus = [(of_move - 1) * s.used_tau for s in steps]
+    taus = [(of_move - 1) * step.used_tau for step in steps]
     torch._foreach_addcmul_(momenta, gradients, metrics, taus)
     if decays:
         torch._foreach_add_(momenta, decays, alpha=of_move - 1)
@@ -91,11 +91,11 @@ def move_to_mean(
 
 def decays_of(steps: Sequence[TensorStep], ys: Tensors) -> Tensors:
     """Return what decoupled weight decay takes from each v."""
-    return list(torch._foreach_mul(ys, [s.shrinkage for s in steps]))
+    return list(torch._foreach_mul(ys, [step.shrinkage for step in steps]))
 
 
 def _buffers(steps: Sequence[TensorStep]) -> tuple[Tensors, Tensors]:
-    return [s.buffer("momentum") for s in steps], [s.buffer("start") for s in steps]
+    return [step.buffer("momentum") for step in steps], [step.buffer("start") for step in steps]
 
 
 def _slices(columns: Sequence[Tensors]) -> Iterator[Sequence[Tensors]]:
@@ -110,16 +110,18 @@ def _slices(columns: Sequence[Tensors]) -> Iterator[Sequence[Tensors]]:
 
 
 def _rescaled_squares(steps: Sequence[TensorStep]) -> Tensors:
-    squares = [s.buffer("squares") for s in steps]
-    if any(s.squares_update.kept != 1 for s in steps):
-        torch._foreach_mul_(squares, [s.squares_update.kept for s in steps])
-    for s in steps:
-        s.state.pop("last_step", None)  # No row lags behind after a dense gradient.
+    squares = [step.buffer("squares") for step in steps]
+    if any(step.squares_update.kept != 1 for step in steps):
+        torch._foreach_mul_(squares, [step.squares_update.kept for step in steps])
+    for step in steps:
+        step.state.pop("last_step", None)  # No row lags behind after a dense gradient.
     return squares
 
 
 def _add_squares(steps: Sequence[TensorStep], squares: Tensors, gradients: Tensors) -> None:
-    torch._foreach_addcmul_(squares, gradients, gradients, [s.squares_update.added for s in steps])
+    torch._foreach_addcmul_(
+        squares, gradients, gradients, [step.squares_update.added for step in steps]
+    )
 
 
 def _descend(
@@ -136,12 +138,14 @@ def _descend(
     of_momentum, of_move = averaging.weights(count)
     if steps[0].measuring_interval:  # It follows from the count.
         _measure(steps, factors, gradients, metrics, ys, momenta, starts)
-    if any(s.shrinkage for s in steps):  # With the update below, this takes the decays from v.
+    if any(
+        step.shrinkage for step in steps
+    ):  # With the update below, this takes the decays from v.
         decays = decays_of(steps, ys)
         early = (1 - of_move) / (1 - of_momentum)
         torch._foreach_add_(momenta, decays, alpha=-early)
         torch._foreach_add_(ys, decays, alpha=early * of_momentum - of_move)
-    taus = [-s.used_tau * factor for s, factor in zip(steps, factors, strict=True)]
+    taus = [-step.used_tau * factor for step, factor in zip(steps, factors, strict=True)]
     torch._foreach_add_(ys, momenta, alpha=of_momentum)
     torch._foreach_addcmul_(ys, gradients, metrics, [of_move * tau for tau in taus])
     torch._foreach_add_(momenta, momenta, alpha=-of_momentum)
@@ -150,7 +154,7 @@ def _descend(
 
 def _measure(steps: Sequence[TensorStep], factors: Sequence[float], *columns: Tensors) -> None:
     """The columns are the gradients, the metrics, the y's, the momenta and the starts."""
-    due = [i for i, s in enumerate(steps) if s.measuring_interval]
+    due = [i for i, step in enumerate(steps) if step.measuring_interval]
     gradients, metrics, ys, momenta, starts = ([column[i] for i in due] for column in columns)
     ways = torch._foreach_sub(ys, starts)
     travelled = sums.dots(ways, torch._foreach_div(ways, metrics))

@@ -35,9 +35,9 @@ def update(
     count: int,
 ) -> Tensor:
     """Overwrite each y and each momentum with its next value, and return λ."""
-    for s, scale in zip(steps, metric.scales, strict=True):
-        s.used_tau = metric.tau * scale
-    if any(s.measuring_interval for s in steps):
+    for step, scale in zip(steps, metric.scales, strict=True):
+        step.used_tau = metric.tau * scale
+    if any(step.measuring_interval for step in steps):
         # The step sizes learn only from the part of the gradient that the rows do not absorb.
         along_plane, _ = plane.tangent(block.join(gradients))
         dense.measure(steps, split_in_own_dtypes(block, steps, along_plane), metric.own, ys)
@@ -54,4 +54,4 @@ def update(
 
 def split_in_own_dtypes(block: Block, steps: Sequence[TensorStep], flat: Tensor) -> list[Tensor]:
     """Return each tensor's part of a flat vector, in the dtype that the tensor works in."""
-    return [part.to(s.dtype) for s, part in zip(steps, block.split(flat), strict=True)]
+    return [part.to(step.dtype) for step, part in zip(steps, block.split(flat), strict=True)]

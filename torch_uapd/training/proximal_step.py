@@ -40,7 +40,7 @@ from .tensor_step import TensorStep
 _PROJECTION_ROUNDINGS = 100
 
 
-class Proposal(NamedTuple):
+class BlockProposal(NamedTuple):
     """What the step will write."""
 
     y: Tensor  # y⁺
@@ -81,18 +81,18 @@ class ProximalStep:
         self._count = count
         self._window = 1.0 if p.geometry.is_bregman else averaging.window(count)
 
-    def propose(self, gradients: list[Tensor], lam: Tensor) -> Proposal | None:
+    def propose(self, gradients: list[Tensor], lam: Tensor) -> BlockProposal | None:
         """Return None if a projection fails."""
         move = self._move_v(gradients, lam)
         return None if move is None else self._move_y(move)
 
-    def measure(self, new: Proposal) -> None:
+    def measure(self, new: BlockProposal) -> None:
         """Add this step's `Distances` to the measurements that are due. At least one must be."""
         block = self._block
         steps = self._steps
         geometry = self._p.geometry
         ys = zip(steps, block.split(self._y), strict=True)
-        start = block.join([s.buffer("start") if s.size.steps > 1 else y for s, y in ys])
+        start = block.join([step.buffer("start") if step.size.steps > 1 else y for step, y in ys])
         # Each difference d comes with T⁻¹d, so that dot products are in the metric.
         way, way_lowered = geometry.between(self._y, start)
         move, move_lowered = geometry.between(new.v, new.v_before)
@@ -104,7 +104,7 @@ class ProximalStep:
             (momentum, momentum_lowered),
             (momentum, move_lowered),
         )
-        due = [i for i, s in enumerate(steps) if s.measuring_interval]
+        due = [i for i, step in enumerate(steps) if step.measuring_interval]
         columns = [sums.dots(block.split(a), block.split(b)) for a, b in pairs]
         if len(due) < len(steps):
             columns = [column[due] for column in columns]
@@ -126,7 +126,9 @@ class ProximalStep:
             lam_of_step = p.system.ascend(lam, p.system.apply(v), sigma)
             gradient = gradient + p.system.adjoint(lam_of_step, gradient)
         if self._window > 1:
-            last_subgradient = self._block.join([s.buffer("subgradient") for s in self._steps])
+            last_subgradient = self._block.join(
+                [tensor_step.buffer("subgradient") for tensor_step in self._steps]
+            )
             gradient = gradient.lerp(-last_subgradient, 1 - 1 / self._window)
 
         step = _prox(p, p.geometry.mirror(v), gradient, lam, self._window * tau)
@@ -137,7 +139,7 @@ class ProximalStep:
         lam = p.system.ascend(lam, p.system.apply(step.v), sigma)
         return _Move(v, step.v, gradient, lam, lam_of_step)
 
-    def _move_y(self, move: _Move) -> Proposal | None:
+    def _move_y(self, move: _Move) -> BlockProposal | None:
         p = self._p
         tau = self._metric.tau
         v, new_v, mean_gradient, lam, lam_of_step = move
@@ -146,14 +148,16 @@ class ProximalStep:
         if p.geometry.is_bregman:
             problem = self._block.problem
             y = feasible_near(problem.unscaled if p.exact else problem, mean)
-            return None if y is None else Proposal(y, v, new_v, None, lam, lam_of_step)
+            return None if y is None else BlockProposal(y, v, new_v, None, lam, lam_of_step)
         subgradient = p.geometry.lowered(v - new_v).div_(self._window * tau).sub_(mean_gradient)
         step = _prox(p, mean, -subgradient, lam, tau)
-        return Proposal(step.v, v, new_v, subgradient, lam, lam_of_step) if step.solved else None
+        return (
+            BlockProposal(step.v, v, new_v, subgradient, lam, lam_of_step) if step.solved else None
+        )
 
     def _current_v(self) -> Tensor:
         p = self._p
-        momentum = self._block.join([s.buffer("momentum") for s in self._steps])
+        momentum = self._block.join([step.buffer("momentum") for step in self._steps])
         if p.geometry.is_bregman:  # Rounding must not take a tiny entry of v across the boundary.
             return p.geometry.start(torch.add(self._y, momentum, alpha=1 - roundoff.typical(p.eps)))
         return self._y + momentum
@@ -162,7 +166,7 @@ class ProximalStep:
         """Return the flat g, with a term whose step takes the decoupled weight decay from v."""
         block = self._block
         gradient = block.join(gradients)
-        if not any(s.shrinkage for s in self._steps):
+        if not any(step.shrinkage for step in self._steps):
             return gradient
         decay = block.join(dense.decays_of(self._steps, block.split(self._y)))
         return gradient + self._p.geometry.lowered(decay.div_(self._metric.tau))
@@ -190,9 +194,9 @@ def _warm_up_factor(steps: Sequence[TensorStep]) -> float:
     The λ that a tiny τ needed to correct the violation would be far too large for a longer step.
     """
     factor = 1.0
-    for s in steps:
-        if s.is_moving and s.size.is_warming_up:
-            old = s.state.get("step_size")
+    for step in steps:
+        if step.is_moving and step.size.is_warming_up:
+            old = step.state.get("step_size")
             if old and old.tau:
-                factor = min(factor, old.tau / s.size.tau)
+                factor = min(factor, old.tau / step.size.tau)
     return factor

@@ -49,9 +49,8 @@ _SQUARES_MEMORY = 99  # steps, as with Adam's β₂ = 0.99
 _MOST_WEIGHT = 1e4
 # The steps between measurements. The first ones are closer, as the distances grow fast.
 _MEASURING_INTERVAL = 8
-_MIN_EDIT_FACTOR = (
-    10  # A distance that grows by this many radii and steps at once is the user's edit.
-)
+# A distance that grows by this many radii and steps at once is the user's edit.
+_MIN_EDIT_FACTOR = 10
 
 
 class Distances(NamedTuple):

@@ -20,8 +20,12 @@ class Sums:
     """
 
     def __init__(self, steps: Sequence[TensorStep], shape: tuple[int, ...] = ()) -> None:
-        self._sharded = [s.param if s.is_sharded and not s.is_gathered else None for s in steps]
-        dtype = torch.float64 if any(s.dtype is torch.float64 for s in steps) else torch.float32
+        self._sharded = [
+            step.param if step.is_sharded and not step.is_gathered else None for step in steps
+        ]
+        dtype = (
+            torch.float64 if any(step.dtype is torch.float64 for step in steps) else torch.float32
+        )
         self.slots = torch.zeros(len(steps), *shape, dtype=dtype, device=steps[0].param.device)
 
     def read(self) -> list[Any]:
@@ -54,7 +58,7 @@ def dots(firsts: Sequence[Tensor], seconds: Sequence[Tensor]) -> Tensor:
 def add_measurements(steps: Sequence[TensorStep], columns: Sequence[Tensor]) -> None:
     """Add to each step's measurement its entry of each column."""
     rows = torch.stack(list(columns), dim=1).unbind()
-    torch._foreach_add_([s.measurement for s in steps], rows)
+    torch._foreach_add_([step.measurement for step in steps], rows)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:

@@ -150,20 +150,20 @@ class TensorStep:
 
 def positions(steps: Sequence[TensorStep]) -> list[Tensor]:
     """Return each y. It shares the parameter's memory, if that holds it whole and in full."""
-    ys = _in_working_dtype(steps, [s.stored_position() for s in steps])
-    rounded = {s: y for s, y in zip(steps, ys, strict=True) if s.is_rounded}
+    ys = _in_working_dtype(steps, [step.stored_position() for step in steps])
+    rounded = {step: y for step, y in zip(steps, ys, strict=True) if step.is_rounded}
     if rounded:
-        torch._foreach_add_(list(rounded.values()), [s.buffer("remainder") for s in rounded])
+        torch._foreach_add_(list(rounded.values()), [step.buffer("remainder") for step in rounded])
     return ys
 
 
 def gradients_of(steps: Sequence[TensorStep]) -> list[Tensor]:
     """Return each gradient, with the weight decay's. They must not be written to."""
-    gradients = _in_working_dtype(steps, [s.stored_gradient() for s in steps])
+    gradients = _in_working_dtype(steps, [step.stored_gradient() for step in steps])
     decayed: dict[float, list[int]] = defaultdict(list)
-    for i, s in enumerate(steps):
-        if s.options.l2 and s.param.grad is not None:
-            decayed[s.options.l2].append(i)
+    for i, step in enumerate(steps):
+        if step.options.l2 and step.param.grad is not None:
+            decayed[step.options.l2].append(i)
     for l2, indices in decayed.items():
         ys = positions([steps[i] for i in indices])
         sums = torch._foreach_add([gradients[i] for i in indices], ys, alpha=l2)
@@ -174,32 +174,34 @@ def gradients_of(steps: Sequence[TensorStep]) -> list[Tensor]:
 
 def store_each(steps: Sequence[TensorStep], name: str, values: Sequence[Tensor]) -> None:
     """Store a value under this name in each tensor's state."""
-    if all(name in s.state and not s.is_gathered for s in steps):
-        copy_each([s.buffer(name) for s in steps], list(values))
+    if all(name in step.state and not step.is_gathered for step in steps):
+        copy_each([step.buffer(name) for step in steps], list(values))
         return
-    for s, value in zip(steps, values, strict=True):
-        s.store(name, value)
+    for step, value in zip(steps, values, strict=True):
+        step.store(name, value)
 
 
 def end_writing(steps: Sequence[TensorStep], ys: Sequence[Tensor]) -> None:
     """Put each y in its parameter, unless it is that parameter, and keep what rounding loses."""
     pending = {}
-    for s, y in zip(steps, ys, strict=True):
-        if s.is_gathered:
-            s.scatter(y)
-        elif y is not s.param:
-            pending[s] = y
+    for step, y in zip(steps, ys, strict=True):
+        if step.is_gathered:
+            step.scatter(y)
+        elif y is not step.param:
+            pending[step] = y
     if pending:
-        copy_each([s.stored_position() for s in pending], list(pending.values()))
-    rounded = [s for s in pending if s.is_rounded]
+        copy_each([step.stored_position() for step in pending], list(pending.values()))
+    rounded = [step for step in pending if step.is_rounded]
     if rounded:
-        stored = _in_working_dtype(rounded, [s.stored_position() for s in rounded])
-        store_each(rounded, "remainder", torch._foreach_sub([pending[s] for s in rounded], stored))
+        stored = _in_working_dtype(rounded, [step.stored_position() for step in rounded])
+        store_each(
+            rounded, "remainder", torch._foreach_sub([pending[step] for step in rounded], stored)
+        )
 
 
 def _in_working_dtype(steps: Sequence[TensorStep], tensors: list[Tensor]) -> list[Tensor]:
     """Replace the tensors that have another dtype by copies, and return the list."""
-    others = [i for i, s in enumerate(steps) if tensors[i].dtype is not s.dtype]
+    others = [i for i, step in enumerate(steps) if tensors[i].dtype is not step.dtype]
     if others:
         sources = [tensors[i] for i in others]
         for i in others:

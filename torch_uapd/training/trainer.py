@@ -84,30 +84,31 @@ class Trainer:
         free = [self._free_step(p, options[p]) for p in loose if p.grad is not None]
         tied = [BlockStep(b, self._members(b, options), self.multipliers, k) for b in blocks]
         tied += self._prox_steps(options)
-        active = free + [s for block in tied for s in block.steps if s.has_gradient]
+        active = free + [step for joint in tied for step in joint.steps if step.has_gradient]
         if not active:
             return None
         _find_step_sizes(active, tied)
-        measured = [s for s in active if s.measuring_interval]
+        measured = [step for step in active if step.measuring_interval]
         if measured:
             measurements = sums.Sums(measured, (len(Distances._fields),))
-            for s, slot in zip(measured, measurements.slots, strict=True):
-                s.measurement = slot
-        moving = [s for s in free if s.is_moving]
-        writes: list[Write] = [s.write for s in moving if isinstance(s, SparseStep)]
-        batches = batching.by_count([s for s in moving if not isinstance(s, SparseStep)])
+            for step, slot in zip(measured, measurements.slots, strict=True):
+                step.measurement = slot
+        moving = [step for step in free if step.is_moving]
+        writes: list[Write] = [step.write for step in moving if isinstance(step, SparseStep)]
+        batches = batching.by_count([step for step in moving if not isinstance(step, SparseStep)])
         writes += [partial(dense.take_free_steps, batch) for batch in batches]
         writes += map(_writing, tied)
-        constrained = [step.steps for step in tied if step.block.problem.system.rows]
+        constrained = [joint.steps for joint in tied if joint.block.problem.system.rows]
 
         def write() -> None:
-            for s in moving:  # New state that is made between temporaries would fragment the heap.
-                s.begin_writing()
+            # New state that is made between temporaries would fragment the heap.
+            for step in moving:
+                step.begin_writing()
             while writes:
                 writes.pop()()  # Each frees its memory before the next.
             if measured:
                 results = zip(measured, measurements.read(), strict=True)
-                _cut_momenta({s: s.record(found) for s, found in results}, constrained)
+                _cut_momenta({step: step.record(found) for step, found in results}, constrained)
             self._count(active, loss, calls)
 
         return write
@@ -144,15 +145,15 @@ class Trainer:
         for params, is_shared in self._parts.penalised:
             moving = []
             for param in params:
-                s = TensorStep(param, self.states[param], options[param], not is_shared)
-                if is_shared and s.has_gradient and s.size.steps:
-                    moving.append(s)
+                step = TensorStep(param, self.states[param], options[param], not is_shared)
+                if is_shared and step.has_gradient and step.size.steps:
+                    moving.append(step)
                 else:
-                    groups.append([s])
+                    groups.append([step])
             groups += batching.by_count(moving)
         blocks = {}
         for steps in groups:
-            params = [s.param for s in steps]
+            params = [step.param for step in steps]
             key = tuple(map(id, params))
             blocks[key] = self._prox_blocks.get(key) or without_rows(self.setup, params)
         self._prox_blocks = blocks
@@ -174,9 +175,9 @@ class Trainer:
         now = self.progress
         M = now.M
         beta = now.beta
-        if moving := [s for s in active if s.is_moving]:
-            M = math.exp(-sum(math.log(s.tau) for s in moving) / len(moving))
-            beta = sum(averaging.beta(s.size.steps) for s in moving) / len(moving)
+        if moving := [step for step in active if step.is_moving]:
+            M = math.exp(-sum(math.log(step.tau) for step in moving) / len(moving))
+            beta = sum(averaging.beta(step.size.steps) for step in moving) / len(moving)
         self.progress = Progress(now.k + 1, now.calls + calls, now.restarts, M, beta, loss)
 
 
@@ -192,7 +193,7 @@ def _buffers(setup: Setup, param: Tensor) -> list[str]:
 
 
 def _find_step_sizes(active: Sequence[TensorStep], blocks: Sequence[BlockStep]) -> None:
-    new = [s for s in active if not s.size.steps]
+    new = [step for step in active if not step.size.steps]
     drifts = {block: drift for block in blocks if (drift := block.drift()) is not None}
     batches = itertools.chain(
         map(gradients_of, batching.in_order(active)),
@@ -205,32 +206,32 @@ def _find_step_sizes(active: Sequence[TensorStep], blocks: Sequence[BlockStep]) 
     for block in reversed(drifts):  # They share this read, so that they need none of their own.
         block.has_drifted = squares.pop() > 0
     if new:
-        has_signal = {s for s, square in zip(active, squares, strict=False) if square}
+        has_signal = {step for step, square in zip(active, squares, strict=False) if square}
         norms = zip(new, squares[len(active) :], strict=True)
-        _start({s: norm for s, norm in norms if s in has_signal}, blocks)
+        _start({step: norm for step, norm in norms if step in has_signal}, blocks)
     # A smaller step_scale makes the radius grow more slowly, which must not hold back the others.
     alike: dict[float, list[tuple[StepSize, int]]] = defaultdict(list)
-    for s in active:
-        alike[s.options.step_scale].append((s.size, s.entries))
+    for step in active:
+        alike[step.options.step_scale].append((step.size, step.entries))
     radii = {scale: mean_radius(sizes) for scale, sizes in alike.items()}
-    for s, square in zip(active, squares, strict=False):
-        s.advance(square, radii[s.options.step_scale])
+    for step, square in zip(active, squares, strict=False):
+        step.advance(square, radii[step.options.step_scale])
 
 
 def _start(squares: dict[TensorStep, float], blocks: Sequence[BlockStep]) -> None:
     """Give tensors a first step size from their sums of squares: in a block, once projected."""
     projected = {
-        s: y
+        step: y
         for block in blocks
         if not squares.keys().isdisjoint(block.steps)
-        for s, y in zip(block.steps, block.block.split(block.y), strict=True)
-        if s in squares
+        for step, y in zip(block.steps, block.block.split(block.y), strict=True)
+        if step in squares
     }
     if projected:
         projected_squares = sums.squares(list(projected), [list(projected.values())])
         squares.update(zip(projected, projected_squares, strict=True))
-    for s, square in squares.items():
-        s.size = StepSize.first(square / s.entries)
+    for step, square in squares.items():
+        step.size = StepSize.first(square / step.entries)
 
 
 def _writing(block: BlockStep) -> Write:
@@ -243,9 +244,11 @@ def _cut_momenta(
 ) -> None:
     """Tensors that constraints tie together take their mean factor, which keeps v feasible."""
     for steps in constrained:
-        cut = sum((1 - factors.get(s, 1.0)) * s.entries for s in steps)
+        cut = sum((1 - factors.get(step, 1.0)) * step.entries for step in steps)
         if cut:
-            factors.update(dict.fromkeys(steps, 1 - cut / sum(s.entries for s in steps)))
-    cuts = {s: factor for s, factor in factors.items() if factor != 1}
+            factors.update(dict.fromkeys(steps, 1 - cut / sum(step.entries for step in steps)))
+    cuts = {step: factor for step, factor in factors.items() if factor != 1}
     if cuts:
-        torch._foreach_mul_([shards.local(s.state["momentum"]) for s in cuts], list(cuts.values()))
+        torch._foreach_mul_(
+            [shards.local(step.state["momentum"]) for step in cuts], list(cuts.values())
+        )

@@ -44,7 +44,9 @@ def test_the_active_set_method_matches_cvxpy(seed):
     cp.Problem(cp.Minimize(model + terms), held).solve(cp.CLARABEL)
     found = active_set.minimise(
         active_set.Quadratic(*map(torch.tensor, (gradient, np.full(n, 0.1), root, -root))),
-        active_set.Terms(*map(torch.tensor, (l1, l2, lb, ub, np.where(l1, center, -np.inf)))),
+        active_set.EntrywiseTerms(
+            *map(torch.tensor, (l1, l2, lb, ub, np.where(l1, center, -np.inf)))
+        ),
         torch.tensor(x),
         torch.tensor(rows),
     )
@@ -91,7 +93,7 @@ def test_a_quadratic_takes_little_more_than_a_call_for_each_entry(term):
 def test_an_entry_that_the_active_set_method_need_not_move_blocks_nothing():
     one, none = torch.ones(2).double(), torch.zeros(0, 2).double()
     model = active_set.Quadratic(torch.tensor([0.0, -1.0]).double(), one, none, none)
-    terms = active_set.Terms(0 * one, 0 * one, 0 * one, 5 * one, -torch.inf * one)
+    terms = active_set.EntrywiseTerms(0 * one, 0 * one, 0 * one, 5 * one, -torch.inf * one)
     assert active_set.minimise(model, terms, one, none).tolist() == [1, 2]
 
 

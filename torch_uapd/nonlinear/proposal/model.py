@@ -29,13 +29,13 @@ class PatternChanged(Exception):
     """The Jacobian has an entry where it had none at first, as a relu or a maximum may."""
 
 
-class Iterate(NamedTuple):
+class LibraryIterate(NamedTuple):
     x: Array
     sizes: Array  # how far each non-linear row changes if each entry moves by its own size
     meets_linear_rows: bool
 
 
-class Model:
+class ProgramModel:
     def __init__(self, worker: Worker[Derivatives], program: Program, eps: float, x: Array) -> None:
         """x is the start."""
         self.program = program
@@ -134,12 +134,12 @@ class Model:
         """End a step of `solve` at this point."""
         self._worker.report(self.iterate(at))
 
-    def iterate(self, at: Linearised) -> Iterate:
+    def iterate(self, at: Linearised) -> LibraryIterate:
         first = self.program.first_nonlinear
         _, sizes = self.units(at)
         violations = abs(self.program.bounds.violation(at.values))
         meets_rows = (violations <= self.rounding * sizes)[:first].all()
-        return Iterate(at.z[: self.program.n], sizes[first:], bool(meets_rows))
+        return LibraryIterate(at.z[: self.program.n], sizes[first:], bool(meets_rows))
 
     def use_dense_jacobian(self) -> None:
         if self._count * self.program.n > MOST_ENTRIES:

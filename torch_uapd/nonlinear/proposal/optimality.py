@@ -15,7 +15,7 @@ import numpy as np
 from ...common import roundoff
 from ...common.devices import Array
 from ...second_order.model import Ranges, positive_or
-from .model import Model
+from .model import ProgramModel
 from .program import Linearised
 from .scaled import Found
 
@@ -39,7 +39,7 @@ def is_near(residual: float, tol: float) -> bool:
     return residual <= tol**0.25
 
 
-def tested(model: Model, found: Found, tol: float) -> Tested:
+def tested(model: ProgramModel, found: Found, tol: float) -> Tested:
     program = model.program
     at = found.at
     if at.is_finite:
@@ -76,7 +76,7 @@ def tested(model: Model, found: Found, tol: float) -> Tested:
     return Tested(at, multipliers, float(violation), float(stationarity))
 
 
-def _on_the_bounds(model: Model, at: Linearised, tol: float) -> Array:
+def _on_the_bounds(model: ProgramModel, at: Linearised, tol: float) -> Array:
     """Put the variables that are within a rounding error of a bound on it."""
     box = model.program.box
     reach = max(tol**2, model.eps) * model.units(at)[0]
@@ -91,7 +91,7 @@ def _allowed(bounds: Ranges, values: Array, gaps: Array | float) -> Ranges:
 
 
 def _best_multipliers(
-    model: Model, at: Linearised, units: Array, sizes: Array, tol: float
+    model: ProgramModel, at: Linearised, units: Array, sizes: Array, tol: float
 ) -> Array:
     """Return the allowed ones that leave the least residual."""
     from scipy.optimize import nnls  # It is slow to import.

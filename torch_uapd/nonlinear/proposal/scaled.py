@@ -8,7 +8,7 @@ import numpy as np
 
 from ...common.devices import Array
 from ...second_order.model import finite_part, positive_or
-from .model import MOST_ENTRIES, Model
+from .model import MOST_ENTRIES, ProgramModel
 from .program import Linearised
 
 # A run of a library that needs more iterations has probably stalled, or has the wrong units.
@@ -26,7 +26,7 @@ class Scaled:
     """The program in the variables y = z/units, without the equalities that repeat others."""
 
     def __init__(
-        self, model: Model, start: Linearised, is_first: bool, is_for_bfgs: bool = False
+        self, model: ProgramModel, start: Linearised, is_first: bool, is_for_bfgs: bool = False
     ) -> None:
         self.model = model
         program = model.program

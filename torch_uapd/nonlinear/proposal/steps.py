@@ -24,10 +24,10 @@ from ..search_step import SearchStep
 from ..state import NonlinearState
 from . import strategy
 from .derivatives import Derivatives
-from .model import Iterate, Model
+from .model import LibraryIterate, ProgramModel
 from .optimality import is_near
 from .program import Program, can_be_written
-from .strategy import Outcome
+from .strategy import LibraryOutcome
 from .worker import Worker
 
 # With more, finding the pattern of a Hessian is too slow: it takes 2√n products of n entries.
@@ -88,7 +88,7 @@ class Proposer:
         if self._worker is not None:
             derivatives = Derivatives(objective, setup.evaluator, setup.layout)
             found = self._worker.advance(derivatives)
-            if isinstance(found, Iterate):
+            if isinstance(found, LibraryIterate):
                 self._move(setup, objective, derivatives, s, found)
                 return
             self.close()
@@ -130,12 +130,17 @@ class Proposer:
         program = Program(p, x, Bounds.joined([part.bounds for part in rows.values()]))
         start = on_host(x)
         work = partial(strategy.propose, x=start, tol=self._tol, waited=self._solver_steps)
-        self._worker = Worker(lambda worker: work(Model(worker, program, p.eps, start)))
+        self._worker = Worker(lambda worker: work(ProgramModel(worker, program, p.eps, start)))
         self._runs += 1
         self._is_origin = not x.any()
 
     def _move(
-        self, setup: Setup, objective: Objective, derivatives: Derivatives, s: State, new: Iterate
+        self,
+        setup: Setup,
+        objective: Objective,
+        derivatives: Derivatives,
+        s: State,
+        new: LibraryIterate,
     ) -> None:
         """Make a step to this iterate, or to the nearest point that meets the linear rows."""
         p = setup.problem
@@ -158,7 +163,12 @@ class Proposer:
         self._seen = setup, s.x, [part.bounds for part in lagrangian.state.rows.values()]
 
     def _finish(
-        self, setup: Setup, objective: Objective, derivatives: Derivatives, s: State, end: Outcome
+        self,
+        setup: Setup,
+        objective: Objective,
+        derivatives: Derivatives,
+        s: State,
+        end: LibraryOutcome,
     ) -> bool:
         """Hand over to the solver. Return whether that has taken a step."""
         p = setup.problem

@@ -14,7 +14,7 @@ from ...common.devices import Array
 from ..penalties import ACCURACY
 from ..scales import SHORT_REACH
 from .interior_points import by_interior_points
-from .model import Iterate, Model, PatternChanged, Unusable
+from .model import LibraryIterate, PatternChanged, ProgramModel, Unusable
 from .optimality import Tested, is_near, tested
 from .program import Linearised
 from .scaled import Scaled
@@ -29,24 +29,24 @@ _CALL_ENTRIES = 2e5
 _USUAL_ITERATIONS = 30
 
 
-class Outcome(NamedTuple):
+class LibraryOutcome(NamedTuple):
     """How the libraries have ended. With no iterate, they have found no feasible point."""
 
-    iterate: Iterate | None = None
+    iterate: LibraryIterate | None = None
     multipliers: Array | None = None
     stationarity: float = math.inf
     wait: float = 0.0  # the steps that the solver should take before the libraries are called
 
 
-def propose(model: Model, x: Array, tol: float, waited: int) -> Outcome:
+def propose(model: ProgramModel, x: Array, tol: float, waited: int) -> LibraryOutcome:
     """`waited` is the number of steps that the solver has taken so far."""
     try:
         return _propose(model, x, tol, waited)
     except Unusable:
-        return Outcome(wait=math.inf)
+        return LibraryOutcome(wait=math.inf)
 
 
-def _propose(model: Model, x: Array, tol: float, waited: int) -> Outcome:
+def _propose(model: ProgramModel, x: Array, tol: float, waited: int) -> LibraryOutcome:
     is_small = max(model.program.shape) <= _MOST_FOR_SLSQP
     # Nothing is zero by chance at a random point.
     generic = model.nearby(x, model.entry_units(x, is_first=True))
@@ -57,7 +57,7 @@ def _propose(model: Model, x: Array, tol: float, waited: int) -> Outcome:
         model.find_hessian(generic)
         wait = _USUAL_ITERATIONS * (_cost(model) - _USUAL_ITERATIONS) - waited
         if wait > 0:
-            return Outcome(wait=wait)
+            return LibraryOutcome(wait=wait)
     start = _first_point(model, x, generic)
     results = _Results(model, start, tol)
     if is_small:
@@ -68,11 +68,11 @@ def _propose(model: Model, x: Array, tol: float, waited: int) -> Outcome:
         _try_interior_points(model, start, results, tol)
     best = results.best
     if best is None:
-        return Outcome()
-    return Outcome(model.iterate(best.at), best.multipliers, best.stationarity)
+        return LibraryOutcome()
+    return LibraryOutcome(model.iterate(best.at), best.multipliers, best.stationarity)
 
 
-def _first_point(model: Model, x: Array, generic: Array) -> Linearised:
+def _first_point(model: ProgramModel, x: Array, generic: Array) -> Linearised:
     """Take the first step, to a point beside x: symmetry could hold the steps at a saddle point.
 
     It goes farther if a row's gradient at x is zero or undefined, as a norm's is at zero.
@@ -93,7 +93,7 @@ def _first_point(model: Model, x: Array, generic: Array) -> Linearised:
 class _Results:
     """Keeps the solution that meets the rows best, or else the lowest feasible point."""
 
-    def __init__(self, model: Model, start: Linearised, tol: float) -> None:
+    def __init__(self, model: ProgramModel, start: Linearised, tol: float) -> None:
         self.best: Tested | None = None
         self.is_solved = False
         self._tol = tol
@@ -111,7 +111,7 @@ class _Results:
         return (0, result.violation) if is_stationary else (1, result.at.objective)
 
 
-def _try_slsqp(model: Model, start: Linearised, results: _Results, tol: float) -> None:
+def _try_slsqp(model: ProgramModel, start: Linearised, results: _Results, tol: float) -> None:
     for is_first in (True, False):
         found = tested(model, by_slsqp(Scaled(model, start, is_first, is_for_bfgs=True), tol), tol)
         results.add(found)
@@ -120,7 +120,9 @@ def _try_slsqp(model: Model, start: Linearised, results: _Results, tol: float) -
         start = model.program.with_least_slacks(found.at)
 
 
-def _try_interior_points(model: Model, start: Linearised, results: _Results, tol: float) -> None:
+def _try_interior_points(
+    model: ProgramModel, start: Linearised, results: _Results, tol: float
+) -> None:
     """Run it from the best point so far, and once more if that has helped."""
     for _ in range(2):
         best = results.best
@@ -136,7 +138,7 @@ def _try_interior_points(model: Model, start: Linearised, results: _Results, tol
             return
 
 
-def _cost(model: Model) -> float:
+def _cost(model: ProgramModel) -> float:
     """Estimate an iteration of POUNCE, in calls of the closure."""
     hessian = model.hessian_pattern
     passes = model.program.pattern.passes + hessian.passes

@@ -12,12 +12,14 @@ from ..line_search.secant import Secant, rounding
 from ..state import State
 from .iteration import Policy
 
+_LONGEST_STEP_POWER = 0.3  # A step is at most ‖x‖ over ε to this power, so x keeps most digits.
+
 
 def least_M(p: Problem, s: State) -> float:
     """Return a lower limit for M, below which a step is so long that x is lost to rounding."""
     G = s.norms.G
     R = s.norms.R
-    least = G / R * p.eps**0.3 if G and R else s.step_sizes.M
+    least = G / R * p.eps**_LONGEST_STEP_POWER if G and R else s.step_sizes.M
     return max(least, 1 / p.longest_step)
 
 

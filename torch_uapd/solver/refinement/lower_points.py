@@ -19,6 +19,8 @@ from ..stopping.feasibility import infeasibility_gain, is_feasible
 
 # Shrinking the parameters by these factors takes a saturated unit off its plateau.
 _SHRINKS = (0.9, 0.5, 0.1, 1e-2, 1e-4)
+# A probe's relative length is ε to this power, and so is the error of the curvature that it shows.
+_PROBE_POWER = 0.4
 _LANCZOS_STEPS = 16  # Each costs a call.
 _MAX_ENTRIES = 2**22  # of its moves together, which limits the steps on a large problem
 _DESCENTS = (REACH, -REACH, 10 * REACH, -10 * REACH)  # moves along a concave direction, over ‖x‖
@@ -80,7 +82,7 @@ def _concave_direction(p: Problem, h: Oracle, point: Point) -> Tensor | None:
     """
     geometry = p.geometry
     x = point.x
-    length = max(1e-6, p.eps**0.4) * (geometry.norm(x) or 1.0)
+    length = max(1e-6, p.eps**_PROBE_POWER) * (geometry.norm(x) or 1.0)
     direction = draws(x, 1, seed=0)[0] * geometry.raised(torch.ones_like(x)).sqrt()
     moves = x.new_zeros(0, len(x))  # orthonormal
     changes = x.new_zeros(0, len(x))  # of the gradient, over each
@@ -102,7 +104,7 @@ def _concave_direction(p: Problem, h: Oracle, point: Point) -> Tensor | None:
         changes = torch.cat([changes, change[None] / size])
         hessian = (moves @ changes.T).cpu().double()
         curvatures, axes = torch.linalg.eigh(hessian.nan_to_num() + hessian.T.nan_to_num())
-        if curvatures[0] < -(p.eps**0.4) * curvatures[-1].abs():
+        if curvatures[0] < -(p.eps**_PROBE_POWER) * curvatures[-1].abs():
             return devices.like(axes[:, 0], x) @ moves
         direction = geometry.raised(changes[-1])
     return None

@@ -23,7 +23,7 @@ from ..stopping.stationarity import typical_size
 from .face import Face
 
 _MAX_SIZE = 128  # free entries and rows
-_MAX_ENTRIES = 2**14  # There is a dense vector for each row, and two for each free entry.
+_MAX_PARAMETERS = 2**14  # There is a dense vector for each row, and two for each free entry.
 _ROUNDS = 5  # of measuring the Hessian, if the steps are still long
 _LONG_REACH = 0.3  # of a probe along a soft direction, relative to ‖x‖
 _REPEATS = 0.75  # A curvature is real if probes of other lengths show this fraction of it.
@@ -69,9 +69,8 @@ def finds_a_soft_direction(p: Problem, h: Oracle, point: Point, tol: float, call
 
     In float32 such a direction can escape every step, as in a cubic in calendar years.
     """
-    is_float64 = (
-        p.eps < torch.finfo(torch.float32).eps
-    )  # Few models are too ill-conditioned for it.
+    # Few models are too ill-conditioned for float64.
+    is_float64 = p.eps < torch.finfo(torch.float32).eps
     if is_float64 or not _is_possible(p, point.x):
         return False
     face = Face(p, point.x.double(), tol)
@@ -82,7 +81,7 @@ def finds_a_soft_direction(p: Problem, h: Oracle, point: Point, tol: float, call
 
 def _is_possible(p: Problem, x: Tensor) -> bool:
     is_precise = p.eps < REACH * REACH and not devices.is_limited(x.device)
-    is_small = p.system.rows < _MAX_SIZE and len(x) <= _MAX_ENTRIES
+    is_small = p.system.rows < _MAX_SIZE and len(x) <= _MAX_PARAMETERS
     return is_precise and is_small and p.geometry.is_entrywise and not p.has_dual_steps
 
 

@@ -6,7 +6,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ...common import roundoff
 from ...common.oracle import Point
+
+_MARGIN = 4  # over the values' rounding. A false alarm would rule out bundle steps for good.
 
 
 class Tangents(NamedTuple):
@@ -32,5 +35,6 @@ class Tangents(NamedTuple):
         # h's terms may cancel in every slope, so allow far more than the rounding of these.
         steepest = self.slopes.abs().amax(0).maximum(gradient.abs())
         terms = (self.origins.abs() + point.x.abs()) @ steepest
-        noise = eps ** (2 / 3) * terms + 32 * eps * (self.values.abs() + abs(point.value))
-        return bool((self.errors(point).minimum(back) < -noise - 4 * rounding).any())
+        of_values = roundoff.worst(eps) * (self.values.abs() + abs(point.value))
+        noise = roundoff.after_cancellation(eps) * terms + _MARGIN * of_values
+        return bool((self.errors(point).minimum(back) < -noise - _MARGIN * rounding).any())

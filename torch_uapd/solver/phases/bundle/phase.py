@@ -22,7 +22,7 @@ from ...state import Outcome, Phase, State
 from ...state.tangents import Tangents
 from . import cutting_planes
 
-MAX_TANGENTS = 400
+MAX_TANGENTS = 400  # Each step solves a quadratic program with so many variables.
 MAX_ENTRIES = 2**20  # in the tangents' slopes
 MAX_PARAMETERS = 2**12  # Beyond this, too few tangents fit to model h.
 _IDLE = 30  # A tangent is dropped once it has had no weight for this many steps.
@@ -32,7 +32,7 @@ _STREAK = 3  # M changes after this many steps in a row of one kind.
 # Short steps give a weak bound, so M decays while the gap is this multiple of the predicted
 # decrease.
 _GAP_RATIO = 100
-_DECAY = 0.97
+_DECAY = 0.97  # of M, in each such step
 _FEW = 8  # The first tangents, by which a metric that is far off is replaced.
 _FIRST_REACH = 1e-2  # of ‖x‖
 _LEAST_FALL = 0.05  # Only this relative fall of f counts as progress: the steps are costly.

@@ -28,7 +28,7 @@ class Quadratic(NamedTuple):
     right: Tensor
 
 
-class Terms(NamedTuple):
+class EntrywiseTerms(NamedTuple):
     """For each entry, l1·|v − kink| + l2/2·v² on lb ≤ v ≤ ub. Without l1 the kink is at −∞."""
 
     l1: Tensor
@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     kink: Tensor
 
     @classmethod
-    def of(cls, p: Problem, like: Tensor) -> Terms:
+    def of(cls, p: Problem, like: Tensor) -> EntrywiseTerms:
         l1, l2, lb, ub, center = p.geometry.coefficients(like)
         return cls(l1, l2, lb, ub, center.where(l1 > 0, -torch.inf))
 
@@ -51,7 +51,7 @@ def is_possible(p: Problem, x: Tensor) -> bool:
     return is_small and p.geometry.is_entrywise and not p.has_dual_steps
 
 
-def minimise(model: Quadratic, terms: Terms, x: Tensor, rows: Tensor) -> Tensor:
+def minimise(model: Quadratic, terms: EntrywiseTerms, x: Tensor, rows: Tensor) -> Tensor:
     """Minimise the model of the move from x, and the terms, leaving these rows as they are.
 
     If that takes too many changes, return the lowest point so far.

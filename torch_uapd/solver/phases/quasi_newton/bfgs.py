@@ -169,7 +169,7 @@ def _by_active_set(
         return None
     system = p.system
     x = s.x.double()
-    terms = active_set.Terms.of(p, x)
+    terms = active_set.EntrywiseTerms.of(p, x)
     active = ((system.lb == system.ub) | (s.iterate.lam != 0)).nonzero()[:, 0].tolist()
     if int(terms.are_free(x).count_nonzero()) + len(active) > active_set.MAX_SIZE:
         return None

@@ -16,11 +16,9 @@ from ...state import State
 from ..local import least_M
 from . import bfgs
 
-_MAX_TRIALS = 10
-# Where h is linear, M is divided by the first factor in each step, or by the second if the step
-# needed the barrier method.
-_DECAY = 4
-_COSTLY_DECAY = 1000
+_MAX_TRIALS = 10  # After so many the model is wrong, and another phase takes over.
+_DECAY = 4  # Where h is linear, each step divides M by this, so that the steps grow.
+_COSTLY_DECAY = 1000  # A step that needed the barrier method divides it by this, to save solves.
 # The pairs, not M, set the length of a step if the model's curvature along it is this multiple of
 # M.
 _STIFF = 100
