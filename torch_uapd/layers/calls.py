@@ -25,9 +25,8 @@ def differentiating(device: torch.device) -> Iterator[None]:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
         stack.enter_context(full_precision(device))
-        stack.enter_context(
-            np.errstate(all="ignore")
-        )  # Bounds are infinite, and a loss may be NaN.
+        # Bounds are infinite, and a loss may be NaN.
+        stack.enter_context(np.errstate(all="ignore"))
         if "torch._dynamo" in sys.modules:  # It is slow to import.
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield

@@ -85,9 +85,8 @@ class Modeller:
 
     def _by_autograd(self, point: BatchPoint, problems: np.ndarray) -> Array:
         found = self._jacobians(point, point.tracked_gradient, problems)
-        if not np.isfinite(
-            found.sum()
-        ):  # as at a pole. Damping and the line search make up for it.
+        # It may be infinite, as at a pole. Damping and the line search make up for those entries.
+        if not np.isfinite(found.sum()):
             found = finite_part(found)
         if len(problems) == point.batch.count:
             self._known = found

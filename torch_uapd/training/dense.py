@@ -138,9 +138,8 @@ def _descend(
     of_momentum, of_move = averaging.weights(count)
     if steps[0].measuring_interval:  # It follows from the count.
         _measure(steps, factors, gradients, metrics, ys, momenta, starts)
-    if any(
-        step.shrinkage for step in steps
-    ):  # With the update below, this takes the decays from v.
+    if any(step.shrinkage for step in steps):
+        # With the update below, this takes the decays from v.
         decays = decays_of(steps, ys)
         early = (1 - of_move) / (1 - of_momentum)
         torch._foreach_add_(momenta, decays, alpha=-early)

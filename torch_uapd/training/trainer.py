@@ -55,9 +55,8 @@ class Trainer:
         self.states = states
         self.progress = progress
         self.multipliers = Multipliers(*(lam.clone() for lam in multipliers))
-        self._prox_blocks: dict[
-            tuple[int, ...], Block
-        ] = {}  # the last step's, by their tensors' ids
+        # The last step's, by their tensors' ids.
+        self._prox_blocks: dict[tuple[int, ...], Block] = {}
         for param, state in states.items():
             conform(state, param)
         # Distributed checkpointing loads only the keys that it finds in the state.
