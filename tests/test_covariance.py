@@ -186,6 +186,46 @@ def test_a_solution_that_has_no_errors(message, losses):
         fit.opt.covariance(lambda: losses(fit))
 
 
+TOUCHING = {
+    "bound": {"prox": prox.NonNegative()},
+    "rows": {"constraints": [LinearConstraint(torch.eye(3), lb=0)]},
+    "L1": {"prox": prox.L1(10.0)},
+    "soft rows": {"constraints": [LinearConstraint(torch.eye(3), b=0, penalty=10.0)]},
+    "simplex": {"prox": prox.Simplex(1.5)},
+    "L1 ball": {"prox": prox.L1Ball(1.5)},
+}
+
+
+def padded_fit(column, dtype, options):
+    """Return the errors of a fit on two features and this third, whose weight is zero."""
+    X = torch.randn(200, 2, dtype=dtype)
+    y = X.sum(1) + torch.randn(200, dtype=dtype)
+    X = torch.column_stack([X, column(X)])
+    w = torch.zeros(3, dtype=dtype, requires_grad=True)
+    without_third = UAPD([w], [0, 0, 1], 0, **options)
+    assert without_third.solve(lambda: (X @ w - y).square().sum()).converged
+    w.detach()[2] = 0
+    return UAPD([("w", w)], **options).covariance(lambda: (X @ w - y).square()).standard_errors
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+@pytest.mark.parametrize("kind", TOUCHING)
+def test_a_constraint_that_bears_no_force_does_not_identify_a_repeated_feature(kind, dtype):
+    with pytest.raises(ValueError, match=r"identify w\[0\], w\[2\]:"):
+        padded_fit(lambda X: X[:, 0], dtype, TOUCHING[kind])
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+@pytest.mark.parametrize("kind", TOUCHING)
+def test_an_unused_parameter_is_identified_only_if_something_pushes_it_to_zero(kind, dtype):
+    options = TOUCHING[kind]
+    if kind in ("bound", "rows"):
+        with pytest.raises(ValueError, match=r"identify w\[2\]:"):
+            padded_fit(lambda X: 0 * X[:, 0], dtype, options)
+    else:
+        assert padded_fit(lambda X: 0 * X[:, 0], dtype, options).sign().tolist() == [1, 1, 0]
+
+
 @pytest.mark.parametrize(
     ("message", "losses", "options"),
     [

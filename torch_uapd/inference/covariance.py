@@ -177,7 +177,7 @@ class _Estimator:
     ) -> None:
         """Raise if the gradient jumps beside the parameters, in the entries that are free."""
         x = self._x
-        is_free = found.directions.any(1)
+        is_free = found.free.directions.any(1)
         size = x.abs().where(x != 0, x.abs().max() or 1.0) * is_free
         move = _MARGIN * self._tol * size * torch.from_numpy(random_vector(len(x)))
         ones = torch.ones_like(losses.values)
@@ -206,14 +206,15 @@ class _Estimator:
 
     def _refuse_flat_directions(self, found: Sensitivity) -> None:
         eps = self._layout.eps
-        largest = max([1.0, *found.curvatures[-1:].tolist()])
-        is_flat = found.curvatures <= _LEAST_CURVATURE * eps * largest
+        directions, curvatures = found.unforced
+        largest = max([1.0, *curvatures[-1:].tolist()])
+        is_flat = curvatures <= _LEAST_CURVATURE * eps * largest
         if not is_flat.any():
             return
-        shares = (found.directions[:, is_flat] / found.units[:, None]).square().sum(1)
+        shares = (directions[:, is_flat] / found.units[:, None]).square().sum(1)
         involved = [self.labels[i] for i in (shares >= shares.max() / 100).nonzero()[:, 0].tolist()]
         names = ", ".join(involved[:_NAMED]) + (", ..." if involved[_NAMED:] else "")
-        if found.curvatures[0] < -roundoff.significant(eps):
+        if curvatures[0] < -roundoff.significant(eps):
             raise ValueError(
                 f"The parameters are no minimum: the loss curves down along {names}. Call solve, "
                 "from another start if it has ended here."
