@@ -269,3 +269,16 @@ def test_a_gradient_that_misses_a_part_of_the_loss_gives_no_verdict():
     balls = Balls()
     with pytest.raises(RuntimeError, match="gradient disagrees"):
         balls.opt.solve(lambda: balls.loss() + 300 * balls.x.detach().sum())
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+@pytest.mark.parametrize("size", [3, 10, 150])
+def test_a_symmetric_start_does_not_end_at_the_maximum(size, dtype):
+    """The gradients keep all entries equal, and such a unit vector has the largest eigenvalue."""
+    matrix = 2 * torch.eye(size, dtype=dtype) + 1
+    for start in 0.1, 0.5, 1.0, 3.0:
+        x = torch.full((size,), start, dtype=dtype, requires_grad=True)
+        opt = UAPD([x], constraints=NonlinearConstraint(lambda x: x @ x, b=1))
+        result = opt.solve(lambda x=x: x @ matrix @ x)
+        assert result.converged
+        assert result.objective == pytest.approx(2, rel=1e-3)

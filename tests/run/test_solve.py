@@ -216,3 +216,18 @@ def test_a_group_option_that_would_be_ignored_is_refused(option):
     with pytest.raises(ValueError, match=option):
         opt.add_param_group({"params": [y], option: 1})
     assert len(opt.param_groups) == 1
+
+
+def test_a_loss_that_overflows_downwards_is_not_blamed_on_the_tolerance():
+    x = torch.ones(3, requires_grad=True)
+    result = UAPD([x]).solve(lambda: -(x - 2).square().sum())
+    assert not result.converged
+    assert "check the loss's sign" in result.message
+
+
+def test_a_number_in_place_of_a_matrix_names_the_usual_mistakes():
+    x = zeros()
+    with pytest.raises(ValueError, match="learning rate, drop it"):
+        UAPD([x], 1e-3)
+    with pytest.raises(ValueError, match=r"as a function, such as `lambda x: x\.sum\(\)`"):
+        LinearConstraint(x.sum(), b=1)

@@ -4,6 +4,7 @@ from contextlib import nullcontext
 
 import pytest
 import torch
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torch_uapd import UAPD
 from torch_uapd.common.oracle import Point
@@ -67,3 +68,14 @@ def test_a_term_that_is_rounded_coarsely_is_no_wrong_gradient(move, is_detached)
     error = pytest.raises(RuntimeError, match="disagrees") if is_detached else nullcontext()
     with error:
         audit(run.problem, h, s, secant(start, h(x + move)))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_logistic_loss_on_separable_data_has_no_wrong_gradient(seed, dtype):
+    """Far out, PyTorch rounds the loss of one class to zero, and the gradient of the other."""
+    X = torch.randn(100, 3, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+    y = (X[:, 0] + X[:, 1] / 2 > 0).to(dtype)
+    w = torch.zeros(3, dtype=dtype, requires_grad=True)
+    result = UAPD([w]).solve(lambda: binary_cross_entropy_with_logits(X @ w, y), max_steps=300)
+    assert result.objective < torch.finfo(dtype).eps

@@ -40,8 +40,8 @@ def finite_point(h: Oracle, x: Tensor) -> Point:
 WITHOUT_SEARCH = "call step() without a closure, or pass line_search=False to UAPD"
 CAUSES = (
     "The line search needs the very loss whose gradient you compute. Look for gradient clipping, "
-    "gradient accumulation, a gradient scaler, and a part of the loss that is detached or not "
-    f"returned. To keep any of these, {WITHOUT_SEARCH}."
+    "gradient accumulation, a gradient scaler, and a part of the loss or of a constraint that is "
+    f"detached or not returned. solve cannot work with these. In a training loop, {WITHOUT_SEARCH}."
 )
 
 

@@ -56,7 +56,7 @@ class Constraint(Holder):
         if not isinstance(image, Tensor):
             raise TypeError(
                 f"A constraint's function must return one tensor, not {type(image).__name__}."
-                " Join several with torch.cat."
+                " Join several with torch.cat, and do not call .item()."
             )
         return image
 

@@ -29,7 +29,11 @@ def convert(name: str, data: Any) -> Tensor | None:
     if name != "A":
         return tensor.to_dense()
     if not tensor.ndim:
-        raise not_a_matrix(tensor)
+        raise ValueError(
+            "A must be a matrix, one row or a function, but it is one number. Write a constraint "
+            "on the parameters as a function, such as `lambda x: x.sum()`. If the number is a "
+            "learning rate, drop it: UAPD needs none."
+        )
     if tensor.ndim > 2:  # a matrix for each problem of a batch
         return tensor.to_dense()
     if tensor.layout != torch.strided:

@@ -60,7 +60,7 @@ class NonlinearConstraint(Constraint):
         if not (fun is None or callable(fun)):
             raise TypeError(
                 f"fun must be a function of the parameters, or None, not {type(fun).__name__}. "
-                "For a matrix, use LinearConstraint."
+                "Write one such as `lambda x: x @ x`. For a matrix, use LinearConstraint."
             )
         super().__init__(fun, params)
         self.A = None

@@ -237,7 +237,8 @@ class Evaluator:
         if not has_gradients and value and math.isfinite(value):
             raise NoGradient(
                 "The closure gave no parameter a gradient. Compute the loss from this optimizer's "
-                "parameters, and return it as a tensor or call backward(). For no loss, return 0."
+                "parameters, and return it as a tensor, without .item(), or call backward(). For "
+                "no loss, return 0."
             )
         return value
 

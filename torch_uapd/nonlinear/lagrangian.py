@@ -218,7 +218,8 @@ def checked(name: str, values: Tensor) -> Tensor:
     if not values.requires_grad:
         raise ValueError(
             f"The values of {name!r} have no gradient. Compute them from the parameters with "
-            "torch operations, and without .detach(), .item() or a comparison such as p > 0.5."
+            "torch operations, and without .detach(), .item() or a comparison such as p > 0.5. "
+            "Join them with torch.stack, not torch.tensor."
         )
     if values.is_complex():
         raise ValueError(f"The values of {name!r} are complex. Use torch.view_as_real.")

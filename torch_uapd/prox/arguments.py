@@ -130,7 +130,8 @@ def check_dim(term: Prox, dim: Dims, x: Tensor | None) -> None:
     if not all(-rank <= d < rank for d in dims) or len({d % rank for d in dims}) < len(dims):
         raise ValueError(
             f"{label} is {dim} but the parameter has shape {tuple(x.shape)}. Name each dimension "
-            f"once, from {-rank} to {rank - 1}, or give this parameter a group of its own."
+            f"once, from {-rank} to {rank - 1}, or give this parameter a group of its own. In "
+            "argmin, dim counts the dimensions of one problem, without the batch."
         )
 
 

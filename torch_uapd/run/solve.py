@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from ..common import deadline
 from ..common.oracle import LineSearchError
 from ..evaluation.closure import Closure
@@ -51,6 +53,10 @@ _KINKS = (
 _RANDOM_LOSS = (
     " The loss changes from step to step, so convergence is not tested. If you did not mean it to "
     "be random, turn off any dropout, and give it the same data each time."
+)
+_OVERFLOW = (
+    "The objective has fallen as far as the dtype reaches. Add a bound or a penalty, or check the "
+    "loss's sign."
 )
 _FLOAT64 = " Parameters in float64 may get further."
 
@@ -139,7 +145,9 @@ def solve(
     message = detail or _MESSAGES[status]
     if run.state.phase.is_stochastic and status in (Status.max_steps, Status.max_seconds):
         message += _RANDOM_LOSS
-    if status is Status.stalled and run.problem.eps > sys.float_info.epsilon:
+    if status is Status.stalled and _is_near_overflow(run):
+        message = _OVERFLOW
+    elif status is Status.stalled and run.problem.eps > sys.float_info.epsilon:
         message += _FLOAT64
     if status in _UNFINISHED and run.state.metric.has_kinks and run.state.metric.has_jump:
         message += _KINKS
@@ -160,6 +168,11 @@ def solve(
         closure_calls=run.state.counts.calls - first.calls,
         seconds=time.perf_counter() - start,
     )
+
+
+def _is_near_overflow(run: Run) -> bool:
+    """Whether the objective is within a quarter of the digits of its dtype's lowest number."""
+    return run.stats.objective < -(torch.finfo(run.state.x.dtype).max ** 0.75)
 
 
 def _has_same_rows(run: Run, param_groups: Sequence[Mapping[str, Any]]) -> bool:

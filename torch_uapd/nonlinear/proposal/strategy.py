@@ -10,6 +10,7 @@ import math
 import sys
 from typing import NamedTuple
 
+from ...common import roundoff
 from ...common.devices import Array
 from ..penalties import ACCURACY
 from ..scales import SHORT_REACH
@@ -79,7 +80,9 @@ def _first_point(model: ProgramModel, x: Array, generic: Array) -> Linearised:
     """
     at = model.start(x)
     is_regular = at.is_finite and model.units(at)[1][model.program.first_nonlinear :].all()
-    x = x + SHORT_REACH * (generic - x) if is_regular else generic
+    # The move is as short as rounding allows, to keep a warm start. `generic` is SHORT_REACH away.
+    reach = max(SHORT_REACH**2, roundoff.significant(model.eps))
+    x = x + reach / SHORT_REACH * (generic - x) if is_regular else generic
     at = model.start(x)
     if not at.is_finite:
         raise Unusable

@@ -147,10 +147,24 @@ def audit(p: Problem, h: Oracle, s: State, line: Secant) -> None:
         end = feasible_points.towards(p, start.x, start.x.add(line.move, alpha=factor))
         if end is not None and _loss_jumps(p, h, secant(start, h(end)), sign, least):
             return
+    if _is_zero_to_rounding(p, h, start):
+        return
     raise RuntimeError(
         f"The gradient disagrees with the loss: it predicts {last:.3g} times the change "
         f"that the loss shows. {CAUSES}"
     )
+
+
+def _is_zero_to_rounding(p: Problem, h: Oracle, point: Point) -> bool:
+    """Whether h is below the rounding of its value at the origin.
+
+    A loss that flattens, as the logistic one on separable data, then has terms whose value has been
+    rounded to zero and others whose gradient has. `rounding` misses that, as no curvature is left.
+    """
+    origin = feasible_points.towards(p, point.x, 0 * point.x)
+    if origin is None or not (there := h(origin)).finite:
+        return False
+    return abs(point.value) <= roundoff.worst(p.eps) * abs(there.value)
 
 
 def _loss_jumps(p: Problem, h: Oracle, line: Secant, sign: int, least: float) -> bool:
