@@ -118,12 +118,17 @@ class ConvergenceCheck:
     ) -> Residuals:
         """Look for a curvature too small for the dtype, and finish by Newton steps if in doubt."""
         around = p.in_metric(estimate.T)
-        steps = s.k - self._first
         tol = self._tol
         if not residuals.doubt:
-            if not newton_steps.finds_a_soft_direction(around, h, residuals.point, tol, steps):
+            is_loose = self._has_a_loose_gap(p, residuals)
+            # Without such a sign, the search may cost a call for each step so far. Few models are
+            # too ill-conditioned for float64.
+            is_float64 = p.eps < torch.finfo(torch.float32).eps
+            calls = math.inf if is_loose else 0 if is_float64 else s.k - self._first
+            if newton_steps.finds_a_soft_direction(around, h, residuals.point, tol, calls):
+                residuals = residuals._replace(doubt=Doubt.LOW_CURVATURE)
+            elif not is_loose:
                 return residuals
-            residuals = residuals._replace(doubt=Doubt.LOW_CURVATURE)
         if point := newton_steps.finish(around, h, s.iterate.point, tol, s.metric.least_curvature):
             there = s.copy()
             there.iterate.move_to(point, is_v_step=True)
@@ -131,6 +136,14 @@ class ConvergenceCheck:
             if finished and finished.doubt is not Doubt.MAY_RUN_AWAY:
                 return finished._replace(doubt=None)
         return residuals
+
+    def _has_a_loose_gap(self, p: Problem, residuals: Residuals) -> bool:
+        """Whether the residual could hide a fall of √tol of f, as it does beside a steep penalty.
+
+        At an exact fit it always could, but f is then negligible beside the gap.
+        """
+        f = abs(p.objective(residuals.point))
+        return self._tol * residuals.gap < f < residuals.gap / self._tol**0.5
 
     def _challenge(
         self, p: Problem, h: Oracle, s: State, residuals: Residuals, estimate: CurvatureEstimate

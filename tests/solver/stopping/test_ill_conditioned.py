@@ -157,3 +157,18 @@ def test_a_redundant_feature_is_no_reason_to_run_off(is_expanded, dtype):
         return UAPD([w]).solve(loss).converged and (X @ w - y).abs().max() < 1e-3 and w.norm() < 4
 
     assert sum(map(is_right, range(10))) >= 7  # Rounding can still be unlucky.
+
+
+@pytest.mark.parametrize(
+    ("dtype", "weight"), [(torch.float32, 1e7), (torch.float32, 1e9), (torch.float64, 1e18)]
+)
+@pytest.mark.parametrize("size", [10, 40])
+def test_a_steep_squared_penalty_does_not_hide_the_rest_of_the_loss(size, dtype, weight):
+    target = torch.randn(size, dtype=dtype, generator=torch.Generator().manual_seed(size))
+    x = torch.zeros(size, dtype=dtype, requires_grad=True)
+    result = UAPD([x]).solve(
+        lambda: (x - target).square().sum() + weight * (x.sum() - 1) ** 2, max_steps=300
+    )
+    answer = target + (1 - target.sum()) / size
+    assert result.converged or dtype == torch.float64
+    assert not result.converged or torch.allclose(x, answer, atol=1e-2)

@@ -35,7 +35,8 @@ class Doubt(Enum):
 
     LOW_CURVATURE = (
         "The residuals are down to their rounding, but the problem is too ill-conditioned for that "
-        "to prove anything in this dtype. Centre the features, and drop redundant ones."
+        "to prove anything in this dtype. Centre the features, drop redundant ones, and write "
+        "steep penalties as constraints."
     )
     HIDDEN_PENALTY = (
         "The penalty is smaller than the rounding of the loss, so it may still move the answer. "
@@ -64,7 +65,7 @@ class Residuals(NamedTuple):
     infeasibility: float  # the largest violation, relative to its bound and the products Aᵢⱼxⱼ
     stationarity: float  # an estimate of the distance to the solution, relative to the size of x
     is_each_entry_stationary: bool  # A norm could hide an entry with a small but real gradient.
-    # These two only set how much lower another point must be to refute this one.
+    # These two only set which checks follow, and how much lower a point must be to refute this one.
     gap: float  # a bound on the objective's error
     R: float  # ‖x‖
     doubt: Doubt | None = None
