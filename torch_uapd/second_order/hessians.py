@@ -89,6 +89,16 @@ class Pair(NamedTuple):
         return float(self.move.dot(self.change))
 
 
+def conjugated(pair: Pair, earlier: list[Pair]) -> Pair:
+    """Take out the parts along earlier pairs, which must have moveᵢ·changeⱼ = δᵢⱼ."""
+    move, change = pair
+    for old in earlier:
+        fraction = old.change.dot(move)
+        move = move - fraction * old.move
+        change = change - fraction * old.change
+    return Pair(move, change)
+
+
 class ConjugateHessian:
     """Pairs with moveᵢ·changeⱼ = δᵢⱼ. On the span of their moves, H = Σ changeᵢ changeᵢᵀ."""
 
@@ -131,9 +141,4 @@ class ConjugateHessian:
         pair = self._secant(direction, length)
         if pair is None:
             return Pair(direction, torch.zeros_like(direction))
-        move, change = pair
-        for old in self.pairs:
-            fraction = old.change.dot(move)
-            move = move - fraction * old.move
-            change = change - fraction * old.change
-        return Pair(move, change)
+        return conjugated(pair, self.pairs)

@@ -18,7 +18,7 @@ from ..common.oracle import Oracle
 from ..projection.problem import Problem
 from ..report import Status
 from . import restarts
-from .refinement import lower_points, newton_steps
+from .refinement import lower_points, newton_steps, remaining_step
 from .refinement.zeros import VanishingEntries, polished_residuals, with_exact_zeros
 from .scaling import metric, probes
 from .scaling.metric import CurvatureEstimate
@@ -109,8 +109,16 @@ class ConvergenceCheck:
         residuals = polished_residuals(p, h, s, estimate, self._tol, is_idle)
         if residuals is None:
             return rescale if adapts and estimate.L else Finding()
+        around = p.euclidean.in_metric(estimate.T)
+        is_far = not residuals.doubt and remaining_step.is_long(
+            around, h, residuals, estimate.L, self._tol
+        )
+        if is_far:
+            residuals = residuals._replace(doubt=Doubt.LOW_CURVATURE)
         if adapts and s.metric.convex:
             residuals = self._resolved(p, h, s, residuals, estimate)
+        if is_far and residuals.doubt and not is_idle:  # More steps may still get there.
+            return Finding()
         return self._challenge(p, h, s, residuals, estimate)
 
     def _resolved(
@@ -118,17 +126,12 @@ class ConvergenceCheck:
     ) -> Residuals:
         """Look for a curvature too small for the dtype, and finish by Newton steps if in doubt."""
         around = p.in_metric(estimate.T)
+        steps = s.k - self._first
         tol = self._tol
         if not residuals.doubt:
-            is_loose = self._has_a_loose_gap(p, residuals)
-            # Without such a sign, the search may cost a call for each step so far. Few models are
-            # too ill-conditioned for float64.
-            is_float64 = p.eps < torch.finfo(torch.float32).eps
-            calls = math.inf if is_loose else 0 if is_float64 else s.k - self._first
-            if newton_steps.finds_a_soft_direction(around, h, residuals.point, tol, calls):
-                residuals = residuals._replace(doubt=Doubt.LOW_CURVATURE)
-            elif not is_loose:
+            if not newton_steps.finds_a_soft_direction(around, h, residuals.point, tol, steps):
                 return residuals
+            residuals = residuals._replace(doubt=Doubt.LOW_CURVATURE)
         if point := newton_steps.finish(around, h, s.iterate.point, tol, s.metric.least_curvature):
             there = s.copy()
             there.iterate.move_to(point, is_v_step=True)
@@ -136,14 +139,6 @@ class ConvergenceCheck:
             if finished and finished.doubt is not Doubt.MAY_RUN_AWAY:
                 return finished._replace(doubt=None)
         return residuals
-
-    def _has_a_loose_gap(self, p: Problem, residuals: Residuals) -> bool:
-        """Whether the residual could hide a fall of √tol of f, as it does beside a steep penalty.
-
-        At an exact fit it always could, but f is then negligible beside the gap.
-        """
-        f = abs(p.objective(residuals.point))
-        return self._tol * residuals.gap < f < residuals.gap / self._tol**0.5
 
     def _challenge(
         self, p: Problem, h: Oracle, s: State, residuals: Residuals, estimate: CurvatureEstimate

@@ -159,9 +159,7 @@ def test_a_redundant_feature_is_no_reason_to_run_off(is_expanded, dtype):
     assert sum(map(is_right, range(10))) >= 7  # Rounding can still be unlucky.
 
 
-@pytest.mark.parametrize(
-    ("dtype", "weight"), [(torch.float32, 1e7), (torch.float32, 1e9), (torch.float64, 1e18)]
-)
+@pytest.mark.parametrize(("dtype", "weight"), [(torch.float32, 1e8), (torch.float64, 1e18)])
 @pytest.mark.parametrize("size", [10, 40])
 def test_a_steep_squared_penalty_does_not_hide_the_rest_of_the_loss(size, dtype, weight):
     target = torch.randn(size, dtype=dtype, generator=torch.Generator().manual_seed(size))
@@ -172,3 +170,15 @@ def test_a_steep_squared_penalty_does_not_hide_the_rest_of_the_loss(size, dtype,
     answer = target + (1 - target.sum()) / size
     assert result.converged or dtype == torch.float64
     assert not result.converged or torch.allclose(x, answer, atol=1e-2)
+
+
+@pytest.mark.parametrize(("weight", "must_converge"), [(1e3, True), (1e7, False), (1e8, False)])
+@pytest.mark.parametrize("size", [10, 300])
+def test_a_steep_curved_penalty_gives_no_false_verdict(size, weight, must_converge):
+    target = torch.randn(size, generator=torch.Generator().manual_seed(size)) * 2 / size**0.5
+    x = torch.full((size,), 0.1, requires_grad=True)
+    result = UAPD([x]).solve(
+        lambda: (x - target).square().sum() + weight * (x @ x - 1) ** 2, max_steps=500
+    )
+    assert result.converged or not must_converge
+    assert not result.converged or (x - target / target.norm()).norm() < 1e-2

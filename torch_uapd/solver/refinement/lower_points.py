@@ -11,7 +11,7 @@ from ...common.randomness import draws
 from ...projection import feasible_points, soft
 from ...projection.problem import Problem
 from ..scaling.metric import CurvatureEstimate
-from ..scaling.probes import REACH
+from ..scaling.probes import LEAST_NEW, REACH, krylov_steps
 from ..state import State
 from ..state.best import Best
 from ..stopping.decision import Residuals
@@ -21,8 +21,6 @@ from ..stopping.feasibility import infeasibility_gain, is_feasible
 _SHRINKS = (0.9, 0.5, 0.1, 1e-2, 1e-4)
 # A probe's relative length is ε to this power, and so is the error of the curvature that it shows.
 _PROBE_POWER = 0.4
-_LANCZOS_STEPS = 16  # Each costs a call.
-_MAX_ENTRIES = 2**22  # of its moves together, which limits the steps on a large problem
 _DESCENTS = (REACH, -REACH, 10 * REACH, -10 * REACH)  # moves along a concave direction, over ‖x‖
 
 
@@ -86,7 +84,7 @@ def _concave_direction(p: Problem, h: Oracle, point: Point) -> Tensor | None:
     direction = draws(x, 1, seed=0)[0] * geometry.raised(torch.ones_like(x)).sqrt()
     moves = x.new_zeros(0, len(x))  # orthonormal
     changes = x.new_zeros(0, len(x))  # of the gradient, over each
-    for _ in range(min(len(x), _LANCZOS_STEPS, _MAX_ENTRIES // len(x))):
+    for _ in range(krylov_steps(len(x))):
         direction = direction - (moves @ geometry.lowered(direction)) @ moves
         size = geometry.norm(direction)
         target = feasible_points.admissible(p, x + direction * (length / size)) if size else None
@@ -98,7 +96,7 @@ def _concave_direction(p: Problem, h: Oracle, point: Point) -> Tensor | None:
         move = move - weights @ moves
         change = change - weights @ changes
         size = geometry.norm(move)
-        if not size > 0.01:  # The constraints leave no new direction.
+        if not size > LEAST_NEW:
             break
         moves = torch.cat([moves, move[None] / size])
         changes = torch.cat([changes, change[None] / size])

@@ -64,13 +64,14 @@ def finish(p: Problem, h: Oracle, point: Point, tol: float, least_curvature: flo
     return None
 
 
-def finds_a_soft_direction(p: Problem, h: Oracle, point: Point, tol: float, calls: float) -> bool:
+def finds_a_soft_direction(p: Problem, h: Oracle, point: Point, tol: float, calls: int) -> bool:
     """Look for a curvature that is too small for the dtype, if about so many calls will do.
 
-    Such a direction can escape every step: in float32 as in a cubic in calendar years, and in any
-    dtype beside a steep enough penalty.
+    In float32 such a direction can escape every step, as in a cubic in calendar years.
     """
-    if not (calls and _is_possible(p, point.x)):
+    # Few models are too ill-conditioned for float64.
+    is_float64 = p.eps < torch.finfo(torch.float32).eps
+    if is_float64 or not _is_possible(p, point.x):
         return False
     face = Face(p, point.x.double(), tol)
     if face.size > min(calls, _MAX_SIZE):

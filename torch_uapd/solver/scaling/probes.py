@@ -32,6 +32,15 @@ _MEDIAN_SAMPLE_SIZE = 2**12  # About this many entries give a median that is acc
 # The probes' randomness changes the logarithm of an entry's response by this much on average.
 TYPICAL_LOG_NOISE = 0.7
 LARGEST_LOG_NOISE = 3.5  # It changes that of no entry by more, unless there are very many.
+# A probe that keeps less of its length, apart from the earlier ones, has found no new direction.
+LEAST_NEW = 0.01
+_KRYLOV_STEPS = 16  # of Lanczos's method or of conjugate gradients. Each costs a call.
+_KRYLOV_ENTRIES = 2**22  # of their moves together, which limits the steps on a large problem
+
+
+def krylov_steps(size: int) -> int:
+    """Return how many probes may search for a hidden direction among so many entries."""
+    return min(size, _KRYLOV_STEPS, _KRYLOV_ENTRIES // size)
 
 
 class Response(NamedTuple):
