@@ -88,6 +88,18 @@ class Pair(NamedTuple):
     def curvature(self) -> float:
         return float(self.move.dot(self.change))
 
+    def normalised(self) -> Pair:
+        """Scale a pair of positive curvature so that move·change = 1."""
+        root = self.curvature**0.5
+        return Pair(self.move / root, self.change / root)
+
+
+def conjugate_direction(direction: Tensor, earlier: list[Pair]) -> Tensor:
+    """Return the part that is conjugate to the moves of these normalised pairs."""
+    for old in earlier:
+        direction = direction - old.change.dot(direction) * old.move
+    return direction
+
 
 def conjugated(pair: Pair, earlier: list[Pair]) -> Pair:
     """Take out the parts along earlier pairs, which must have moveᵢ·changeⱼ = δᵢⱼ."""
@@ -115,14 +127,13 @@ class ConjugateHessian:
 
     def add(self, direction: Tensor, conjugate_to: list[Pair]) -> None:
         """Measure over the short length, and again over the long one if the curvature is low."""
-        for old in conjugate_to:
-            direction = direction - old.change.dot(direction) * old.move
+        direction = conjugate_direction(direction, conjugate_to)
         pair = self._conjugate_secant(direction, self._short)
         if pair.curvature * (self._long / self._short) ** 2 < self._stiffest:
             pair = self._conjugate_secant(direction, self._long)
         curvature = pair.curvature
         if curvature > 0:
-            self.pairs.append(Pair(pair.move / curvature**0.5, pair.change / curvature**0.5))
+            self.pairs.append(pair.normalised())
         self._stiffest = max(self._stiffest, curvature)
         self._is_positive &= curvature > 0
 

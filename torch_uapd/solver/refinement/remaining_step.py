@@ -15,7 +15,7 @@ from ...common import roundoff
 from ...common.oracle import Oracle, Point
 from ...projection import feasible_points
 from ...projection.problem import Problem
-from ...second_order.hessians import Pair, conjugated
+from ...second_order.hessians import Pair, conjugate_direction, conjugated
 from ..line_search.secant import secant
 from ..scaling.probes import LEAST_NEW, krylov_steps
 from ..stopping.decision import Residuals
@@ -54,7 +54,7 @@ def is_long(p: Problem, h: Oracle, residuals: Residuals, L: float, tol: float) -
         if pair.curvature < curvature:
             break
         r = r + length * pair.change
-        pairs.append(Pair(pair.move / curvature**0.5, pair.change / curvature**0.5))
+        pairs.append(pair.normalised())
     return geometry.norm(step) > tol * geometry.norm(point.x)
 
 
@@ -63,8 +63,7 @@ def _conjugate_pair(
 ) -> Pair | None:
     """Probe along the part of the direction that is conjugate to the pairs. The move has norm 1."""
     norm = p.geometry.norm
-    for old in pairs:
-        direction = direction - old.change.dot(direction) * old.move
+    direction = conjugate_direction(direction, pairs)
     reach = roundoff.forward_step(p.eps) * norm(start.x)
     if not (reach and norm(direction)):
         return None
