@@ -20,6 +20,7 @@ def either_way(request, monkeypatch):
     """Run a small problem also as if its Jacobian were too large."""
     if request.param != "libraries":
         monkeypatch.setattr(steps, "_MOST_PARAMETERS", 0)
+    return request.param
 
 
 def ball(start=0.0, **options):
@@ -49,6 +50,9 @@ def test_extreme_units_take_few_calls(bound, direction, either_way):
 def test_the_nearest_point_of_a_ball_in_any_units(bound, loss_unit, row_unit, either_way):
     x, rows, opt, result = solved_in_units(bound, loss_unit, row_unit)
     assert result.converged
+    # The one case that rounding can make slow is left to the test of the median.
+    if not (either_way == "multipliers alone" and bound == "ub" and loss_unit != 1):
+        assert result.closure_calls < 200
     assert x.tolist() == pytest.approx([0.6, 0, -0.8], abs=1e-6)
     assert opt.dual.item() == pytest.approx(4 * loss_unit / row_unit, rel=1e-4)
     assert result.objective == opt.stats.loss == pytest.approx(16 * loss_unit)
