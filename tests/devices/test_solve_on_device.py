@@ -137,3 +137,16 @@ def test_a_model_that_holds_its_constraint_moves_with_it(device):
     found = model.weight[0].tolist() + model.bias.tolist()
     assert found == pytest.approx(least_squares(*data()).tolist(), abs=1e-5)
     assert model.total().device == device
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("count", [4, 500], ids=["SLSQP", "POUNCE"])
+def test_non_linear_rows_through_each_library(device, count, dtype):
+    target = data(count, 3, dtype)[0].to(device)
+    x = torch.zeros_like(target, requires_grad=True)
+    opt = UAPD([x], constraints=NonlinearConstraint(lambda x: x.square().sum(1), ub=1))
+    result = opt.solve(lambda: (x - target).square().sum())
+    assert result.converged
+    assert result.steps < 100
+    expected = target / target.norm(dim=1, keepdim=True).clamp(min=1)
+    torch.testing.assert_close(x.detach(), expected, atol=5e-3, rtol=0)
