@@ -1,5 +1,8 @@
 """`solve` and `step(closure)` on the device of `--device`."""
 
+import subprocess
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -150,3 +153,17 @@ def test_non_linear_rows_through_each_library(device, count, dtype):
     assert result.steps < 100
     expected = target / target.norm(dim=1, keepdim=True).clamp(min=1)
     torch.testing.assert_close(x.detach(), expected, atol=5e-3, rtol=0)
+
+
+SPARSE_PROGRAM = """
+import sys, warnings, scipy.sparse, torch, torch_uapd
+warnings.simplefilter("error", UserWarning)
+x = torch.zeros(300, device=sys.argv[1], requires_grad=True)
+A = scipy.sparse.diags([1.0, -0.5], [0, 1], (150, 300))
+assert torch_uapd.UAPD([x], A, 1).solve(lambda: x @ x).converged
+"""
+
+
+def test_a_sparse_matrix_gives_no_warning(device):
+    """PyTorch gives its warnings on sparse tensors once, so this needs a new process."""
+    subprocess.run([sys.executable, "-c", SPARSE_PROGRAM, str(device)], check=True)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..common.sparse import coo_tensor
 from ..common.warning import warn
 
 _UNBOUNDED = {"lb": -math.inf, "ub": math.inf}  # what None stands for
@@ -22,9 +23,7 @@ def convert(name: str, data: Any) -> Tensor | None:
     if hasattr(data, "tocoo"):  # SciPy, without importing it
         coo = data.reshape(-1, data.shape[-1]).tocoo()
         indices = torch.from_numpy(np.stack([coo.row, coo.col]))
-        data = torch.sparse_coo_tensor(
-            indices, as_tensor(name, coo.data), coo.shape, device="cpu", check_invariants=True
-        )
+        data = coo_tensor(indices, as_tensor(name, coo.data), coo.shape, check=True)
     tensor = as_tensor(name, data)
     if name != "A":
         return tensor.to_dense()

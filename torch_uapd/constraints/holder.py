@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..common import devices
+from ..common.sparse import coo_tensor
 from .conversion import convert
 
 NAMES = ("A", "b", "lb", "ub", "penalty")
@@ -149,9 +150,7 @@ def _unpacked(packed: Tensor) -> Tensor:
     indices = packed[3 : 3 + 2 * count].view(2, count)
     bits = packed[3 + 2 * count :].clone()
     values = bits.view(torch.complex128 if len(bits) > count else torch.float64)
-    return torch.sparse_coo_tensor(
-        indices, values, shape, device=packed.device, check_invariants=True
-    ).coalesce()
+    return coo_tensor(indices, values, shape, check=True).coalesce()
 
 
 def data_versions(tensors: Iterable[Tensor]) -> list[Any]:

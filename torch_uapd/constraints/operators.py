@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from ..common import devices
 from ..common.randomness import draws, signs
+from ..common.sparse import coo_tensor, to_csr
 
 _SPARSE_OVERHEAD = 2**15  # A sparse product's fixed cost is that of this many dense entries.
 _SPARSE_COST = 8  # Each non-zero costs as much as this many dense entries.
@@ -151,8 +151,8 @@ class Sparse(Matrix):
 
     def __init__(self, entries: Tensor) -> None:
         self._coo = entries.coalesce()
-        self.entries = _csr(self._coo)
-        self.transposed = _csr(self._coo.t())
+        self.entries = to_csr(self._coo)
+        self.transposed = to_csr(self._coo.t())
         self.shape = entries.shape[0], entries.shape[1]
         self.dtype = entries.dtype
         self.product_cost = _SPARSE_COST * len(self._coo.values())
@@ -280,27 +280,11 @@ def _grid(rows: int, owners: Tensor) -> tuple[int, int, int] | None:
 
 def coordinates(rows: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) -> Tensor:
     """Return the sparse tensor with these entries."""
-    indices = torch.stack([rows, columns])
-    return torch.sparse_coo_tensor(
-        indices, values, tuple(shape), device=values.device, check_invariants=False
-    )
+    return coo_tensor(torch.stack([rows, columns]), values, shape, check=False)
 
 
 def _product(A: Tensor, x: Tensor) -> Tensor:
     return A @ x if A.device == x.device else (A @ x.to(A.device)).to(x.device)
-
-
-def _csr(coo: Tensor) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        csr = coo.to_sparse_csr()
-        if max(*coo.shape, len(csr.values())) >= 2**31:
-            return csr
-        # The CPU kernels convert 64-bit indices on every product.
-        indices = csr.crow_indices().int(), csr.col_indices().int()
-        return torch.sparse_csr_tensor(
-            *indices, csr.values(), csr.shape, device=csr.device, check_invariants=False
-        )
 
 
 def matrix(entries: Tensor, device: torch.device) -> Matrix:
