@@ -83,3 +83,47 @@ def test_standard_errors(device, name, kind, dtype):
 
     expected = errors("cpu", torch.float64)
     assert_close(errors(device, dtype), expected, atol=1e-3, rtol=0, equal_nan=True)
+
+
+def sequence_model(name, device, dtype):
+    """Return a map of sequences whose fastest kernel has no second derivative."""
+    torch.manual_seed(0)
+    if name == "attention":
+        return lambda x: nn.functional.scaled_dot_product_attention(*[x[:, None]] * 3)[:, 0]
+    layer = getattr(nn, name)(4, 4, batch_first=True).to(device, dtype).eval()
+    return lambda x: layer(x)[0]
+
+
+@pytest.mark.parametrize("name", ["attention", "GRU", "LSTM"])
+def test_argmin_through_a_fused_kernel(device, name):
+    def gradient(device, dtype):
+        model = sequence_model(name, device, dtype)
+        points = data(6, 4)[0].view(2, 3, 4).to(device, dtype).requires_grad_()
+
+        def loss(x):
+            return ((x - points).square() + 0.1 * model(x).square()).sum((1, 2))
+
+        argmin(loss, torch.zeros_like(points)).x.sum().backward()
+        return points.grad.cpu().double()
+
+    assert_close(gradient(device, torch.float32), gradient("cpu", torch.float64), atol=1e-3, rtol=0)
+    assert torch.backends.cudnn.enabled
+
+
+@pytest.mark.parametrize("name", ["attention", "GRU", "LSTM"])
+def test_standard_errors_through_a_fused_kernel(device, name):
+    def errors(device, dtype):
+        model = sequence_model(name, device, dtype)
+        X, noise = data(1200, 4)[0].view(2, 200, 3, 4).to(device, dtype)
+        y = (model(X) + 0.1 * noise).detach()
+        w = torch.ones(4, device=device, dtype=dtype, requires_grad=True)
+        opt = UAPD([w])
+
+        def losses():
+            return (model(X * w) - y).square().sum((1, 2))
+
+        with torch.backends.cudnn.flags(enabled=False):  # It has no gradient in eval mode.
+            assert opt.solve(lambda: losses().sum()).converged
+        return opt.covariance(losses).standard_errors.cpu().double()
+
+    assert_close(errors(device, torch.float32), errors("cpu", torch.float64), atol=0, rtol=1e-2)

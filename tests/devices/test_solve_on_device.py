@@ -9,7 +9,7 @@ import pytest
 import torch
 from helpers import problems
 from helpers.nearest import PROBLEMS, Run
-from helpers.training import data, least_squares
+from helpers.training import backward_closure, data, least_squares
 from torch import nn
 
 from torch_uapd import UAPD, LinearConstraint, NonlinearConstraint, prox
@@ -71,16 +71,57 @@ def test_mixed_precisions(device, second):
     assert a.tolist() + b.tolist() == pytest.approx([0] * 4 + [1] * 4, abs=0.02)
 
 
-def test_tf32_does_not_round_the_constraints(device):
-    problem = problems.logistic()
-    x, opt, closure = problem.build(torch.float32, device=device)
+@pytest.fixture
+def tf32():
     torch.set_float32_matmul_precision("high")
-    try:
-        result = opt.solve(closure)
-    finally:
-        torch.set_float32_matmul_precision("highest")
-    assert result.converged
-    assert np.abs(problem.A @ x.detach().cpu().double().numpy() - problem.b).max() < 1e-5
+    yield
+    assert torch.get_float32_matmul_precision() == "high"
+    assert torch.backends.cudnn.allow_tf32
+    torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.usefixtures("tf32")
+@pytest.mark.parametrize("engine", ["step()", "step(closure)", "solve"])
+@pytest.mark.parametrize("lb", [1, 0], ids=["equalities", "ranges"])
+def test_tf32_does_not_round_the_constraints(device, lb, engine):
+    torch.manual_seed(0)
+    A, target = (torch.randn(64, 256) / 16).to(device), torch.randn(256).to(device)
+    x = torch.zeros_like(target, requires_grad=True)
+    opt = UAPD([x], constraints=LinearConstraint(A, lb=lb, ub=1))
+
+    def loss():
+        return (x - target).square().sum()
+
+    if engine == "solve":
+        assert opt.solve(loss).converged
+    for _ in range(30 * (engine != "solve")):
+        backward_closure(opt, loss)()
+        opt.step(loss if engine == "step(closure)" else None)
+    values = A.cpu().double() @ x.detach().cpu().double()
+    assert (values - values.clamp(lb, 1)).abs().max() < 1e-5
+
+
+@pytest.mark.usefixtures("tf32")
+def test_solve_turns_off_tf32(device):
+    torch.manual_seed(0)
+    X, Y = torch.randn(2000, 256).to(device), torch.randn(2000, 64).to(device)
+    Y += X @ torch.randn(256, 64).to(device)
+    W, settings = torch.zeros(256, 64, device=device, requires_grad=True), set()
+
+    def loss():
+        settings.add((torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32))
+        return (X @ W - Y).square().mean()
+
+    assert UAPD([W]).solve(loss, max_steps=100).converged
+    assert settings == {("highest", False)}
+    assert (W.cpu() - torch.linalg.lstsq(X.cpu(), Y.cpu()).solution).abs().max() < 1e-3
+
+
+def test_lists_of_tensors(device):
+    x = torch.zeros(3, device=device, requires_grad=True)
+    A, b = torch.eye(2, 3, device=device), torch.ones((), device=device)
+    assert UAPD([x], list(A), [b, 2]).solve(lambda: x @ x).converged
+    assert x.tolist() == pytest.approx([1, 2, 0], abs=1e-4)
 
 
 GROUPED_LOSSES = {
@@ -128,6 +169,25 @@ def test_dropout_is_replayed_and_batch_norm_advances_once(device):
         assert all(mask.equal(masks[0]) for mask in masks)
         assert not any(mask.equal(masks[0]) for mask in earlier)
     assert model[1].num_batches_tracked == 10 < opt.stats.closure_calls
+
+
+def test_the_dropout_of_a_recurrent_layer_is_replayed(device):
+    torch.manual_seed(0)
+    model, X = nn.LSTM(3, 8, num_layers=2, dropout=0.5).to(device), torch.randn(5, 4, 3).to(device)
+    w, outputs = torch.zeros(8, device=device, requires_grad=True), []
+    opt = UAPD([w])
+
+    def loss():
+        outputs.append(model(X)[0].detach())
+        return (outputs[-1] @ w - 1).square().mean()
+
+    for _ in range(6):
+        earlier = outputs[:1]
+        outputs.clear()
+        opt.step(loss)
+        assert all(output.equal(outputs[0]) for output in outputs)
+        assert not any(output.equal(outputs[0]) for output in earlier)
+    assert opt.stats.closure_calls >= 12
 
 
 def test_a_model_that_holds_its_constraint_moves_with_it(device):

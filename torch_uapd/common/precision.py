@@ -1,4 +1,4 @@
-"""Keeps the user's settings for speed from rounding the constraints."""
+"""Keeps the user's settings for speed from rounding what must be exact."""
 
 from __future__ import annotations
 
@@ -19,8 +19,14 @@ _ROUNDED = ("tf32", "bf16")
 
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off autocast, and the rounding of float32 products to TF32 or bfloat16."""
-    with without_autocast(device), contextlib.ExitStack() as restore:
+    with without_autocast(device), without_tf32():
+        yield
+
+
+@contextlib.contextmanager
+def without_tf32() -> Iterator[None]:
+    """Turn off the rounding of float32 products to TF32 or bfloat16, which is cuDNN's default."""
+    with contextlib.ExitStack() as restore:
         backends = _backends()
         cudnn = torch.backends.cudnn
         for backend in backends:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ..common.sparse import coo_tensor
 from ..common.warning import warn
@@ -60,7 +61,7 @@ def as_tensor(name: str, data: Any) -> Tensor:
             f"Pass {name}.filled({_UNBOUNDED.get(name, 0)}), or leave those rows out."
         )
     try:
-        array = np.asarray(data)
+        array = _as_array(data)
         if array.dtype == object and name in _UNBOUNDED:
             array = np.where(np.equal(array, np.array(None)), _UNBOUNDED[name], array)
         if array.dtype.kind in "biufO" and array.dtype not in (np.float16, np.float32):
@@ -101,3 +102,10 @@ def warn_of_other_labels(name: str, data: Any, rows: list[str] | None) -> None:
             f"The labels of {name} are not in the order of A's rows, and are matched by position: "
             f"{pairs}. To match them by label, pass {name}.reindex(A.index)."
         )
+
+
+def _as_array(data: Any) -> np.ndarray:
+    try:
+        return np.asarray(data)
+    except TypeError:  # NumPy cannot read a list of tensors that are on a GPU.
+        return np.asarray(tree_map_only(Tensor, Tensor.cpu, data))

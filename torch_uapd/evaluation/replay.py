@@ -35,6 +35,9 @@ class Replay:
         self._cpu_state = torch.default_generator.get_state()
         if self._backend:
             self._device_state = self._backend.get_rng_state(self._device)
+            # cuDNN's recurrent layers keep their own state for dropout. They seed it from the
+            # generator only after that has been set, so the first call needs this as later ones do.
+            self._backend.set_rng_state(self._device_state, self._device)
         self._buffers.save(self._params)
 
     def rewind(self, generators: bool = True) -> None:

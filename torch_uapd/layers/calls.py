@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from ..common.precision import full_precision
+from ..second_order.derivatives import twice_differentiable_kernels
 
 HALVES = (torch.float16, torch.bfloat16)
 
@@ -25,6 +26,7 @@ def differentiating(device: torch.device) -> Iterator[None]:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
         stack.enter_context(full_precision(device))
+        stack.enter_context(twice_differentiable_kernels())
         # Bounds are infinite, and a loss may be NaN.
         stack.enter_context(np.errstate(all="ignore"))
         if "torch._dynamo" in sys.modules:  # It is slow to import.

@@ -15,6 +15,7 @@ import torch
 
 from ..common import deadline
 from ..common.oracle import LineSearchError
+from ..common.precision import without_tf32
 from ..evaluation.closure import Closure
 from ..inputs import data
 from ..inputs.arguments import groups, number
@@ -127,7 +128,8 @@ def solve(
     # The ranks stop together, and a call whose step was abandoned lets the next call finish it.
     may_abandon = ranks.size == 1 and run.k_abandoned != run.state.k
     last_moment = start + limits.max_seconds + _GRACE if may_abandon else math.inf
-    with _progress_bar(run, progress if ranks.is_first else False, limits.max_steps) as tick:
+    bar = _progress_bar(run, progress if ranks.is_first else False, limits.max_steps)
+    with bar as tick, without_tf32():  # In TF32 a smooth loss has jumps above the tolerance.
         try:
             with deadline.at(last_moment), run.with_libraries(limits.tol):
                 status, detail = iterate(tick)

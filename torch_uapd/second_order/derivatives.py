@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..common.devices import Array
 from ..common.layout import Layout
@@ -22,6 +23,18 @@ AGREEMENT = 0.1  # Autograd's derivative is right if differences match it to thi
 _ENTRIES = 2**21  # Backward passes are batched until their temporaries have this many entries.
 _FEWEST_BATCHED = 16  # If fewer fit, their arithmetic outweighs what a batch would save.
 _MOST_LOOPED = 3  # Setting up a batch takes as long as so many small passes.
+
+
+@contextlib.contextmanager
+def twice_differentiable_kernels() -> Iterator[None]:
+    """Avoid fused attention and cuDNN's recurrent layers, which have no second derivative."""
+    was_enabled = torch.backends.cudnn.enabled
+    torch.backends.cudnn.enabled = False
+    try:
+        with sdpa_kernel(SDPBackend.MATH):
+            yield
+    finally:
+        torch.backends.cudnn.enabled = was_enabled
 
 
 def vjp(outputs: Tensor, x: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
