@@ -21,7 +21,8 @@ from ..common.options import default_tolerance
 from ..common.precision import full_precision
 from ..constraints.bounds import Bounds
 from ..run.run import Run
-from ..second_order.derivatives import AGREEMENT, random_vector, twice_differentiable_kernels
+from ..second_order.derivatives import AGREEMENT, random_vector
+from ..second_order.kernels import without_cudnn, without_fused_attention
 from .measurement import FitDerivatives, to_host
 from .result import Covariance
 from .sensitivity import Fit, Sensitivity, sensitivity
@@ -47,7 +48,8 @@ def covariance(run: Run, closure: Callable[[], Any], kind: str, names: Sequence[
             torch.inference_mode(False),
             torch.enable_grad(),
             full_precision(layout.device),
-            twice_differentiable_kernels(),
+            without_fused_attention(),
+            without_cudnn(),
         ):
             estimator = _Estimator(run, lambda: replay.call(closure), kind, _labels(run, names))
             return Covariance(devices.like(estimator.matrix(), x), x, estimator.labels)

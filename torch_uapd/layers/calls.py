@@ -14,19 +14,20 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from ..common.precision import full_precision
-from ..second_order.derivatives import twice_differentiable_kernels
+from ..second_order.derivatives import has_cudnn_rnn
+from ..second_order.kernels import without_cudnn, without_fused_attention
 
 HALVES = (torch.float16, torch.bfloat16)
 
 
 @contextlib.contextmanager
 def differentiating(device: torch.device) -> Iterator[None]:
-    """Turn autograd on, and turn off autocast and compiled code, which has no second derivative."""
+    """Turn autograd on, and turn off autocast and the code that has no second derivative."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
         stack.enter_context(full_precision(device))
-        stack.enter_context(twice_differentiable_kernels())
+        stack.enter_context(without_fused_attention())
         # Bounds are infinite, and a loss may be NaN.
         stack.enter_context(np.errstate(all="ignore"))
         if "torch._dynamo" in sys.modules:  # It is slow to import.
@@ -50,13 +51,24 @@ class UserFunction:
 
     Autograd refuses tensors from inference mode, and products refuse those that autocast has left
     in 16 bits. If a plain call fails, this one and the later ones read copies of such tensors.
+
+    If it turns out to run a recurrent layer of cuDNN's, it is called without cuDNN. Other functions
+    keep cuDNN, without which convolutions are several times slower.
     """
 
     def __init__(self, function: Callable[[Tensor], Any]) -> None:
         self._function = function
         self._copies = False
+        self._has_cudnn_rnn: bool | None = None  # unknown until a call on a GPU has left a graph
 
     def __call__(self, x: Tensor) -> Any:
+        if self._has_cudnn_rnn is None and x.is_cuda and x.requires_grad:
+            values = self._call(x.clone())  # It may write to its argument.
+            self._has_cudnn_rnn = isinstance(values, Tensor) and has_cudnn_rnn(values, x)
+        with without_cudnn() if self._has_cudnn_rnn else contextlib.nullcontext():
+            return self._call(x)
+
+    def _call(self, x: Tensor) -> Any:
         if not self._copies:
             try:
                 return self._function(x)

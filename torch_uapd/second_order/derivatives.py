@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..common.devices import Array
 from ..common.layout import Layout
@@ -23,18 +22,6 @@ AGREEMENT = 0.1  # Autograd's derivative is right if differences match it to thi
 _ENTRIES = 2**21  # Backward passes are batched until their temporaries have this many entries.
 _FEWEST_BATCHED = 16  # If fewer fit, their arithmetic outweighs what a batch would save.
 _MOST_LOOPED = 3  # Setting up a batch takes as long as so many small passes.
-
-
-@contextlib.contextmanager
-def twice_differentiable_kernels() -> Iterator[None]:
-    """Avoid fused attention and cuDNN's recurrent layers, which have no second derivative."""
-    was_enabled = torch.backends.cudnn.enabled
-    torch.backends.cudnn.enabled = False
-    try:
-        with sdpa_kernel(SDPBackend.MATH):
-            yield
-    finally:
-        torch.backends.cudnn.enabled = was_enabled
 
 
 def vjp(outputs: Tensor, x: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
@@ -146,6 +133,10 @@ def pass_entries(outputs: Tensor, first: Tensor | None = None) -> int:
 def has_custom_backward(outputs: Tensor, first: Tensor | None = None) -> bool:
     """Whether they pass through an `autograd.Function`, which may lack a second derivative."""
     return any(isinstance(node, BackwardCFunction) for node in _nodes(outputs, first))
+
+
+def has_cudnn_rnn(outputs: Tensor, first: Tensor) -> bool:
+    return any(node.name().startswith("CudnnRnn") for node in _nodes(outputs, first))
 
 
 def _nodes(outputs: Tensor, first: Tensor | None) -> Iterator[Any]:
