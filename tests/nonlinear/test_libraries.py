@@ -210,7 +210,7 @@ def test_a_nan_names_its_constraint():
 
 @pytest.mark.usefixtures("only_libraries", "either_library")
 def test_each_step_of_a_library_meets_the_linear_rows(tmp_path, capfd):
-    balls = Balls(prox=prox.NonNegative(), A=[1] * 12, b=3)
+    balls = Balls(12, prox=prox.NonNegative(), A=[1] * 36, b=3)
     sums = []
     with TensorBoardLogger(balls.opt, tmp_path):
         result = balls.opt.solve(balls.loss, callback=lambda _: sums.append(balls.x.sum().item()))
@@ -224,7 +224,7 @@ def test_each_step_of_a_library_meets_the_linear_rows(tmp_path, capfd):
 @pytest.mark.usefixtures("either_library")
 @pytest.mark.parametrize("how", ["callback", "max_steps", "max_seconds", "Ctrl-C"])
 def test_a_run_can_be_stopped_and_continued(how):
-    balls = Balls()
+    balls = Balls(20)
 
     def loss():
         assert threading.current_thread() is threading.main_thread()
@@ -246,15 +246,51 @@ def test_a_run_can_be_stopped_and_continued(how):
 
 
 @pytest.mark.usefixtures("either_library")
-def test_a_callback_may_change_a_bound():
+@pytest.mark.parametrize("changed", ["bound", "parameters"])
+@pytest.mark.parametrize("when", ["midway", "in the last step"])
+def test_a_callback_may_change_the_problem(when, changed):
+    twin = Balls()
+    step = 2 if when == "midway" else twin.opt.solve(twin.loss).steps
+    torch.manual_seed(0)
     balls = Balls()
 
     def callback(stats):
-        if stats.step == 4:
+        if stats.step == step and changed == "bound":
             balls.rows.ub = 0.25
+        elif stats.step == step:
+            balls.x.data.mul_(2)
 
-    assert balls.opt.solve(balls.loss, callback=callback).converged
-    assert balls.error(radius=0.5) < 1e-5
+    result = balls.opt.solve(balls.loss, callback=callback)
+    assert result.converged
+    assert result.steps > step
+    assert balls.error(radius=0.5 if changed == "bound" else 1) < 1e-5
+
+
+@pytest.mark.usefixtures("only_libraries")
+@pytest.mark.parametrize("term", [None, prox.NonNegative(), prox.L1(2.0)], ids=repr)
+def test_newton_steps_save_calls_and_give_the_same_answer(term, monkeypatch):
+    def solved():
+        torch.manual_seed(0)
+        balls = Balls(8, prox=term, weight_decay=0.5, A=[1] * 24, b=4)
+        result = balls.opt.solve(balls.loss)
+        assert result.converged
+        return result.closure_calls, balls.x.detach(), *balls.opt.duals.values()
+
+    calls, *answer = solved()
+    monkeypatch.setattr(strategy, "by_newton_steps", lambda *_: None)
+    more_calls, *expected = solved()
+    assert calls < 0.85 * more_calls
+    torch.testing.assert_close(answer, expected, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.usefixtures("only_libraries")
+def test_newton_steps_do_not_go_to_a_saddle_point_beside_the_start():
+    """The start is 1e-4 from the eigenvector of 2, so SLSQP's first moves are short."""
+    x = torch.tensor([1e-4, 1, 1e-4], dtype=torch.float64, requires_grad=True)
+    opt = UAPD([x], constraints=NonlinearConstraint(lambda x: x @ x, b=1))
+    result = opt.solve(lambda: x.square() @ x.new_tensor([1, 2, 3]))
+    assert result.converged
+    assert result.objective == pytest.approx(1)
 
 
 def test_a_random_loss_does_not_converge_on_one_draw():

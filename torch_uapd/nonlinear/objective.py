@@ -52,10 +52,15 @@ class Objective:
 
     def close(self, x: Tensor, loss: float, gradient: Tensor) -> tuple[float, Tensor]:
         """Return the closure's loss and gradient, with the rows' part added."""
-        with torch.enable_grad():
-            terms = [self._term(name, values) for name, values in self.lagrangian.functions()]
         # A row's gradient may be undefined where the loss's is not, as a norm's is at zero.
-        if terms and not (self._pulls == {} and self.is_alone):
+        has_pulls = not (self._pulls == {} and self.is_alone)
+        terms = []
+        with torch.enable_grad():
+            for name, own in self.lagrangian.functions():
+                flat = self._record(name, own)
+                if has_pulls:
+                    terms.append(self._term(name, flat))
+        if terms:
             pulls = gradients_of(terms, self._layout.params)
             gradient = gradient + self._ranks.average(self._layout.joined(pulls))
         values = self._values
@@ -71,9 +76,11 @@ class Objective:
 
     def values_at(self, h: Oracle, x: Tensor) -> Values:
         """Return the rows' values at x. The closure is called only if they are not known."""
-        if x not in self._known:
+        known = self._known.get(x)
+        if known is None:
             h(x)
-        return self._known[x][1] if x in self._known else {}
+            known = self._known.get(x)
+        return {} if known is None else known[1]
 
     def note_values(self, x: Tensor) -> None:
         """Take the values in the state for those at x, as they are after a step on a fixed loss."""
@@ -112,25 +119,27 @@ class Objective:
                 f"The closure calls enforce twice for {name!r}. A line search needs one call, with "
                 "all of its values. To accumulate over batches, call step() without a closure."
             )
-        return self._term(name, values)
+        return self._term(name, self._record(name, values))
 
-    def _term(self, name: str, values: Tensor) -> Tensor:
-        """Record the values, and return a zero whose gradient is that of the rows' term."""
+    def _record(self, name: str, values: Tensor) -> Tensor:
+        """Check and keep the values, and return them as a vector with their graph."""
         lagrangian = self.lagrangian
-        ranks = self._ranks
         flat = devices.like(checked(name, values).flatten(), lagrangian.like)
         rows = lagrangian.rows(name, values.shape)
         if name not in lagrangian.state.rows:
             lagrangian.update({name: rows})
-        mean = ranks.average(flat.detach().clone())
-        self._values[name] = mean
-        pull = (
-            rows.pull(mean)
-            if self._pulls is None
-            else self._pulls.get(name, torch.zeros_like(mean))
-        )
-        if ranks.size > 1:  # Only the first rank knows the multipliers during a step.
-            pull = ranks.from_first(pull.clone())
+        self._values[name] = self._ranks.average(flat.detach().clone())
         if self._watch is not None:
             self._watch(name, flat)
-        return lagrangian.terms.of_a_closure(name, flat, pull)
+        return flat
+
+    def _term(self, name: str, flat: Tensor) -> Tensor:
+        """Return a zero whose gradient is that of the rows' term, at the recorded values."""
+        mean = self._values[name]
+        if self._pulls is None:
+            pull = self.lagrangian.state.rows[name].pull(mean)
+        else:
+            pull = self._pulls.get(name, torch.zeros_like(mean))
+        if self._ranks.size > 1:  # Only the first rank knows the multipliers during a step.
+            pull = self._ranks.from_first(pull.clone())
+        return self.lagrangian.terms.of_a_closure(name, flat, pull)

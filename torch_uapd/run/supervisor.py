@@ -65,6 +65,10 @@ class Supervisor:
             self._monitor = None
             if run.proposer.residuals:
                 self._stall = None
+            x = run.state.x
+            is_unchanged = run.proposer.is_unchanged(run.setup, run.lagrangian, x)
+            if not (is_unchanged and run.setup.layout.holds(x)):  # A callback has changed them.
+                return None
             evidence = Evidence(run.proposer.residuals)
             return self._reported(decide(evidence, self._tol)) if self._tol else None
         if self._stall is not None:  # The library has found no feasible point either.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,19 @@ from torch import Tensor
 
 from ...common import deadline
 from ...common.devices import Array, from_host, on_host
-from ...common.layout import Layout
+from ...common.layout import Layout, consecutive
 from ...common.oracle import Point
 from ...evaluation.closure import Evaluator
 from ...second_order.derivatives import joined_images, joined_products, joined_vjp, pass_entries
 from ..objective import Objective
+
+# A call of the closure takes as long as arithmetic on so many entries.
+CALL_ENTRIES = 2e5
+
+
+def share_of_a_call(entries: float) -> float:
+    """Estimate the time of one of many backward passes of this size, in calls of the closure."""
+    return 1 / (1 + CALL_ENTRIES / max(entries, 1))
 
 
 class FirstOrder(NamedTuple):
@@ -31,7 +40,9 @@ class Derivatives:
         self._h = h
         self._layout = layout
         self._like = objective.lagrangian.like
-        self._counts = {n: len(rows.lam) for n, rows in objective.lagrangian.state.rows.items()}
+        rows = objective.lagrangian.state.rows
+        spans = consecutive(len(part.lam) for part in rows.values())
+        self._spans = dict(zip(rows, spans, strict=True))
         self._last: Point | None = None
 
     def point(self, x: Tensor) -> Point:
@@ -50,7 +61,7 @@ class Derivatives:
         seen = set()
 
         def differentiate(name: str, values: Tensor) -> None:
-            used = np.flatnonzero(parts[name].any(1))
+            used = parts[name].any(1)
             try:
                 products[used] += self._products(values, parts[name][used])
                 if len(moves):
@@ -75,11 +86,14 @@ class Derivatives:
         with self._objective.loss_alone(pulls=pulls):
             return on_host(self._h(from_host(x, self._like)).gradient)
 
-    def hessian_products(self, x: Array, multipliers: Array, probes: Array) -> tuple[Array, int]:
+    def hessian_products(
+        self, x: Array, multipliers: Array, probes: Array, most_calls: float = math.inf
+    ) -> tuple[Array, int]:
         """Multiply autograd's Hessian of the Lagrangian by each probe.
 
         Returns:
-            The products, which are NaN if there is no such Hessian, and the size of one pass.
+            The products and the size of one pass. They are NaN if there is no such Hessian, or if
+            they would take as long as more than `most_calls` calls of the closure.
         """
         deadline.check()
         tracked: dict[str, Tensor] = {}
@@ -93,15 +107,17 @@ class Derivatives:
                 loss = loss + values @ from_host(part, self._like).to(values)
             try:
                 gradient = joined_vjp(loss, self._layout, create_graph=True)
+                entries = pass_entries(gradient)
+                if len(probes) * share_of_a_call(entries) > most_calls:
+                    return probes * np.nan, entries
                 products = self._products(gradient, probes)
             except RuntimeError:
                 return probes * np.nan, 0
-        return products + probes * on_host(self._h.ridge(gradient.detach())), pass_entries(gradient)
+        return products + probes * on_host(self._h.ridge(gradient.detach())), entries
 
     def _split(self, array: Array) -> dict[str, Array]:
         """Return each constraint's part of the last axis."""
-        ends = np.cumsum(list(self._counts.values()))[:-1]
-        return dict(zip(self._counts, np.split(array, ends, axis=-1), strict=True))
+        return {name: array[..., span] for name, span in self._spans.items()}
 
     def _images(self, values: Tensor, moves: Array) -> Array:
         images = joined_images(values, self._layout, from_host(moves, self._like))

@@ -198,6 +198,20 @@ class ProgramModel:
         products = self._hessian_products(x, multipliers, pattern.probes() * units)
         return pattern.entries(products) / units[pattern.rows]
 
+    def dense_hessian(
+        self, z: Array, multipliers: Array, entries: np.ndarray, most_calls: float
+    ) -> Array:
+        """Return the Lagrangian's Hessian in these entries of z, or NaN as `hessian_products`."""
+        program = self.program
+        hessian = np.zeros((len(entries), len(entries)))
+        own = entries[entries < program.n]  # The slacks come last, and have no curvature.
+        probes = np.eye(program.n)[own]
+        weights = multipliers[program.first_nonlinear :]
+        x = z[: program.n]
+        products, _ = self._worker.ask(lambda d: d.hessian_products(x, weights, probes, most_calls))
+        hessian[: len(own), : len(own)] = (products + probes * program.l2)[:, own]
+        return hessian
+
     def _hessian_products(self, x: Array, multipliers: Array, probes: Array) -> Array:
         if not self._has_exact_hessian:
             return self._differences(x, multipliers, probes)

@@ -50,7 +50,7 @@ def tested(model: ProgramModel, found: Found, tol: float) -> Tested:
     sizes = positive_or(sizes, 1.0)
     multipliers = found.multipliers
     if multipliers is None:
-        multipliers = _best_multipliers(model, at, units, sizes, tol)
+        multipliers = best_multipliers(model, at, units, sizes, tol)
     multipliers = _allowed(program.bounds, at.values, np.finfo(float).max).nearest(multipliers)
 
     force = -at.gradient - program.transposed_times(at.entries, multipliers)
@@ -90,7 +90,7 @@ def _allowed(bounds: Ranges, values: Array, gaps: Array | float) -> Ranges:
     return Ranges(least, np.where(values >= bounds.ub - gaps, np.inf, 0.0))
 
 
-def _best_multipliers(
+def best_multipliers(
     model: ProgramModel, at: Linearised, units: Array, sizes: Array, tol: float
 ) -> Array:
     """Return the allowed ones that leave the least residual."""

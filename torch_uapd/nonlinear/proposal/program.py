@@ -104,21 +104,18 @@ class Program:
         self.columns = np.append(self._columns, pattern.columns)
 
     def linearised(self, z: Array, found: FirstOrder) -> Linearised:
-        x, slacks = np.split(z, [self.n])
+        x = z[: self.n]
+        slacks = z[self.n :]
         ridge = self.l2 * x
         values = _sums(self._rows, self._entries * z[self._columns], self.shape[0])
         values[self.first_nonlinear :] += found.values
+        products = found.images if self.pattern.is_by_columns else found.products
         return Linearised(
             z,
             found.loss + (ridge * x).sum() / 2 + (self._costs * slacks).sum(),
-            np.append(found.gradient + ridge, self._costs),
+            np.concatenate([found.gradient + ridge, self._costs]),
             values,
-            np.append(
-                self._entries,
-                self.pattern.entries(
-                    found.images if self.pattern.is_by_columns else found.products
-                ),
-            ),
+            np.concatenate([self._entries, self.pattern.entries(products)]),
         )
 
     def with_least_slacks(self, at: Linearised) -> Linearised:

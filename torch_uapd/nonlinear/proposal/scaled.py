@@ -42,9 +42,14 @@ class Scaled:
         self.ub = program.bounds.ub / self.sizes
         self.is_kept = np.isfinite(self.lb) | np.isfinite(self.ub)
         self._drop_dependent_equalities(start)
+        self._last = self.start.tobytes(), start
 
     def at(self, y: Array) -> Linearised:
-        return self.model.at(self.model.program.box.nearest(y * self.units))
+        """A library asks for each of a point's values and derivatives in a call of its own."""
+        key = y.tobytes()
+        if key != self._last[0]:
+            self._last = key, self.model.at(self.model.program.box.nearest(y * self.units))
+        return self._last[1]
 
     def objective(self, y: Array) -> float:
         at = self.at(y)

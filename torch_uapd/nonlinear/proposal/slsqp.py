@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ import numpy as np
 from ...common.devices import Array
 from ...second_order.model import Ranges
 from ..penalties import ACCURACY
+from .program import Linearised
 from .scaled import MOST_ITERATIONS, Found, Scaled
 
 _ITERATIONS_PER_STEP = 5  # The bookkeeping of a step takes as long as an iteration.
 _MOST_CALLS_PER_STEP = 25  # More than that show a line search that keeps failing.
 
 
-def by_slsqp(scaled: Scaled, tol: float) -> Found:
+def by_slsqp(scaled: Scaled, tol: float, finish: Callable[[Linearised], bool]) -> Found:
+    """`finish` gets the first point that seems to have half of the digits. True ends the run."""
     from scipy import optimize  # It is slow to import.
 
     model = scaled.model
@@ -35,13 +38,15 @@ def by_slsqp(scaled: Scaled, tol: float) -> Found:
     upper = np.flatnonzero(is_range & np.isfinite(scaled.ub))
     signs = np.repeat([1.0, -1.0], [len(lower), len(upper)])
     bounds = np.append(scaled.lb[lower], scaled.ub[upper])
-    constraints = [
-        constraint("eq", equal, np.ones(len(equal)), scaled.lb[equal]),
-        constraint("ineq", np.append(lower, upper), signs, bounds),
+    kinds = [
+        ("eq", equal, np.ones(len(equal)), scaled.lb[equal]),
+        ("ineq", np.append(lower, upper), signs, bounds),
     ]
+    constraints = [constraint(kind, chosen, *rest) for kind, chosen, *rest in kinds if len(chosen)]
     last = scaled.start
     iterations = 0
     first_call = model.calls  # of this step
+    has_tried_finish = False
 
     def gradient(y: Array) -> Array:
         """SLSQP asks for this at each point that it accepts. Its callback gets trial points.
@@ -49,19 +54,23 @@ def by_slsqp(scaled: Scaled, tol: float) -> Found:
         Stop once the moves are far below the tolerance, or the line search keeps failing. Its own
         test, on the change of the objective, would stop before the gradient is small.
         """
-        nonlocal last, iterations, first_call
+        nonlocal last, iterations, first_call, has_tried_finish
         if np.array_equal(y, last):
             return scaled.gradient(y)
         is_failing = model.calls - first_call > _MOST_CALLS_PER_STEP
+        violation = abs(Ranges(scaled.lb, scaled.ub).violation(scaled.values(y))).max()
+        move = abs(y - last).max() / abs(y).max()
+        last = y.copy()
+        if max(move, violation) <= tol**0.5 and not has_tried_finish:
+            has_tried_finish = True
+            if finish(scaled.at(y)):
+                raise _Enough
+        if is_failing or (move <= ACCURACY * tol and violation <= max(tol**2, model.eps)):
+            raise _Enough
         iterations += 1
         if iterations % _ITERATIONS_PER_STEP == 0:
             model.report(scaled.at(y))
             first_call = model.calls
-        violation = abs(Ranges(scaled.lb, scaled.ub).violation(scaled.values(y))).max()
-        is_tiny = abs(y - last).max() <= ACCURACY * tol * abs(y).max()
-        last = y.copy()
-        if is_failing or (is_tiny and violation <= max(tol**2, model.eps)):
-            raise _Enough
         return scaled.gradient(y)
 
     with contextlib.suppress(_Enough):

@@ -19,6 +19,7 @@ from ...solver.state import State
 from ...solver.stopping.decision import Residuals
 from ...solver.stopping.feasibility import infeasibility
 from .. import first_point, multipliers, penalties
+from ..lagrangian import Lagrangian
 from ..objective import Objective
 from ..search_step import SearchStep
 from ..state import NonlinearState
@@ -78,8 +79,9 @@ class Proposer:
 
     def step(self, setup: Setup, objective: Objective, search: SearchStep, s: State) -> None:
         """Take a library's step if one is running or due, or else the solver's."""
+        has_stepped = self.is_running or self.residuals is not None
         self.residuals = None
-        if self.is_running and not self._is_unchanged(setup, objective, s):
+        if has_stepped and not self.is_unchanged(setup, objective.lagrangian, s.x):
             self.close()
             self._runs -= 1
             self._due = 0
@@ -97,14 +99,14 @@ class Proposer:
         self._solver_steps += 1
         search.take(is_solving=True)
 
-    def _is_unchanged(self, setup: Setup, objective: Objective, s: State) -> bool:
-        """Whether no callback has changed the problem or the parameters."""
+    def is_unchanged(self, setup: Setup, lagrangian: Lagrangian, x: Tensor) -> bool:
+        """Whether the problem and x are as the library's last step left them."""
         assert self._seen is not None
-        old_setup, x, bounds = self._seen
-        rows = objective.lagrangian.state.rows.values()
+        old_setup, old_x, bounds = self._seen
+        rows = lagrangian.state.rows.values()
         return (
             setup is old_setup
-            and x.equal(s.x)
+            and x.equal(old_x)
             and all(part.bounds is old for part, old in zip(rows, bounds, strict=True))
         )
 

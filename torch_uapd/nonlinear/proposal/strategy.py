@@ -14,8 +14,10 @@ from ...common import roundoff
 from ...common.devices import Array
 from ..penalties import ACCURACY
 from ..scales import SHORT_REACH
+from .derivatives import CALL_ENTRIES, share_of_a_call
 from .interior_points import by_interior_points
 from .model import LibraryIterate, PatternChanged, ProgramModel, Unusable
+from .newton import by_newton_steps
 from .optimality import Tested, is_near, tested
 from .program import Linearised
 from .scaled import Scaled
@@ -23,8 +25,6 @@ from .slsqp import by_slsqp
 
 # Up to so many variables and rows, SLSQP's dense algebra is cheap, and it goes first.
 _MOST_FOR_SLSQP = 100
-# A call of the closure takes as long as arithmetic on so many entries.
-_CALL_ENTRIES = 2e5
 # POUNCE takes about so many iterations. It goes first if each costs no more calls than that. For
 # each further call, the solver first gets that many steps.
 _USUAL_ITERATIONS = 30
@@ -115,8 +115,17 @@ class _Results:
 
 
 def _try_slsqp(model: ProgramModel, start: Linearised, results: _Results, tol: float) -> None:
+    def finish(at: Linearised) -> bool:
+        found = by_newton_steps(model, at, tol)
+        if found is not None:
+            results.add(tested(model, found, tol))
+        return results.is_solved
+
     for is_first in (True, False):
-        found = tested(model, by_slsqp(Scaled(model, start, is_first, is_for_bfgs=True), tol), tol)
+        end = by_slsqp(Scaled(model, start, is_first, is_for_bfgs=True), tol, finish)
+        if results.is_solved:
+            return
+        found = tested(model, end, tol)
         results.add(found)
         if results.is_solved or not found.at.is_finite:
             return
@@ -145,7 +154,7 @@ def _cost(model: ProgramModel) -> float:
     """Estimate an iteration of POUNCE, in calls of the closure."""
     hessian = model.hessian_pattern
     passes = model.program.pattern.passes + hessian.passes
-    share = 1 / (1 + _CALL_ENTRIES / max(model.pass_entries, 1))  # of a call, that a pass takes
+    share = share_of_a_call(model.pass_entries)
     # A dense factorisation takes the 1.5th power of its entries, and runs a hundred times as fast.
     factoring = (2 * len(hessian.rows) + len(model.program.rows)) ** 1.5 / 100
-    return passes * share + factoring / _CALL_ENTRIES * (1 - share)
+    return passes * share + factoring / CALL_ENTRIES * (1 - share)
