@@ -259,3 +259,20 @@ def test_long_sums_hold_to_rounding_after_every_step_and_every_edit(dtype):
         opt.step()
         rounding = torch.finfo(dtype).eps * W.detach().abs().sum(0)
         assert (W.detach().double().sum(0).abs() <= 2 * rounding).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_full_batch_does_not_overshoot_under_row_sums(seed):
+    torch.manual_seed(seed)
+    model, X = nn.Linear(100, 10), torch.randn(1000, 100) * torch.logspace(-1, 1, 100)
+    truth = torch.randn(10, 100) / 10
+    y = X @ (truth - truth.mean(1, keepdim=True)).T
+    rows = LinearConstraint(lambda W: W.sum(1), 0, params=[model.weight])
+    opt, losses = UAPD(model.parameters(), constraints=rows), []
+    for _ in range(100):
+        opt.zero_grad()
+        loss = (model(X) - y).square().mean()
+        loss.backward()
+        opt.step()
+        losses.append(loss.item())
+    assert max(losses[30:]) < 0.1 * losses[0]

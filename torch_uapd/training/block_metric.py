@@ -12,9 +12,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..constraints.operators import Matrix, Operator
 from .blocks import Block
 from .dense import next_metrics
 from .state import ProjectionRecord, projection_record
+from .step_size import StepSize
 from .tensor_step import TensorStep
 
 # A metric is kept until the run has grown by this fraction, since it changes fastest at first.
@@ -45,8 +47,7 @@ class BlockMetric:
             records = [
                 record._replace(
                     tau=step.tau if step.is_moving and not is_euclidean else least,
-                    metric_until=step.size.steps
-                    + min(_MAX_METRIC_STEPS, int(_METRIC_LIFE_FRACTION * step.size.steps) + 1),
+                    metric_until=step.size.steps + _life(step.size, block.problem.system.A),
                 )
                 for step, record in zip(steps, records, strict=True)
             ]
@@ -79,6 +80,18 @@ class BlockMetric:
                 step.replace("metric", T)
             if self._is_new or record[2:] != (exact_from, is_feasible):
                 step.state["projection"] = ProjectionRecord(*record[:2], exact_from, is_feasible)
+
+
+def _life(size: StepSize, A: Operator) -> int:
+    """Return the number of steps for which a new metric is kept.
+
+    In the warm-up the step size grows until some entries overshoot, and only a new metric shortens
+    their steps. With little noise the loss can otherwise grow tenfold within a few steps. So rows
+    that need no factorisation then get a new metric in every step.
+    """
+    if size.is_warming_up and isinstance(A, Matrix) and A.is_disjoint:
+        return 1
+    return min(_MAX_METRIC_STEPS, int(_METRIC_LIFE_FRACTION * size.steps) + 1)
 
 
 def _growths(steps: Sequence[TensorStep], records: Sequence[ProjectionRecord]) -> list[float]:
