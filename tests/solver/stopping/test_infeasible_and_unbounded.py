@@ -199,3 +199,12 @@ def test_rounding_far_down_a_valley_proves_no_minimum(kind, size, dtype, seeds):
         rows = {"A": axes[1], "b": 2} if "row" in kind else {}
         result, _ = minimise(start, lambda x, axes=axes: VALLEYS[kind](axes @ x), 120, **rows)
         assert not result.converged
+
+
+@pytest.mark.parametrize(("weight", "start"), [(1.0, 1e17), (1.0, 1.8e19), (1e-3, 1.0)])
+def test_a_logarithm_does_not_converge_where_its_squared_slope_underflows(weight, start):
+    x = torch.tensor([0.0, start], requires_grad=True)
+    result = UAPD([x]).solve(
+        lambda: 1e8 * x[0] ** 2 - weight * (1 + x[1] ** 2).log(), max_steps=150
+    )
+    assert result.status in ("unbounded", "stalled", "max_steps")

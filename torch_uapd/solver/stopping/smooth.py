@@ -68,6 +68,7 @@ class SmoothTest:
         if found is None:
             return None
         self.scale = scale = self.scale or self._finder.find(found, is_idle)
+        measured = found
         if scale.noise and found.norm <= math.sqrt(self._estimate.L) * math.sqrt(self._p.tiny):
             found = found._replace(r=0 * found.r, norm=0.0)  # The fall of ‖r‖²/L would underflow.
         stationarity = found.relative(scale.gradient, scale.noise)
@@ -77,7 +78,7 @@ class SmoothTest:
         should_wait = is_pending and not (is_idle and self._is_penalty_hidden(point, found))
         passes = stationarity <= self._tol and not should_wait
         passes = passes and self._is_each_entry_near(point, found, scale.size)
-        doubt = self._doubt(point, found, scale, is_pending) if passes else None
+        doubt = self._doubt(point, found, measured, scale, is_pending) if passes else None
         # `is_each_entry_stationary` carries conditions 2 and 3, and a doubt before the run is idle.
         return Residuals(
             point,
@@ -139,13 +140,19 @@ class SmoothTest:
     # The doubts
 
     def _doubt(
-        self, point: Point, found: Subgradient, scale: ResidualScale, is_penalty_pending: bool
+        self,
+        point: Point,
+        found: Subgradient,
+        measured: Subgradient,
+        scale: ResidualScale,
+        is_penalty_pending: bool,
     ) -> Doubt | None:
+        """`measured` keeps an r that is too small to square, which still matters if x is huge."""
         if is_penalty_pending:
             return Doubt.HIDDEN_PENALTY
         if scale.noise and self._may_hide_a_long_way(point, found, scale.L):
             return Doubt.LOW_CURVATURE
-        return Doubt.MAY_RUN_AWAY if self._may_run_away(point, found) else None
+        return Doubt.MAY_RUN_AWAY if self._may_run_away(point, measured) else None
 
     def _may_hide_a_long_way(self, point: Point, found: Subgradient, L: float) -> bool:
         """Whether ‖r‖ over the least curvature exceeds √tol of R, and the fit is not exact."""
