@@ -17,12 +17,10 @@ from ...common.devices import Array
 from ...second_order.model import positive_or
 from ..penalties import ACCURACY
 from .model import ProgramModel
-from .optimality import best_multipliers
+from .optimality import best_multipliers, is_near
 from .program import Linearised
 from .scaled import Found
 
-# Near a solution each move is at most this fraction of the last, and the first of x's own size.
-_CONTRACTION = 0.1
 # The steps save about as many calls as have been made. The Hessian may cost this share of them,
 # which leaves room for the steps themselves and for an estimate that is too low.
 _HESSIAN_SHARE = 0.25
@@ -50,16 +48,21 @@ def by_newton_steps(model: ProgramModel, at: Linearised, tol: float) -> Found | 
         return None
     # The shift keeps the system regular if rows repeat each other.
     shift = -roundoff.accumulated(np.finfo(float).eps) * np.eye(len(active))
-    last_length = 1.0
+    last_length = np.inf
     while at.is_finite:
         J = jacobian(at)
         matrix = np.block([[hessian / scale, J.T], [J, shift]])
         pull = -at.gradient[free] * units / scale
         gaps = (bounds - at.values[active]) / sizes
-        move, forces = np.split(np.linalg.solve(matrix, np.append(pull, gaps)), [len(free)])
+        try:
+            move, forces = np.split(np.linalg.solve(matrix, np.append(pull, gaps)), [len(free)])
+        except np.linalg.LinAlgError:  # A row's gradient has vanished since the first point.
+            return None
         multipliers[active] = forces * scale / sizes
         length = abs(move).max()
-        if not ACCURACY * tol < length <= _CONTRACTION * last_length:
+        # Near a solution the moves are short, and each is far shorter than the last.
+        is_converging = is_near(length, tol) and length <= last_length / 2
+        if length <= ACCURACY * tol or not is_converging:
             return Found(at, multipliers)
         last_length = length
         z = at.z.copy()

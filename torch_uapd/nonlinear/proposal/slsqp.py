@@ -65,6 +65,7 @@ def by_slsqp(scaled: Scaled, tol: float, finish: Callable[[Linearised], bool]) -
             has_tried_finish = True
             if finish(scaled.at(y)):
                 raise _Enough
+            first_call = model.calls
         if is_failing or (move <= ACCURACY * tol and violation <= max(tol**2, model.eps)):
             raise _Enough
         iterations += 1
