@@ -102,6 +102,14 @@ def test_tf32_does_not_round_the_constraints(device, lb, engine):
 
 
 @pytest.mark.usefixtures("tf32")
+def test_a_logistic_fit_meets_its_rows_under_tf32(device):
+    problem = problems.logistic()
+    x, opt, closure = problem.build(torch.float32, device=device)
+    assert opt.solve(closure).converged
+    assert np.abs(problem.A @ x.detach().cpu().double().numpy() - problem.b).max() < 1e-5
+
+
+@pytest.mark.usefixtures("tf32")
 def test_solve_turns_off_tf32(device):
     torch.manual_seed(0)
     X, Y = torch.randn(2000, 256).to(device), torch.randn(2000, 64).to(device)

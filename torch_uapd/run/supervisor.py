@@ -65,9 +65,7 @@ class Supervisor:
             self._monitor = None
             if run.proposer.residuals:
                 self._stall = None
-            x = run.state.x
-            is_unchanged = run.proposer.is_unchanged(run.setup, run.lagrangian, x)
-            if not (is_unchanged and run.setup.layout.holds(x)):  # A callback has changed them.
+            if not run.proposer.is_unchanged(run.setup, run.lagrangian):
                 return None
             evidence = Evidence(run.proposer.residuals)
             return self._reported(decide(evidence, self._tol)) if self._tol else None

@@ -44,14 +44,17 @@ def by_newton_steps(model: ProgramModel, at: Linearised, tol: float) -> Found | 
     hessian = model.dense_hessian(at.z, multipliers, free, _HESSIAN_SHARE * model.calls)
     hessian *= units * units[:, None]
     scale = abs(hessian).max(initial=0.0)
-    if not (0 < scale < np.inf and _is_convex_along(hessian / scale, jacobian(at), model.eps)):
+    if not 0 < scale < np.inf:
+        return None
+    hessian /= scale
+    if not _is_convex_along(hessian, jacobian(at), model.eps):
         return None
     # The shift keeps the system regular if rows repeat each other.
     shift = -roundoff.accumulated(np.finfo(float).eps) * np.eye(len(active))
     last_length = np.inf
     while at.is_finite:
         J = jacobian(at)
-        matrix = np.block([[hessian / scale, J.T], [J, shift]])
+        matrix = np.block([[hessian, J.T], [J, shift]])
         pull = -at.gradient[free] * units / scale
         gaps = (bounds - at.values[active]) / sizes
         try:

@@ -81,7 +81,7 @@ class Proposer:
         """Take a library's step if one is running or due, or else the solver's."""
         has_stepped = self.is_running or self.residuals is not None
         self.residuals = None
-        if has_stepped and not self.is_unchanged(setup, objective.lagrangian, s.x):
+        if has_stepped and not self.is_unchanged(setup, objective.lagrangian):
             self.close()
             self._runs -= 1
             self._due = 0
@@ -99,14 +99,14 @@ class Proposer:
         self._solver_steps += 1
         search.take(is_solving=True)
 
-    def is_unchanged(self, setup: Setup, lagrangian: Lagrangian, x: Tensor) -> bool:
-        """Whether the problem and x are as the library's last step left them."""
+    def is_unchanged(self, setup: Setup, lagrangian: Lagrangian) -> bool:
+        """Whether no callback has changed the problem or the parameters since the last step."""
         assert self._seen is not None
-        old_setup, old_x, bounds = self._seen
+        old_setup, x, bounds = self._seen
         rows = lagrangian.state.rows.values()
         return (
             setup is old_setup
-            and x.equal(old_x)
+            and setup.layout.holds(x)
             and all(part.bounds is old for part, old in zip(rows, bounds, strict=True))
         )
 
